@@ -1,0 +1,190 @@
+"""A function of flat arrays, and the programs derived from it by differentiation."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Mask = tuple[bool, ...]
+T = TypeVar("T")
+
+# Both take the order of differentiation first: how many derivatives will be taken of the
+# result. Code that exists only to make derivatives right can then be left out of a plain run.
+Function = Callable[[int, Sequence[Array]], list[Array]]
+Pullback = Callable[[int, Sequence[Array], Mask, Sequence[Array | None]], list[Array]]
+
+
+def pick(items: Sequence[T], mask: Sequence[bool]) -> list[T]:
+    """The items where `mask` holds."""
+    return [item for item, keep in zip(items, mask, strict=True) if keep]
+
+
+def merge(chosen: Sequence[Any], mask: Sequence[bool], others: Sequence[Any]) -> list[Any]:
+    """`others`, with `chosen` put in where `mask` holds."""
+    supply = iter(chosen)
+    return [next(supply) if keep else other for keep, other in zip(mask, others, strict=True)]
+
+
+def is_float(value: Any) -> bool:
+    """Whether an array or its type can carry a derivative."""
+    return bool(jnp.issubdtype(value.dtype, jnp.inexact))
+
+
+def _types(values: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values]
+
+
+class Program:
+    """A function from arrays to arrays that closes over no tracer, so it can be traced again.
+
+    It is linear in its last `linear` inputs. `pullback` is its reverse-mode derivative; without
+    one, reverse mode goes through the forward Jacobian.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        inputs: Sequence[Any],
+        *,
+        outputs: Sequence[Any] | None = None,
+        linear: int = 0,
+        pullback: Pullback | None = None,
+        transpose: Callable[[Mask], "Program"] | None = None,
+    ) -> None:
+        self.function = function
+        self.inputs = _types(inputs)
+        self.linear = linear
+        self.pullback = pullback or self._pullback_by_jacobian
+        self.transpose = transpose
+        self._outputs = outputs
+        self._derived: dict[Hashable, Program] = {}
+
+    def __repr__(self) -> str:
+        return f"Program({len(self.inputs)} inputs)"
+
+    @functools.cached_property
+    def jaxpr(self) -> Any:
+        """The program as traced for a plain evaluation."""
+        return jax.make_jaxpr(lambda *args: self.function(0, args))(*self.inputs)
+
+    @functools.cached_property
+    def outputs(self) -> list[jax.ShapeDtypeStruct]:
+        """The types of the results."""
+        return _types(self.jaxpr.out_avals if self._outputs is None else self._outputs)
+
+    @functools.cached_property
+    def floats(self) -> Mask:
+        """Which results can carry a derivative."""
+        return tuple(is_float(output) for output in self.outputs)
+
+    def jacobian(self, wrt: Mask) -> "Program":
+        """The results, followed by their derivatives in each scalar of the inputs `wrt`."""
+
+        def function(order: int, args: Sequence[Array]) -> list[Array]:
+            results, columns = self._jacobian(order + 1, args, wrt)
+            return results + columns
+
+        size = sum(value.size for value in pick(self.inputs, wrt))
+        columns = [
+            jax.ShapeDtypeStruct((size, *output.shape), output.dtype)
+            for output in pick(self.outputs, self.floats)
+        ]
+        program = Program(function, self.inputs, outputs=self.outputs + columns)
+        return self._derived.setdefault(("jacobian", wrt), program)
+
+    def tangent(self, wrt: Mask) -> "Program":
+        """The map from the inputs and the tangents of those in `wrt` to the results' tangents."""
+        count = len(self.inputs)
+
+        def function(order: int, args: Sequence[Array]) -> list[Array]:
+            return self._jvp(order + 1, args[:count], wrt, args[count:])[1]
+
+        program = Program(
+            function,
+            self.inputs + pick(self.inputs, wrt),
+            outputs=pick(self.outputs, self.floats),
+            linear=sum(wrt),
+            transpose=lambda seeded: self._adjoint(wrt, seeded),
+        )
+        return self._derived.setdefault(("tangent", wrt), program)
+
+    def select(self, used: Mask) -> "Program":
+        """The same program with only the results that are `used`."""
+        nothing = [None] * len(used)
+
+        def pullback(
+            order: int, args: Sequence[Array], wrt: Mask, cotangents: Sequence[Array | None]
+        ) -> list[Array]:
+            return self.pullback(order, args, wrt, merge(cotangents, used, nothing))
+
+        def transpose(seeded: Mask) -> Program:
+            assert self.transpose is not None
+            return self.transpose(tuple(merge(seeded, used, [False] * len(used))))
+
+        program = Program(
+            lambda order, args: pick(self.function(order, args), used),
+            self.inputs,
+            outputs=pick(self.outputs, used),
+            linear=self.linear,
+            pullback=pullback,
+            transpose=transpose if self.transpose else None,
+        )
+        return self._derived.setdefault(("select", used), program)
+
+    def _adjoint(self, wrt: Mask, seeded: Mask) -> "Program":
+        """The map from the inputs and the cotangents of the `seeded` results to those of `wrt`."""
+        count = len(self.inputs)
+        given = merge(seeded, self.floats, [False] * len(self.outputs))
+
+        def function(order: int, args: Sequence[Array]) -> list[Array]:
+            cotangents = merge(args[count:], given, [None] * len(given))
+            return self.pullback(order + 1, args[:count], wrt, cotangents)
+
+        program = Program(
+            function,
+            self.inputs + pick(self.outputs, given),
+            outputs=pick(self.inputs, wrt),
+            linear=sum(seeded),
+        )
+        return self._derived.setdefault(("adjoint", wrt, seeded), program)
+
+    def _jvp(
+        self, order: int, args: Sequence[Array], wrt: Mask, tangents: Sequence[Array]
+    ) -> tuple[list[Array], list[Array]]:
+        def varied(*chosen: Array) -> tuple[list[Array], list[Array]]:
+            results = self.function(order, merge(chosen, wrt, args))
+            return pick(results, self.floats), results
+
+        primals = [jnp.asarray(value, value.dtype) for value in pick(args, wrt)]
+        _, pushed, results = jax.jvp(varied, primals, list(tangents), has_aux=True)
+        return results, pushed
+
+    def _jacobian(
+        self, order: int, args: Sequence[Array], wrt: Mask
+    ) -> tuple[list[Array], list[Array]]:
+        varied = pick(self.inputs, wrt)
+        size, offset, basis = sum(value.size for value in varied), 0, []
+        for value in varied:
+            block = jnp.eye(size, value.size, -offset, dtype=value.dtype)
+            basis.append(block.reshape(size, *value.shape))
+            offset += value.size
+        return jax.vmap(lambda row: self._jvp(order, args, wrt, row), out_axes=(None, 0))(basis)
+
+    def _pullback_by_jacobian(
+        self, order: int, args: Sequence[Array], wrt: Mask, cotangents: Sequence[Array | None]
+    ) -> list[Array]:
+        _, columns = self._jacobian(order, args, wrt)
+        terms = [
+            (column * cotangent[None]).reshape(len(column), -1).sum(1)
+            for column, cotangent in zip(columns, pick(cotangents, self.floats), strict=True)
+            if cotangent is not None
+        ]
+        offset, gradients = 0, []
+        for value in pick(self.inputs, wrt):
+            part = sum(term[offset : offset + value.size].astype(value.dtype) for term in terms)
+            gradients.append(jnp.reshape(part, value.shape))
+            offset += value.size
+        return gradients

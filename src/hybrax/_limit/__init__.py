@@ -1,0 +1,1 @@
+"""The limit execution: located events, sliding, and rest past Zeno."""

@@ -1,0 +1,1 @@
+"""What a user describes: systems, edges, controls, and their traced and checked form."""

@@ -1,0 +1,54 @@
+"""Small dense linear algebra from elementwise operations.
+
+It runs inside the fused kernel, where LAPACK is out of reach and would be slower at these sizes.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+
+def matvec(A: Float[Array, "m n"], x: Float[Array, " n"]) -> Float[Array, " m"]:
+    """`A x`."""
+    return jnp.sum(A * x[None], 1)
+
+
+def vecmat(x: Float[Array, " m"], A: Float[Array, "m n"]) -> Float[Array, " n"]:
+    """`xᵀ A`."""
+    return jnp.sum(x[:, None] * A, 0)
+
+
+def divide(a: ArrayLike, b: Array) -> Array:
+    """`a / b`, or zero where `b` is zero, with finite derivatives."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def unit(x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`x / |x|`, or zero."""
+    square = jnp.sum(x * x)
+    return x * lax.rsqrt(jnp.where(square == 0, 1, square))
+
+
+def pseudo_inverse(A: Float[Array, "n n"], rtol: float) -> Float[Array, "n n"]:
+    """The Moore–Penrose inverse, column by column (Greville, 1960).
+
+    A column within `rtol` of the span of the earlier ones, relative to its length or to one,
+    counts as dependent. The rank may depend on traced values.
+    """
+
+    def add_column(k: Array, inverse: Array) -> Array:
+        column = lax.dynamic_index_in_dim(A, k, 1, keepdims=False)
+        # Rows k and later of `inverse` are still zero, so only earlier columns of A take part.
+        weights = matvec(inverse, column)
+        weights = weights + matvec(inverse, column - matvec(A, weights))
+        rest = column - matvec(A, weights)
+        square = jnp.sum(rest * rest)
+        independent = square > rtol**2 * jnp.maximum(jnp.sum(column * column), 1)
+        row = jnp.where(
+            independent,
+            rest / jnp.where(independent, square, 1),
+            vecmat(weights, inverse) / (1 + jnp.sum(weights * weights)),
+        )
+        return lax.dynamic_update_index_in_dim(inverse - weights[:, None] * row[None], row, k, 0)
+
+    return lax.fori_loop(0, len(A), add_column, jnp.zeros_like(A))

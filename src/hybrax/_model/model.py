@@ -1,0 +1,264 @@
+"""A system bound to its parameters and control: checked, traced, and indexed by number."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .controls import Piecewise
+from .margins import margin
+from .shapes import Polytope
+from .systems import HybridSystem, SwitchedSystem
+from .traced import Traced, call_user
+
+Time = Float[Array, ""]
+Vector = Float[Array, " n"]
+Index = Int[Array, ""]
+
+END = -1  # The target of a terminal edge.
+
+
+def lookup(table: Any, *index: Array) -> Array:
+    """An entry of a table known at trace time. A table of equal entries costs nothing."""
+    table = np.asarray(table)
+    table = table if table.dtype == bool else table.astype(np.int32)
+    if np.all(table == table[(slice(0, 1),) * len(index)]):
+        return jnp.asarray(table[(0,) * len(index)])
+    entry = jnp.asarray(table)
+    for i in index:
+        entry = lax.dynamic_index_in_dim(entry, i, keepdims=False, allow_negative_indices=False)
+    return entry
+
+
+def choose(index: Index, branches: Sequence[Callable[..., Any]], *args: Any) -> Any:
+    """Runs one of `branches`."""
+    if len(branches) == 1:
+        return branches[0](*args)
+    return lax.switch(index, [lambda *a, branch=branch: branch(*a) for branch in branches], *args)
+
+
+class HybridModel(eqx.Module):
+    """A `HybridSystem` as the executions see it.
+
+    Fields take `(t, x, piece)`, where `piece` is the piece of the control. The rest take `(t, x)`.
+    `enabled` holds margins, positive where the condition holds. The edges that leave a mode fill
+    its *slots*, in list order, so the work on a step does not grow with the number of modes.
+    """
+
+    fields: tuple[Traced, ...]
+    guards: tuple[Traced, ...]
+    resets: tuple[Traced | None, ...]
+    enabled: tuple[Traced | None, ...]
+    arrivals: tuple[Traced | None, ...]
+    domains: tuple[Polytope | None, ...]
+    sources: tuple[int, ...] = eqx.field(static=True)
+    targets: tuple[int, ...] = eqx.field(static=True)
+    mode_names: tuple[str, ...] = eqx.field(static=True)
+    edge_names: tuple[str, ...] = eqx.field(static=True)
+
+    def leaving(self, mode: int) -> list[int]:
+        """The edges that leave `mode`."""
+        return [edge for edge, source in enumerate(self.sources) if source == mode]
+
+    @property
+    def slots(self) -> int:
+        """The most edges that leave any one mode, and at least one."""
+        return max(1, *(len(self.leaving(mode)) for mode in range(len(self.fields))))
+
+    @property
+    def faces(self) -> int:
+        """The most faces that any one domain has."""
+        return max(0 if domain is None else len(domain.b) for domain in self.domains)
+
+    def slot_table(self, values: Sequence[Any], padding: Any) -> np.ndarray:
+        """One value for each edge, arranged by mode and slot."""
+        rows = [[values[e] for e in self.leaving(mode)] for mode in range(len(self.fields))]
+        return np.array([row + [padding] * (self.slots - len(row)) for row in rows])
+
+    def edges_of(self, mode: Index) -> Int[Array, " slots"]:
+        """The edge in each slot of `mode`, or −1."""
+        return lookup(self.slot_table(range(len(self.guards)), -1), mode)
+
+    def field(self, mode: Index, t: Time, x: Vector, piece: Index) -> Vector:
+        """The field of `mode`."""
+        return choose(mode, self.fields, t, x, piece)
+
+    def guard_values(self, mode: Index, t: Time, x: Vector) -> Float[Array, " slots"]:
+        """The guard in each slot of `mode`. Empty slots read −1."""
+        return self._by_slot(mode, lambda edge, _: self.guards[edge](t, x), -1, x.dtype)
+
+    def enabled_margins(
+        self, mode: Index, t: Time, xs: Float[Array, "slots n"]
+    ) -> Float[Array, " slots"]:
+        """The margin of the condition in each slot of `mode`, each at its own state."""
+
+        def value(edge: int, slot: int) -> Array:
+            condition = self.enabled[edge]
+            return jnp.ones((), xs.dtype) if condition is None else condition(t, xs[slot])
+
+        return self._by_slot(mode, value, 1, xs.dtype)
+
+    def reset(self, edge: Index, t: Time, x: Vector) -> Vector:
+        """The reset of `edge`."""
+        if all(reset is None for reset in self.resets):
+            return x
+        return choose(edge, [reset or (lambda t, x: x) for reset in self.resets], t, x)
+
+    def outside(self, mode: Index, x: Vector) -> Float[Array, " faces"]:
+        """How far `x` lies beyond each face of the domain of `mode`. Missing faces read −1."""
+
+        def excess(domain: Polytope | None) -> Array:
+            values = jnp.zeros(0, x.dtype) if domain is None else domain(x)
+            return jnp.pad(values, (0, self.faces - len(values)), constant_values=-1)
+
+        return choose(mode, [lambda domain=domain: excess(domain) for domain in self.domains])
+
+    def _by_slot(
+        self, mode: Index, value: Callable[[int, int], Array], padding: float, dtype: Any
+    ) -> Array:
+        def row(mode: int) -> Array:
+            values = [value(edge, slot) for slot, edge in enumerate(self.leaving(mode))]
+            return jnp.stack(values + [jnp.full((), padding, dtype)] * (self.slots - len(values)))
+
+        return choose(mode, [lambda j=j: row(j) for j in range(len(self.fields))])
+
+
+class SwitchedModel(eqx.Module):
+    """A `SwitchedSystem` as the executions see it: `field(t, x, piece, s)` and `surfaces(t, x)`."""
+
+    field: Traced
+    surfaces: Traced
+    slots: int = eqx.field(static=True)
+
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        """It has one mode. The signs say which side of each surface the state is on."""
+        return ("switched",)
+
+    @property
+    def edge_names(self) -> tuple[str, ...]:
+        """Surfaces stand in for edges."""
+        return tuple(f"surface {index}" for index in range(self.slots))
+
+
+Model = HybridModel | SwitchedModel
+
+
+def bind(system: HybridSystem | SwitchedSystem, x: Any, params: Any, control: Any) -> Model:
+    """Traces and checks every callback of `system`, for states shaped like `x`."""
+    binder = _Binder(x, params, control)
+    if isinstance(system, SwitchedSystem):
+        return binder.switched(system)
+    return binder.hybrid(system)
+
+
+class _Binder:
+    def __init__(self, x: Any, params: Any, control: Any) -> None:
+        self.params, self.control = params, control
+        self.x = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        self.t = jax.ShapeDtypeStruct((), x.dtype)
+        self.piece = jax.ShapeDtypeStruct((), jnp.int32)
+
+    def hybrid(self, system: HybridSystem) -> HybridModel:
+        edges = list(zip(system.edges, system.edge_names, strict=True))
+        number = {name: index for index, name in enumerate(system.mode_names)}
+        n = self.x.shape
+
+        def each(role: str, shape: tuple[int, ...]) -> tuple[Any, ...]:
+            return tuple(
+                self.of_state(f"The {role} of edge {name!r}", getattr(edge, role), shape)
+                for edge, name in edges
+            )
+
+        for name, domain in system.domains.items():
+            if domain.A.shape[1:] != n:
+                raise ValueError(
+                    f"The domain of mode {name!r} has {domain.A.shape[1]} columns, but the state "
+                    f"has {n[0]} entries."
+                )
+        return HybridModel(
+            fields=tuple(
+                self.field(f"The field of mode {k!r}", f) for k, f in system.modes.items()
+            ),
+            guards=each("guard", ()),
+            resets=each("reset", n),
+            enabled=tuple(self.condition(name, edge.enabled) for edge, name in edges),
+            arrivals=each("arrival", n),
+            domains=system.polytopes,
+            sources=tuple(number[edge.source] for edge in system.edges),
+            targets=tuple(END if e.target is None else number[e.target] for e in system.edges),
+            mode_names=system.mode_names,
+            edge_names=system.edge_names,
+        )
+
+    def switched(self, system: SwitchedSystem) -> SwitchedModel:
+        def surfaces(t: Time, x: Vector) -> Array:
+            values = call_user("surfaces", system.surfaces, t=t, x=x, p=self.params)
+            values = jnp.atleast_1d(self.numbers("surfaces", values))
+            if values.ndim != 1 or len(values) == 0:
+                raise ValueError(f"surfaces must return a vector, but returned {values.shape}.")
+            return values
+
+        traced = Traced(surfaces, self.t, self.x)
+        signs = jax.eval_shape(traced, self.t, self.x)
+        return SwitchedModel(self.field("The field", system.field, signs), traced, signs.size)
+
+    def field(self, what: str, function: Callable[..., Any], *signs: Any) -> Traced:
+        def field(t: Time, x: Vector, piece: Index, *s: Array) -> Array:
+            args = {"t": t, "x": x, "u": self.input(t, x, piece), "p": self.params}
+            value = call_user(what, function, **args, **dict(zip("s", s, strict=False)))
+            return self.shaped(what, value, x.shape)
+
+        return Traced(field, self.t, self.x, self.piece, *signs)
+
+    def input(self, t: Time, x: Vector, piece: Index) -> Any:
+        if isinstance(self.control, Piecewise):
+            return self.control.on_piece(piece, t).astype(x.dtype)
+        return None if self.control is None else call_user("control", self.control, t=t, x=x)
+
+    def of_state(self, what: str, function: Any, shape: tuple[int, ...]) -> Traced | None:
+        def checked(t: Time, x: Vector) -> Array:
+            if callable(function):
+                return self.shaped(what, call_user(what, function, t=t, x=x, p=self.params), shape)
+            return self.shaped(what, function, shape)
+
+        return None if function is None else Traced(checked, self.t, self.x)
+
+    def condition(self, edge: str, function: Callable[..., Any] | None) -> Traced | None:
+        what = f"The enabled condition of edge {edge!r}"
+
+        def holds(t: Time, x: Vector) -> Array:
+            assert function is not None
+            value = jnp.asarray(call_user(what, function, t=t, x=x, p=self.params))
+            if value.size != 1 or value.dtype != bool:
+                raise ValueError(
+                    f"{what} must return one boolean, such as x[0] > 0, but returned "
+                    f"{value.dtype} of shape {value.shape}."
+                )
+            return value.reshape(())
+
+        if function is None:
+            return None
+        return Traced(lambda t, x: margin(holds, t, x), self.t, self.x)
+
+    def numbers(self, what: str, value: Any) -> Array:
+        try:
+            array = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{what} must return an array, but returned {value!r}.") from error
+        if array.dtype == bool or jnp.iscomplexobj(array):
+            raise TypeError(f"{what} must return real numbers, but returned {array.dtype}.")
+        return array.astype(self.x.dtype)
+
+    def shaped(self, what: str, value: Any, shape: tuple[int, ...]) -> Array:
+        array = self.numbers(what, value)
+        # With a single state, a scalar and a vector of one entry mean the same.
+        if array.shape != shape and not (self.x.size == 1 and array.shape in ((), (1,))):
+            wanted = f"the state's shape {shape}" if shape else "a scalar"
+            raise ValueError(f"{what} must return {wanted}, but returned shape {array.shape}.")
+        return array.reshape(shape)

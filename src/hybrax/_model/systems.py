@@ -1,0 +1,139 @@
+"""The systems a user writes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+
+from .shapes import Polytope, real_array
+
+
+def _require_callable(value: Any, what: str, signature: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{what} must be a function {signature}, but is {value!r}.")
+
+
+class Edge(eqx.Module):
+    """A transition from mode `source` to mode `target`, or to the end of the run if that is None.
+
+    It fires when `guard(t, x, p)` rises through zero while `enabled(t, x, p)` holds, and then
+    `reset(t, x, p)` gives the new state. `arrival` is the outward normal of the target mode where
+    the reset lands, as a vector or a function `(t, x, p)` of the state that lands there. Only the
+    relaxation reads it, and infers it when it is left out.
+    """
+
+    source: str = eqx.field(static=True)
+    target: str | None = eqx.field(static=True)
+    guard: Callable[..., Any]
+    reset: Callable[..., Any] | None
+    enabled: Callable[..., Any] | None
+    arrival: Any
+    name: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        source: str,
+        target: str | None,
+        guard: Callable[..., Any],
+        reset: Callable[..., Any] | None = None,
+        *,
+        enabled: Callable[..., Any] | None = None,
+        arrival: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self.source, self.target, self.name = source, target, name
+        self.guard, self.reset, self.enabled = guard, reset, enabled
+        self.arrival = arrival if arrival is None or callable(arrival) else real_array(arrival)
+        _require_callable(guard, f"The guard of edge {self.label!r}", "(t, x, p)")
+        for role, function in (("reset", reset), ("enabled condition", enabled)):
+            if function is not None:
+                _require_callable(function, f"The {role} of edge {self.label!r}", "(t, x, p)")
+
+    @property
+    def label(self) -> str:
+        """The edge's name, or else its two ends."""
+        return self.name or f"{self.source}->{'end' if self.target is None else self.target}"
+
+
+class HybridSystem(eqx.Module):
+    """Modes, each with a field `(t, x, u, p) -> dx`, and the edges between them.
+
+    `domains` maps names of modes to polytopes. Leaving one anywhere but through a guard ends the
+    run. Modes and edges are numbered in the order given.
+    """
+
+    # Not a dict, because JAX sorts the keys of those and the first mode is the default.
+    mode_names: tuple[str, ...] = eqx.field(static=True)
+    fields: tuple[Callable[..., Any], ...]
+    edges: tuple[Edge, ...]
+    polytopes: tuple[Polytope | None, ...]
+
+    def __init__(
+        self,
+        modes: Mapping[str, Callable[..., Any]],
+        edges: Sequence[Edge] = (),
+        *,
+        domains: Mapping[str, Polytope] | None = None,
+    ) -> None:
+        if not isinstance(modes, Mapping) or not modes:
+            raise TypeError("modes must map at least one name to a field (t, x, u, p) -> dx.")
+        if isinstance(edges, Edge):
+            raise TypeError("edges must be a list of edges: write edges=[Edge(...)].")
+        domains = domains or {}
+        self.mode_names = tuple(modes)
+        self.fields = tuple(modes.values())
+        self.edges = tuple(edges)
+        self.polytopes = tuple(domains.get(name) for name in modes)
+
+        for name, field in modes.items():
+            _require_callable(field, f"The field of mode {name!r}", "(t, x, u, p)")
+        for index, edge in enumerate(self.edges):
+            if not isinstance(edge, Edge):
+                raise TypeError(f"edges[{index}] must be an Edge, but is {edge!r}.")
+            self._require_mode(edge.source, f"The source of edge {edge.label!r}")
+            if edge.target is not None:
+                self._require_mode(edge.target, f"The target of edge {edge.label!r}")
+        for name, domain in domains.items():
+            self._require_mode(name, "A key of domains")
+            if not isinstance(domain, Polytope):
+                raise TypeError(f"The domain of mode {name!r} must be a Polytope: got {domain!r}.")
+
+    @property
+    def modes(self) -> dict[str, Callable[..., Any]]:
+        """The field of each mode."""
+        return dict(zip(self.mode_names, self.fields, strict=True))
+
+    @property
+    def domains(self) -> dict[str, Polytope]:
+        """The domain of each mode that has one."""
+        pairs = zip(self.mode_names, self.polytopes, strict=True)
+        return {name: domain for name, domain in pairs if domain is not None}
+
+    @property
+    def edge_names(self) -> tuple[str, ...]:
+        """Each edge's label, with its number where two share one."""
+        labels = [edge.label for edge in self.edges]
+        return tuple(
+            label if labels.count(label) == 1 else f"{label} (edge {index})"
+            for index, label in enumerate(labels)
+        )
+
+    def _require_mode(self, name: str, what: str) -> None:
+        if name not in self.mode_names:
+            known = ", ".join(map(repr, self.mode_names))
+            raise ValueError(f"{what} is the unknown mode {name!r}. The modes are {known}.")
+
+
+class SwitchedSystem(eqx.Module):
+    """A field with `sign` terms.
+
+    `surfaces(t, x, p)` returns m values, and `field(t, x, u, p, s)` gets their signs `s`. A sign
+    is ±1 off its surface, and takes the value in [−1, 1] that holds the state there in sliding.
+    """
+
+    field: Callable[..., Any]
+    surfaces: Callable[..., Any]
+
+    def __check_init__(self) -> None:
+        _require_callable(self.field, "The field", "(t, x, u, p, s)")
+        _require_callable(self.surfaces, "surfaces", "(t, x, p)")

@@ -1,0 +1,1 @@
+"""The relaxed execution: strips, the blended field and its step."""

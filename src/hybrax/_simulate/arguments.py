@@ -1,0 +1,168 @@
+"""Checks and normalises the arguments of a run, before anything is compiled.
+
+A traced value cannot be checked here. The same requirement is then tested inside the run, and
+becomes the result code INVALID_INPUT.
+"""
+
+import operator
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.systems import HybridSystem, SwitchedSystem
+from .grid import SLIVER, steps_needed
+from .messages import REQUIREMENTS
+
+MOST_STEPS = 2**29  # Counters are int32, and also count events and saved rows.
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of `values` is unknown until run time."""
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def require(holds: Any, requirement: str, got: str) -> None:
+    """Raises the error for one of `REQUIREMENTS` unless it `holds`."""
+    if not np.all(holds):
+        raise ValueError(f"{REQUIREMENTS[requirement]} (got {got}).")
+
+
+def numbers(name: str, value: Any) -> Any:
+    """`value` as a real array: a tracer, a JAX array or a NumPy array."""
+    if not isinstance(value, jax.Array):
+        try:
+            value = (jnp if is_traced(*jax.tree.leaves(value)) else np).asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if value.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, but has dtype {value.dtype}.")
+    return value
+
+
+def initial_state(x0: Any) -> Any:
+    """`x0` as a vector of the dtype in which the run is computed."""
+    x0 = numbers("x0", x0)
+    if x0.ndim > 1 or x0.size == 0:
+        raise ValueError(f"x0 must be a vector, but has shape {x0.shape}. For a batch, use vmap.")
+    dtype = jax.dtypes.canonicalize_dtype(x0.dtype if x0.dtype.kind == "f" else float)
+    if dtype.itemsize < 4:
+        raise TypeError(f"x0 must be float32 or float64, but is {dtype}.")
+    if not is_traced(x0) and not np.all(np.isfinite(np.asarray(x0))):
+        require(False, "x0", str(x0))
+    x0 = x0 if x0.ndim == 1 else x0.reshape(1)
+    return x0 if x0.dtype == dtype else x0.astype(dtype)
+
+
+def scalar(name: str, value: Any) -> Any:
+    """`value` as a Python float, or as it is if traced."""
+    value = numbers(name, value)
+    if value.ndim != 0:
+        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}.")
+    return value if is_traced(value) else float(value)
+
+
+def count(name: str, value: Any, least: int) -> int | None:
+    """`value` as a Python integer, if it is given."""
+    if value is None:
+        return None
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        number = int(value) if whole else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a Python integer, but is {value!r}.") from None
+    if not least <= number <= MOST_STEPS:
+        raise ValueError(f"{name} must be between {least} and {MOST_STEPS}, but is {number}.")
+    return number
+
+
+def grid_size(t0: Any, t1: Any, h: Any, steps: int | None, dtype: Any) -> tuple[int, int | None]:
+    """The most steps the run may take, and how many it needs if that is known by now."""
+    if h is None and steps is None:
+        raise ValueError("Give the step h, or the number of steps, or both.")
+    if not is_traced(t0, t1):
+        require(np.isfinite([t0, t1]).all() and t1 >= t0, "times", f"t0 = {t0}, t1 = {t1}")
+    if h is not None and not is_traced(h):
+        require(0 < h < np.inf, "h", f"h = {h}")
+    if is_traced(t0, t1, h):
+        if steps is None:
+            raise ValueError(
+                "When t0, t1 or h is traced, the number of steps is not known: give steps=..., "
+                "alone or as a cap beside h."
+            )
+        return steps, steps if h is None else None
+
+    eps = float(np.finfo(dtype).eps)
+    step = (t1 - t0) / steps if h is None and steps is not None else h
+    resolved = t1 == t0 or step >= SLIVER * eps * max(abs(t0), abs(t1))
+    require(resolved, "resolution", f"h = {step:g} in {dtype}")
+    needed = steps if h is None else int(steps_needed(t0, t1, h, eps, np))
+    assert needed is not None
+    if steps is None and needed > MOST_STEPS:
+        raise ValueError(
+            f"h = {h} takes {needed:.3g} steps, but a run has at most {MOST_STEPS}. Take a larger "
+            "h, or split the run and keep few points with save=."
+        )
+    return needed if steps is None else steps, needed
+
+
+def starting_mode(system: HybridSystem | SwitchedSystem, mode: Any) -> Any:
+    """The index of the first mode, or for a `SwitchedSystem` the signs taken on a surface."""
+    if isinstance(system, SwitchedSystem):
+        return np.int32(1) if mode is None else numbers("mode", mode)
+    names = system.mode_names
+    if mode is None:
+        return np.int32(0)
+    if isinstance(mode, str) or (not is_traced(mode) and np.ndim(mode) == 0 and mode in names):
+        if mode not in names:
+            raise ValueError(f"Unknown mode {mode!r}. The modes are {', '.join(map(repr, names))}.")
+        return np.int32(names.index(mode))
+    index = numbers("mode", mode)
+    if index.ndim != 0 or index.dtype.kind == "f":
+        raise TypeError(f"mode must be the name or the index of a mode, but is {mode!r}.")
+    if is_traced(index):
+        return index
+    require(0 <= int(index) < len(names), "mode", f"{mode}, with {len(names)} modes")
+    return np.int32(index)
+
+
+def save_times(save: Any, t0: Any, t1: Any, dtype: Any) -> tuple[Any, bool]:
+    """The times to save at, or None for "steps" and "final", and whether they are sorted."""
+    if isinstance(save, str):
+        if save not in ("steps", "final"):
+            raise ValueError(f'save must be "steps", "final" or an array of times, not {save!r}.')
+        return None, True
+    times = numbers("save", save)
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"save must be a vector of times, but has shape {times.shape}.")
+    if is_traced(times):
+        return times, False
+    times = np.asarray(times)
+    if not is_traced(t0, t1):
+        eps = max(np.finfo(dtype).eps, np.finfo(np.result_type(times, np.float32)).eps)
+        slack = SLIVER * eps * max(abs(t0), abs(t1))
+        inside = (times >= t0 - slack) & (times <= t1 + slack)
+        require(inside, "save", f"{times.min()} to {times.max()}, for a run from {t0} to {t1}")
+        times = np.clip(times, t0, t1)
+    return times.astype(dtype), bool(np.all(np.diff(times) >= 0))
+
+
+def require_memory(rows: int, log_size: int, x0: Any) -> None:
+    """Refuses a saved output that cannot fit in this machine's memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return
+    for name, entries, remedy in (
+        ("trajectory", rows * (x0.size + 2), 'Pass save="final", or save= an array of times'),
+        ("event log", log_size * (2 * x0.size + 2), "Pass a smaller max_events"),
+    ):
+        # The kernel's buffer and the returned array exist at the same time.
+        size = 2 * entries * x0.dtype.itemsize
+        if size > memory:
+            raise ValueError(
+                f"The saved {name} needs {size / 2**30:.0f} GiB, but this machine has "
+                f"{memory / 2**30:.0f} GiB of memory. {remedy}."
+            )

@@ -1,0 +1,232 @@
+"""The loop that takes either execution along the grid, saving and logging as it goes."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._kernel.loop import Loop, Write
+from .._model.execution import Entry, Execution, Point
+from .._model.model import Index, Time, Vector
+from .._model.outcomes import Result
+from .grid import Grid
+from .progress import iterate_with_bar
+
+
+class Carry(eqx.Module):
+    """The driver's state."""
+
+    state: Any
+    steps: Index  # Grid points reached.
+    piece: Index  # Control breakpoints passed.
+    events: Index
+    iterations: Index  # Those that reached no grid point or breakpoint.
+    rows: Index  # Rows saved.
+    # For saving at given times: the state and piece before the last advance, from which the
+    # times earlier than `horizon` are sampled.
+    previous: Any
+    previous_piece: Index | None
+    horizon: Time | None
+
+
+class Summary(eqx.Module):
+    """What is kept of the end of a run."""
+
+    point: Point
+    result: Index
+    culprit: Index
+    accomplice: Index
+    steps: Index
+    events: Index
+    rows: Index
+    stats: dict[str, Array]
+
+
+class Driver(Loop):
+    """Runs `execution` over `grid`.
+
+    It saves `rows` rows: at `times` if they are given, and else at the grid points. It takes at
+    most `max_steps` steps, `max_events` events and `max_iterations` iterations between grid points.
+    `invalid` numbers the argument that has a bad value, or is −1.
+    """
+
+    execution: Execution
+    grid: Grid
+    x0: Vector
+    mode: Array
+    breakpoints: Float[Array, " pieces-1"]
+    times: Float[Array, " rows"] | None
+    max_steps: Index
+    max_events: Index
+    max_iterations: Index
+    invalid: Index
+    rows: int = eqx.field(static=True)
+    log_size: int = eqx.field(static=True)
+    most_iterations: int = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def bound(self) -> int:
+        return self.most_iterations
+
+    def start(self) -> Carry:
+        t0, zero = self.grid.t0, jnp.int32(0)
+        state = self.execution.start(t0, self.x0, self.mode)
+        state = _fail(state, self.invalid >= 0, Result.INVALID_INPUT, self.invalid)
+        piece = jnp.sum(self.breakpoints <= t0, dtype=jnp.int32)
+        if self.times is None:
+            return Carry(state, zero, piece, zero, zero, zero, None, None, None)
+        horizon = jnp.nextafter(lax.stop_gradient(t0), jnp.inf) + jnp.finfo(t0.dtype).tiny
+        return Carry(state, zero, piece, zero, zero, zero, state, piece, horizon)
+
+    def buffers(self) -> tuple[PyTree, ...]:
+        def repeat(row: PyTree, count: int) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), row)
+
+        point = jax.eval_shape(lambda: self.execution.point(self.start().state))
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
+        return repeat(blank, self.rows), repeat(Entry.nothing(self.x0), self.log_size)
+
+    def running(self, carry: Carry) -> Bool[Array, ""]:
+        return self._moving(carry) | self._save_is_due(carry)
+
+    def step(self, carry: Carry, order: int) -> tuple[Carry, tuple[Write, ...]]:
+        if self.rows == 0:
+            carry, logged = self._advance(carry, order)
+            return carry, (self._save(carry, jnp.array(False))[1], logged)
+        if self.times is None:
+            # A grid point is saved as the run leaves it; the end of the run fills the other rows.
+            carry, saved = self._save(carry, carry.rows == carry.steps)
+            carry, logged = self._advance(carry, order)
+            return carry, (saved, logged)
+
+        def sample() -> tuple[Carry, tuple[Write, ...]]:
+            assert carry.previous_piece is not None
+            t = self._next_save(carry)
+            point = self.execution.sample(carry.previous, t, carry.previous_piece, order)
+            after, saved = self._save(carry, jnp.array(True), point)
+            return after, (saved, Write(jnp.array(False), carry.events, Entry.nothing(self.x0)))
+
+        def advance() -> tuple[Carry, tuple[Write, ...]]:
+            after, logged = self._advance(carry, order)
+            ended = (after.steps >= self.grid.count) & (after.state.result == Result.SUCCESS)
+            horizon = jnp.where(ended, jnp.inf, self.execution.point(after.state).t)
+            after = dataclasses.replace(
+                after,
+                previous=carry.state,
+                previous_piece=carry.piece,
+                horizon=lax.stop_gradient(horizon),
+            )
+            return after, (self._save(carry, jnp.array(False))[1], logged)
+
+        return lax.cond(self._save_is_due(carry), sample, advance)
+
+    def hurry(self, carry: Carry, order: int) -> Carry:
+        execution, grid = self.execution, self.grid
+        saves_steps = self.rows > 0 and self.times is None
+        if (
+            saves_steps
+            or jax.eval_shape(execution.glide, carry.state, grid.t1, carry.piece) is None
+        ):
+            return carry
+        stop = lax.stop_gradient(jnp.minimum(self._next_break(carry), self._next_save(carry)))
+        last = jnp.minimum(grid.count, self.max_steps) - 1
+        if self.progress:
+            last = jnp.minimum(last, carry.steps + grid.count // 100)
+
+        def possible(loop: tuple[Array, Any, Array]) -> Array:
+            steps, state, smooth = loop
+            return smooth & (steps < last) & (grid.time(steps + 1) < stop)
+
+        def glide(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            steps, state, _ = loop
+            outcome = execution.glide(state, grid.time(steps + 1), carry.piece)
+            assert outcome is not None
+            after, valid = outcome
+            state = jax.tree.map(lambda a, b: a if a is b else jnp.where(valid, a, b), after, state)
+            return steps + valid.astype(steps.dtype), state, valid
+
+        ready = self._moving(carry) & execution.can_glide(carry.state)
+        steps, state, _ = lax.while_loop(possible, glide, (carry.steps, carry.state, ready))
+        return dataclasses.replace(carry, state=state, steps=steps)
+
+    def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
+        if not self.progress:
+            return super().iterate(order)
+        return iterate_with_bar(self, order, lambda carry: carry.steps, self.grid.count)
+
+    def finish(self, carry: Carry) -> Summary:
+        state = carry.state
+        short = (state.result == Result.SUCCESS) & (carry.steps < self.grid.count)
+        state = _fail(state, short, Result.MAX_STEPS, jnp.int32(-1))
+        return Summary(
+            self.execution.point(state),
+            state.result,
+            state.culprit,
+            state.accomplice,
+            carry.steps,
+            carry.events,
+            carry.rows,
+            self.execution.stats(state),
+        )
+
+    def _moving(self, carry: Carry) -> Bool[Array, ""]:
+        unfinished = carry.steps < jnp.minimum(self.grid.count, self.max_steps)
+        return unfinished & (carry.state.result == Result.SUCCESS)
+
+    def _next_break(self, carry: Carry) -> Time:
+        return _entry_or_inf(self.breakpoints, carry.piece)
+
+    def _next_save(self, carry: Carry) -> Time:
+        times = jnp.zeros(0, self.x0.dtype) if self.times is None else self.times
+        return _entry_or_inf(times, carry.rows)
+
+    def _save_is_due(self, carry: Carry) -> Bool[Array, ""]:
+        if carry.horizon is None:
+            return jnp.array(False)
+        return self._next_save(carry) < carry.horizon
+
+    def _save(self, carry: Carry, active: Array, point: Point | None = None) -> tuple[Carry, Write]:
+        write = Write(active, carry.rows, point or self.execution.point(carry.state))
+        return dataclasses.replace(carry, rows=carry.rows + active.astype(jnp.int32)), write
+
+    def _advance(self, carry: Carry, order: int) -> tuple[Carry, Write]:
+        # A breakpoint that falls on a grid point is still a stop of its own, with a step of zero
+        # length after it, because the two times may have different derivatives.
+        grid_point, next_break = self.grid.time(carry.steps + 1), self._next_break(carry)
+        to_break = (next_break <= grid_point) & (next_break < self.grid.t1)
+        target = jnp.where(to_break, next_break, grid_point)
+        state, entry, arrived = self.execution.advance(carry.state, target, carry.piece, order)
+
+        happened = entry.kind >= 0
+        over_budget = happened & (carry.events >= self.max_events)
+        state = _fail(state, over_budget, Result.MAX_EVENTS, entry.edge)
+        stalled = (carry.iterations >= self.max_iterations) & (state.result == Result.SUCCESS)
+        state = _fail(state, stalled, Result.MAX_EVENTS, entry.edge)
+        write = Write(happened & (carry.events < self.log_size), carry.events, entry)
+        return dataclasses.replace(
+            carry,
+            state=state,
+            steps=carry.steps + (arrived & ~to_break).astype(jnp.int32),
+            piece=carry.piece + (arrived & to_break).astype(jnp.int32),
+            events=carry.events + happened.astype(jnp.int32),
+            iterations=carry.iterations + (~arrived).astype(jnp.int32),
+        ), write
+
+
+def _entry_or_inf(times: Array, index: Index) -> Time:
+    if len(times) == 0:
+        return jnp.full((), jnp.inf, times.dtype)
+    entry = lax.dynamic_index_in_dim(times, index, keepdims=False, allow_negative_indices=False)
+    return jnp.where(index < len(times), entry, jnp.inf)
+
+
+def _fail(state: Any, failed: Array, result: Result, culprit: Index) -> Any:
+    return dataclasses.replace(
+        state,
+        result=jnp.where(failed, jnp.int32(result), state.result),
+        culprit=jnp.where(failed, culprit, state.culprit),
+    )

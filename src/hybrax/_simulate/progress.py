@@ -1,0 +1,58 @@
+"""A progress bar for one long run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+from tqdm.auto import tqdm
+
+from .._kernel.fusion import fused
+from .._kernel.loop import Loop
+
+UPDATES = 100
+
+
+def iterate_with_bar(
+    loop: Loop, order: int, steps: Callable[[Any], Array], total: Array
+) -> tuple[Any, tuple[PyTree, ...]]:
+    """Runs `loop` in stretches, and reports to the host between them."""
+    bars: list[tqdm] = []
+
+    def report(done: np.ndarray, total: np.ndarray, running: np.ndarray) -> np.ndarray:
+        if not bars:
+            bars.append(tqdm(total=int(total), unit="step", unit_scale=True))
+        bars[0].update(int(done) - bars[0].n)
+        if not running:
+            bars.pop().close()
+        return np.asarray(running)
+
+    def stretch(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        leaves, structure = jax.tree.flatten(state[1:])
+
+        def run(*leaves: Array) -> Any:
+            start = jax.tree.unflatten(structure, leaves)
+            stop = steps(start[0]) + total // UPDATES + 1
+            return lax.while_loop(
+                lambda both: loop.running(both[0]) & (steps(both[0]) < stop),
+                lambda both: loop.advance(*both, order=order),
+                start,
+            )
+
+        carry, buffers = fused(run, *leaves) if order == 0 else run(*leaves)
+        # The loop reads the callback's result, so the callback cannot be dropped as dead code.
+        running = jax.pure_callback(
+            report,
+            jax.ShapeDtypeStruct((), jnp.bool_),
+            steps(carry),
+            total,
+            loop.running(carry),
+            vmap_method="sequential",
+        )
+        return running, carry, buffers
+
+    first = (jnp.array(True), loop.start(), loop.buffers())
+    return lax.while_loop(lambda state: state[0], stretch, first)[1:]

@@ -1,0 +1,109 @@
+"""What a run returns."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.outcomes import EventKind, Result
+from .messages import describe
+
+PRINTED_EVENTS = 30
+
+
+class Events(eqx.Module):
+    """The event log, in order of time.
+
+    `count` is the number of events in the run. The arrays hold the first of them, as many as fit.
+    Unused entries have time `inf`, kind and edge −1, and zero states.
+    """
+
+    count: Int[Array, ""]
+    ts: Float[Array, " log"]
+    kinds: Int[Array, " log"]
+    edges: Int[Array, " log"]
+    before: Float[Array, "log n"]
+    after: Float[Array, "log n"]
+
+
+class Stats(eqx.Module):
+    """Figures about a run.
+
+    `steps` is the number of grid steps completed and `t` the time at which the run ended. `edge`
+    is the edge that ended it or is to blame for its failure, or −1. For a relaxed run,
+    `resolving_h` is the largest step that would resolve every strip it met, and `under_resolved`
+    says that its own step was larger.
+    """
+
+    steps: Int[Array, ""]
+    t: Float[Array, ""]
+    edge: Int[Array, ""]
+    resolving_h: Float[Array, ""]
+    under_resolved: Bool[Array, ""]
+    _mode: Int[Array, ""]
+    _other_edge: Int[Array, ""]
+
+
+class Solution(eqx.Module):
+    """A trajectory, its events, and how it ended.
+
+    `modes` and `events.edges` index `mode_names` and `edge_names`. `on_guard` marks the times in
+    a strip, sliding or at rest. For a `SwitchedSystem`, `signs` gives the side of each surface,
+    with values strictly between −1 and 1 on it. Rows after an early end repeat the last point.
+    """
+
+    ts: Float[Array, " times"]
+    xs: Float[Array, "times n"]
+    modes: Int[Array, " times"]
+    on_guard: Bool[Array, " times"]
+    signs: Float[Array, "times surfaces"] | None
+    events: Events
+    result: Int[Array, ""]
+    stats: Stats
+    mode_names: tuple[str, ...] = eqx.field(static=True)
+    edge_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the run reached `t1` or a terminal edge."""
+        return self.result <= int(Result.TERMINATED)
+
+    @property
+    def message(self) -> str:
+        """How the run ended, with the cause and remedy of a failure. Not for use under `jit`."""
+        stats = self.stats
+        values = (self.result, stats.t, stats._mode, stats.edge, stats._other_edge)
+        return describe(self.mode_names, self.edge_names, *map(np.asarray, values))
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if not all(isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves) or any(
+            isinstance(leaf, jax.core.Tracer) for leaf in leaves
+        ):
+            return eqx.tree_pformat(self)
+        if self.result.ndim > 0:
+            return f"Solution: a batch of shape {self.result.shape}. {self.message}"
+        lines = [
+            f"Solution: {self.message}",
+            f"  {int(self.stats.steps)} steps, {len(self.ts)} saved, {int(self.events.count)} events",
+        ]
+        if len(self.ts):
+            state = np.array2string(np.asarray(self.xs[-1]), precision=8, threshold=12)
+            mode = self.mode_names[int(self.modes[-1])]
+            lines.append(f"  last saved: t = {float(self.ts[-1]):.10g}, mode {mode!r}, x = {state}")
+        return "\n".join(lines + self._event_table())
+
+    def _event_table(self) -> list[str]:
+        events = jax.tree.map(np.asarray, self.events)
+        logged = min(int(events.count), len(events.ts))
+        rows = [
+            f"  {i:>5}  {events.ts[i]:<16.10g}  {EventKind(events.kinds[i]).name.lower():<7}  "
+            + self.edge_names[events.edges[i]]
+            for i in range(logged)
+        ]
+        if logged > PRINTED_EVENTS:
+            half = PRINTED_EVENTS // 2
+            rows[half:-half] = [f"    ...  {logged - 2 * half} more"]
+        if events.count > logged:
+            rows.append(f"    ...  {events.count - logged} more did not fit the log (max_events)")
+        return [f"  {'event':>5}  {'t':<16}  {'kind':<7}  edge", *rows] if rows else []

@@ -1,0 +1,58 @@
+"""Raises a run's failure, once, at its end."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array
+
+from .._model.outcomes import Result
+from .messages import describe
+from .solution import Solution
+
+_ADVICE = " With throw=False the run returns its result code and its trajectory so far."
+
+
+class SimulationError(RuntimeError):
+    """A run failed. Outside `jit` and `vmap`, `solution` holds its trajectory so far."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+def checked(solution: Solution) -> Solution:
+    """`solution`, unless it failed."""
+    if isinstance(solution.result, jax.core.Tracer):
+        return _checked_at_run_time(solution)
+    if np.asarray(solution.result) > Result.TERMINATED:
+        raise SimulationError(solution.message + _ADVICE, solution)
+    return solution
+
+
+@jax.jit
+def _checked_at_run_time(solution: Solution) -> Solution:
+    def fail(*values: np.ndarray) -> np.ndarray:
+        message = describe(names[0], names[1], *map(np.asarray, values))
+        raise SimulationError(message + _ADVICE)
+
+    names, stats = (solution.mode_names, solution.edge_names), solution.stats
+    details = (solution.result, lax.stop_gradient(stats.t), stats._mode, stats.edge)
+    token = lax.cond(
+        unvmap_any(~solution.ok),
+        lambda: jax.pure_callback(
+            fail,
+            jax.ShapeDtypeStruct((), jnp.int32),
+            *details,
+            stats._other_edge,
+            vmap_method="broadcast_all",
+        ),
+        lambda: jnp.int32(0),
+    )
+
+    def tie(leaf: Array) -> Array:
+        """Whatever is read of the solution depends on the check, so it is never dead code."""
+        return leaf | (token != 0) if leaf.dtype == bool else leaf + token.astype(leaf.dtype)
+
+    return jax.tree.map(tie, solution)
