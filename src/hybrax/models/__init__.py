@@ -1,0 +1,29 @@
+"""Ready-made systems, each with its parameters and a first run.
+
+Every model is a function of parameter overrides that returns an `Example`. None of them declares a
+resting or sliding mode.
+"""
+
+from ._bouncing_ball import bouncing_ball
+from ._buck_converter import buck_converter
+from ._compass_gait import compass_gait
+from ._double_pendulum import double_pendulum
+from ._example import Example
+from ._friction_block import friction_block
+from ._relay import relay
+from ._rimless_wheel import rimless_wheel
+from ._three_masses import three_masses
+from ._two_discs import two_discs
+
+__all__ = [
+    "Example",
+    "bouncing_ball",
+    "buck_converter",
+    "compass_gait",
+    "double_pendulum",
+    "friction_block",
+    "relay",
+    "rimless_wheel",
+    "three_masses",
+    "two_discs",
+]

@@ -1,0 +1,64 @@
+"""A buck converter under voltage-mode control, in SI units and so badly scaled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+import hybrax as hx
+
+from ._example import Example, overridden
+
+PARAMS = {
+    "Vin": 24.0,
+    "L": 20e-3,
+    "C": 47e-6,
+    "R": 22.0,
+    "T": 400e-6,
+    "gain": 8.4,
+    "Vref": 11.3,
+    "ramp_low": 3.8,
+    "ramp_rise": 4.4,
+}
+
+
+def _circuit(switch: float) -> Callable[..., Array]:
+    def field(t: Array, x: Array, u: None, p: Any) -> Array:
+        v, i = x
+        return jnp.array([(i - v / p["R"]) / p["C"], (switch * p["Vin"] - v) / p["L"]])
+
+    return field
+
+
+def _ramp_above_error(t: Array, x: Array, p: Any) -> Array:
+    ramp = p["ramp_low"] + p["ramp_rise"] * jnp.mod(t / p["T"], 1)
+    return ramp - p["gain"] * (x[0] - p["Vref"])
+
+
+SYSTEM = hx.HybridSystem(
+    {"off": _circuit(0.0), "on": _circuit(1.0)},
+    [
+        hx.Edge("off", "on", _ramp_above_error, name="switch on"),
+        hx.Edge("on", "off", lambda t, x, p: -_ramp_above_error(t, x, p), name="switch off"),
+    ],
+)
+
+
+def buck_converter(**params: Any) -> Example:
+    """C v' = i − v/R and L i' = −v, plus `Vin` while the switch is on.
+
+    It is on while `gain` (v − `Vref`) is below a sawtooth of period `T`, which starts at `ramp_low`
+    and rises by `ramp_rise`. The forced orbit doubles its period at `Vin` = 24.52.
+    """
+    p = overridden(PARAMS, params)
+    return Example(
+        SYSTEM,
+        params=p,
+        x0=[12.0, 0.6],
+        t1=20 * p["T"],
+        h=p["T"] / 50,
+        mode="off",
+        labels=("v", "i"),
+        period=p["T"],
+    )

@@ -1,0 +1,61 @@
+"""A system together with a run of it."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import hybrax as hx
+
+
+def overridden(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """`defaults` with `overrides` in place, none of which may be new."""
+    params = dict(defaults)
+    for name, value in overrides.items():
+        if name not in defaults:
+            known = f"The parameters are {', '.join(defaults)}" if defaults else "There are none"
+            raise TypeError(f"Unknown parameter {name!r}. {known}.")
+        # An integer is static, so it would compile the run again. Sizes stay integers.
+        real = isinstance(value, numbers.Real) and isinstance(defaults[name], float)
+        params[name] = float(value) if real else value
+    return params
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Example:
+    """A system, its parameters and the arguments of a first run.
+
+    `labels` names the states, and `period` is a guess at the period of an orbit near `x0`.
+    """
+
+    system: Any
+    _: dataclasses.KW_ONLY
+    x0: Any
+    t1: float
+    h: float
+    params: Any = None
+    mode: Any = None
+    control: Any = None
+    labels: tuple[str, ...] | None = None
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self.x0))
+        object.__setattr__(self, "x0", (jnp if traced else np).asarray(self.x0))
+
+    def simulate(self, **overrides: Any) -> hx.Solution:
+        """Runs the example. Any argument of `hybrax.simulate` replaces the example's own.
+
+        `params` may be a dict of only the parameters to change. `steps` alone replaces `h`.
+        """
+        names = ("system", "x0", "t1", "params", "mode", "control")
+        run = {name: getattr(self, name) for name in names}
+        if "steps" not in overrides:
+            run["h"] = self.h
+        if isinstance(self.params, Mapping) and isinstance(overrides.get("params"), Mapping):
+            overrides["params"] = overridden(self.params, overrides["params"])
+        return hx.simulate(**(run | overrides))

@@ -1,0 +1,47 @@
+"""A block pushed along a rough floor."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+import hybrax as hx
+
+from ._example import Example, overridden
+
+PARAMS = {"friction": 1.0}
+
+
+def _slip(sign: float) -> Callable[..., Array]:
+    def field(t: Array, x: Array, u: Array, p: Any) -> Array:
+        return jnp.array([x[1], u[0] - p["friction"] * sign])
+
+    return field
+
+
+SYSTEM = hx.HybridSystem(
+    {"forward": _slip(1.0), "backward": _slip(-1.0)},
+    [
+        hx.Edge("forward", "backward", lambda t, x, p: -x[1], name="turn back"),
+        hx.Edge("backward", "forward", lambda t, x, p: x[1], name="turn forward"),
+    ],
+)
+
+
+def friction_block(**params: Any) -> Example:
+    """x'' = u − `friction` sign x'. The block sticks while |u| is less than `friction`.
+
+    The control, of shape (1,), is the one that takes the default block from rest at 0 to rest at 1
+    in time 2 with the least ∫u².
+    """
+    return Example(
+        SYSTEM,
+        params=overridden(PARAMS, params),
+        x0=[0.0, 0.0],
+        t1=2.0,
+        h=0.01,
+        mode="forward",
+        control=hx.PiecewiseLinear([0.0, 2.0], [[2.5], [-0.5]]),
+        labels=("x", "v"),
+    )
