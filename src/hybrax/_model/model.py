@@ -134,6 +134,7 @@ class SwitchedModel(eqx.Module):
     field: Traced
     surfaces: Traced
     slots: int = eqx.field(static=True)
+    states: int = eqx.field(static=True)
 
     @property
     def mode_names(self) -> tuple[str, ...]:
@@ -206,7 +207,8 @@ class _Binder:
 
         traced = Traced(surfaces, self.t, self.x)
         signs = jax.eval_shape(traced, self.t, self.x)
-        return SwitchedModel(self.field("The field", system.field, signs), traced, signs.size)
+        field = self.field("The field", system.field, signs)
+        return SwitchedModel(field, traced, signs.size, self.x.size)
 
     def field(self, what: str, function: Callable[..., Any], *signs: Any) -> Traced:
         def field(t: Time, x: Vector, piece: Index, *s: Array) -> Array:

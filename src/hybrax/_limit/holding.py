@@ -1,0 +1,159 @@
+"""Motion on a set of guards: the multipliers, the field, and the projection that stops drift."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._model.linalg import divide, matvec, vecmat
+from .._model.model import Index, Time, Vector
+from .state import Contacts, Flags, Values
+from .tolerances import loose, negligible, rounding
+from .view import Local, Rows, View, only
+
+MOST_NEWTON_STEPS = 60
+# A field that is this much flatter in λ than its chord gives Newton's method no direction.
+FLAT = 1e-3
+
+
+class Hold(NamedTuple):
+    """The motion f + Σ λᵢ dᵢ that keeps cᵢ = 0 for each active guard, where cᵢ is gᵢ or ġᵢ.
+
+    `near` is ċᵢ if guard i alone lets go, and `far` is −ċᵢ if the state passes to its far side.
+    They are multiples of λᵢ and 1 − λᵢ without their poles, and both are positive while it holds.
+    """
+
+    velocity: Vector
+    weights: Values
+    near: Values
+    far: Values
+    noise: Values  # The rounding error of `near` and `far`.
+    projected: Vector
+
+
+def hold_at(view: View, contacts: Contacts, t: Time, x: Vector, piece: Index) -> tuple[Hold, Local]:
+    """The constrained motion at a point."""
+    curved = jnp.any(contacts.tangent & contacts.active) if view.traits.pairs else True
+    local = view.local(contacts.mode, t, x, piece, curved)
+    return hold(view, contacts, local, view.directions(contacts, local)), local
+
+
+def hold(view: View, contacts: Contacts, local: Local, directions: Rows) -> Hold:
+    """The constrained motion, given the directions dᵢ."""
+    if view.traits.affine:
+        return _solve(contacts, local, local.f, directions)
+    return _equivalent_control(view, contacts, local, directions)
+
+
+def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hold:
+    active, tangent, slots = contacts.active, contacts.tangent, len(local.g)
+    normals = jnp.where(active[:, None], jnp.where(tangent[:, None], local.rate_x, local.g_x), 0)
+    in_time = jnp.where(active, jnp.where(tangent, local.rate_t, local.g_t), 0)
+    size = matvec(jnp.abs(normals), jnp.abs(f)) + jnp.abs(in_time)
+    reach = jnp.sum(jnp.abs(normals * directions), 1)
+
+    # No direction moves a resting state across its guard, so that goes along the normals.
+    resting = jnp.where((active & tangent)[:, None], local.g_x, 0)
+    gram = _products(resting, resting)
+    table, kept = _eliminate(gram, [local.g], active & tangent, jnp.diagonal(gram))
+    lift = -vecmat(jnp.where(kept, table[:, slots], 0), resting)
+    drift = jnp.where(active, jnp.where(tangent, local.rate, local.g), 0) + matvec(normals, lift)
+
+    table, kept = _eliminate(
+        _products(normals, directions),
+        [in_time + matvec(normals, f), drift],
+        active,
+        reach + jnp.where(contacts.impact, 0, size),
+    )
+    weights = jnp.where(kept, -table[:, slots], 0)
+    # A guard that the others already determine has no multiplier, and keeps its residual ċ.
+    residual = jnp.where(kept, 0, table[:, slots])
+    stiffness = jnp.where(kept, divide(-1, jnp.diagonal(table)), 0)
+    far = (1 - weights) * stiffness - residual
+    velocity = f + vecmat(weights, directions)
+    return Hold(
+        velocity=velocity,
+        weights=weights,
+        near=weights * stiffness + residual,
+        far=jnp.where(contacts.impact & (stiffness > 0), jnp.inf, far),
+        noise=rounding(f) * (size + matvec(jnp.abs(normals), jnp.abs(velocity - f))),
+        projected=local.x + lift - vecmat(jnp.where(kept, table[:, slots + 1], 0), directions),
+    )
+
+
+def _products(a: Rows, b: Rows) -> Float[Array, "slots slots"]:
+    """`a bᵀ`. Small products are elementwise, which is faster and keeps the kernel whole."""
+    return jnp.sum(a[:, None] * b[None], 2) if len(a) * b.size < 1024 else a @ b.T
+
+
+def _eliminate(
+    matrix: Float[Array, "slots slots"], sides: list[Values], active: Flags, scale: Values
+) -> tuple[Array, Flags]:
+    """Gauss–Jordan elimination in place, on the active diagonal entries that are not negligible.
+
+    In the rows kept, the table holds the inverse of their block and the solutions for `sides`.
+    In the other rows it holds what is left of `sides`.
+    """
+    slots = len(matrix)
+    table = jnp.concatenate([matrix, jnp.stack(sides, 1)], 1)
+    least = negligible(matrix) * lax.stop_gradient(scale)
+
+    def pivot(k: Array, table: Array, kept: Flags) -> tuple[Array, Flags]:
+        row, column = (lax.dynamic_index_in_dim(table, k, axis, False) for axis in (0, 1))
+        value = lax.dynamic_index_in_dim(row, k, 0, False)
+        usable = jnp.any(only(k, slots) & active & (jnp.abs(value) > least))
+        in_row, in_column = only(k, slots), only(k, table.shape[1])
+        row = jnp.where(in_column, 1, row) / jnp.where(usable, value, 1)
+        rest = jnp.where(in_column[None], 0, table) - column[:, None] * row[None]
+        swept = jnp.where(in_row[:, None], row[None], rest)
+        return jnp.where(usable, swept, table), kept | (in_row & usable)
+
+    kept = jnp.zeros(slots, bool)
+    if slots == 1:
+        return pivot(jnp.int32(0), table, kept)
+
+    def step(state: tuple[Array, Flags], slot: tuple[Array, Array]) -> tuple[tuple, None]:
+        return lax.cond(slot[1], lambda: pivot(slot[0], *state), lambda: state), None
+
+    return lax.scan(step, (table, kept), (jnp.arange(slots, dtype=jnp.int32), active))[0]
+
+
+def _equivalent_control(view: View, contacts: Contacts, local: Local, chords: Rows) -> Hold:
+    """Newton's method on λ, for a field that is not affine in the signs.
+
+    Outside [0, 1] the field is continued along its tangent. If no λ is found the motion is NaN,
+    so that the run fails.
+    """
+
+    def linearised(view: View, local: Local, chords: Rows, weights: Values) -> Hold:
+        f, slopes = view.blend(contacts.mode, local, weights)
+        normals = jnp.where(contacts.tangent[:, None], local.rate_x, local.g_x)
+        slope, chord = jnp.sum(normals * slopes, 1), jnp.sum(normals * chords, 1)
+        steep = contacts.active & (slope * chord >= FLAT * chord**2)
+        slopes = jnp.where(steep[:, None], slopes, chords)
+        return _solve(contacts, local, f - vecmat(weights, slopes), slopes)
+
+    fixed = lax.stop_gradient((view, local, chords))
+
+    def newton(state: tuple[Array, Values, Values, Values]) -> tuple[Array, Values, Values, Values]:
+        count, weights, last, radius = state
+        step = jnp.clip(linearised(*fixed, weights).weights, 0, 1) - weights
+        radius = jnp.where(step * last < 0, radius / 2, radius)
+        return count + 1, weights + jnp.clip(step, -radius, radius), step, radius
+
+    def unconverged(state: tuple[Array, Values, Values, Values]) -> Array:
+        return (state[0] < MOST_NEWTON_STEPS) & (jnp.max(jnp.abs(state[2])) > loose(local.x))
+
+    half = jnp.where(contacts.active, 0.5, 0).astype(local.x.dtype)
+    _, weights, step, _ = lax.while_loop(unconverged, newton, (jnp.int32(0), half, half, half))
+
+    # Two more steps, this time differentiated, give the first three derivatives.
+    def polish(weights: Values, _: None) -> tuple[Values, Hold]:
+        motion = linearised(view, local, chords, weights)
+        inside = (motion.weights >= 0) & (motion.weights <= 1)
+        return jnp.where(inside, motion.weights, weights), motion
+
+    motion = Hold(*(rows[-1] for rows in lax.scan(polish, weights, length=2)[1]))
+    found = jnp.max(jnp.abs(step)) < FLAT
+    return motion._replace(velocity=jnp.where(found, motion.velocity, jnp.nan))

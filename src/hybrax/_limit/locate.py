@@ -1,0 +1,230 @@
+"""Finds the earliest event inside a step.
+
+Each probe is a step of the integrator from the same start, so the event has the method's full
+order. The search keeps the latest probe known to be clear and the nearest one that is not.
+Nothing here is differentiated.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._model.model import Index, Time, Vector, lookup
+from .state import BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE
+from .tolerances import epsilon, loose, rounding
+from .view import at, first
+from .watch import Watch, Watched
+
+TRUSTED_GUESSES = 8  # After this many probes, every other one is a bisection.
+SUSPICIOUS_PROBES = 128  # After this many, only a change of sign counts.
+MOST_PROBES = 400  # Enough to bisect down to rounding after that.
+# A face of the domain must be exceeded by this many roundings, so that a guard on it fires first.
+DOMAIN_MARGIN = 64
+
+
+class Stop(NamedTuple):
+    """Where the flow stops: at the target, or at the event with `cause` in watched `index`."""
+
+    tau: Array
+    t: Time
+    x: Vector
+    velocity: Vector
+    cause: Index
+    slot: Index
+    index: Index
+    slope: Array  # Of the watched function, or zero if it did not pass smoothly through zero.
+    arrived: Bool[Array, ""]
+
+
+class _Probe(NamedTuple):
+    tau: Array
+    x: Vector
+    velocity: Vector
+    values: Watched  # Less their aim.
+    slopes: Watched
+
+
+class _Search(NamedTuple):
+    count: Index
+    tau: Array  # Of the next probe.
+    first_stage: Vector
+    aim: Watched  # The level at which each function counts as rising through zero...
+    window: Watched  # ...give or take this.
+    clear: _Probe
+    unclear: _Probe  # Its tau is negative if there is none.
+    hit: Bool[Array, " watched"]  # What stops the flow at `clear`, once the search is done.
+    done: Bool[Array, ""]
+
+
+def locate(
+    watch: Watch, t: Time, x: Vector, target: Time, slack: Array, *, project: Array, precise: bool
+) -> Stop:
+    """Flows from `(t, x)` to `target`, or to the first event before it.
+
+    With `project`, it only puts `x` on the held guards, and `target` must be `t`.
+    """
+    causes, slots = watch.layout()
+    dt, h, eps = jnp.maximum(target - t, 0), watch.view.h, epsilon(x)
+    noise_near = watch.noise(t, x)
+
+    def time(tau: Array) -> Time:
+        return jnp.where(tau >= dt, target, jnp.minimum(t + tau, target))
+
+    def probe(search: _Search) -> _Search:
+        begun = search.count > 0
+        y = lax.cond(begun, lambda: watch.step(t, x, search.tau, search.first_stage), lambda: x)
+        look = watch.look(jnp.where(begun, time(search.tau), t), y, begun | project, precise)
+        found = _Probe(search.tau, look.x, look.velocity, look.values - search.aim, look.slopes)
+
+        def begin() -> _Search:
+            aim, window = _levels(causes, look.values, noise_near(look), slack)
+            start = found._replace(values=look.values - aim)
+            hit = (start.values > window) & ~project
+            done = jnp.any(hit) | project
+            return _Search(
+                jnp.int32(1), dt, look.velocity, aim, window, start, search.unclear, hit, done
+            )
+
+        def refine() -> _Search:
+            # A function that starts flat at zero shows its scale only at the end of the step.
+            grown = jnp.where(search.count == 1, rounding(x) * h * jnp.abs(found.slopes) / 2, 0)
+            resolution = 2 * eps * (search.tau + h / 1024), eps * jnp.abs(t)
+            return _refine(search._replace(window=search.window + grown), found, dt, *resolution)
+
+        return lax.cond(begun, refine, begin)
+
+    zeros = jnp.zeros(len(causes), x.dtype)
+    blank = _Probe(-jnp.ones_like(t), x, x, zeros, zeros)
+    no = jnp.array(False)
+    start = _Search(jnp.int32(0), 0 * dt, x, zeros, zeros, blank, blank, zeros > 0, no)
+    search = lax.while_loop(lambda search: ~search.done, probe, start)
+
+    end, index, stopped = search.clear, first(search.hit), jnp.any(search.hit)
+    smooth = (at(end.values, index) <= 2 * at(search.window, index)) & (search.count > 1)
+    cause = lookup(causes, index)
+    cause = jnp.where(stopped, jnp.where((cause == CROSSED) & ~smooth, LEAPT, cause), NOTHING)
+    arrived = ~stopped & (end.tau >= dt) & (search.unclear.tau < 0)
+    # A field may be undefined past a guard that the state is about to reach. The step is then
+    # cut short. Anywhere else, a step that cannot be completed is a failure.
+    nearing = jnp.any((end.slopes > 0) & (end.values + 2 * dt * end.slopes > 0)) & (end.tau > 0)
+    broke = ~stopped & ~arrived & ~nearing
+    tau = jnp.where(broke, 0, end.tau)
+    return Stop(
+        tau=tau,
+        t=jnp.where(broke | (search.count == 1), t, time(tau)),
+        x=jnp.where(broke, x, end.x),
+        velocity=end.velocity,
+        cause=jnp.where(broke, BROKE, cause),
+        slot=lookup(slots, index),
+        index=index,
+        slope=jnp.where(stopped & smooth, at(end.slopes, index), 0),
+        arrived=arrived,
+    )
+
+
+def _levels(causes: Any, values: Watched, noise: Watched, slack: Array) -> tuple[Watched, Watched]:
+    """Each function's aim and window.
+
+    One that starts at zero must rise by its rounding, or the start would be taken for the event.
+    A margin always must, so that the guard has really let go by then.
+    """
+    is_guard = jnp.asarray(causes == CROSSED)
+    touching = values >= -noise
+    most = jnp.where(is_guard, loose(noise) / rounding(noise) / 4, 4) * noise
+    noise = jnp.where(touching, slack, 1) * noise
+    aim = jnp.where(touching | ~is_guard, jnp.clip(values, 0, jnp.maximum(most, noise)) + noise, 0)
+    return jnp.where(jnp.asarray(causes == OUTSIDE), DOMAIN_MARGIN * noise, aim), noise / 2
+
+
+def _refine(search: _Search, found: _Probe, dt: Array, least: Array, tick: Array) -> _Search:
+    """Takes in one probe, and chooses the next."""
+    window, count, unclear = search.window, search.count, search.unclear
+
+    def doubtful(a: _Probe, b: _Probe) -> Array:
+        worth_it = (count < SUSPICIOUS_PROBES) & (b.tau - a.tau > jnp.maximum(least, tick))
+        return worth_it & jnp.any(_may_peak(a, b, window))
+
+    finite = _finite(found)
+    is_clear = finite & ~jnp.any(found.values > window) & ~doubtful(search.clear, found)
+    bracketed = (unclear.tau >= 0) & (unclear.values > window)
+    hit = is_clear & (found.values >= -window) & ((found.slopes > 0) | bracketed)
+    hit &= found.values > search.clear.values
+    clear = _select(is_clear, found, search.clear)
+    unclear = _select(is_clear, unclear, found)
+    passed = is_clear & (found.tau >= unclear.tau)
+    unclear = unclear._replace(tau=jnp.where(passed, -1, unclear.tau))
+    done = jnp.any(hit) | (is_clear & (found.tau >= dt))
+
+    def go_on() -> _Search:
+        width, is_open = unclear.tau - clear.tau, unclear.tau >= 0
+        crossed, sound = unclear.values > window, _finite(unclear)
+        # A guard that leaps at some time is found to the resolution of the time.
+        smooth_change = 8 * (
+            window + width * jnp.maximum(jnp.abs(clear.slopes), jnp.abs(unclear.slopes))
+        )
+        leaps = jnp.any(crossed & (unclear.values - clear.values > smooth_change))
+        narrow = (width <= least) | (leaps & (width <= tick)) | (count >= MOST_PROBES)
+        ended = is_open & narrow & (jnp.any(crossed) | ~sound)
+
+        guess = jnp.min(jnp.where(crossed, _crossing(clear, unclear), 1))
+        trusted = sound & jnp.any(crossed) & ((count < TRUSTED_GUESSES) | (count % 2 == 0))
+        tau = clear.tau + width * jnp.where(trusted, guess, 0.5)
+        vindicated = sound & ~jnp.any(crossed) & ~doubtful(clear, unclear)
+        return search._replace(
+            count=count + 1,
+            tau=jnp.where(is_open, jnp.where(vindicated, unclear.tau, tau), dt),
+            clear=_select(ended & sound, unclear, clear),
+            unclear=unclear,
+            hit=crossed & ended & sound,
+            done=ended,
+        )
+
+    def finish() -> _Search:
+        return search._replace(count=count + 1, clear=clear, unclear=unclear, hit=hit, done=done)
+
+    return lax.cond(done, finish, go_on)
+
+
+def _finite(probe: _Probe) -> Bool[Array, ""]:
+    return jnp.all(jnp.isfinite(probe.x)) & ~jnp.any(jnp.isnan(probe.values))
+
+
+def _select(condition: Array, a: _Probe, b: _Probe) -> _Probe:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
+
+
+def _may_peak(a: _Probe, b: _Probe, window: Watched) -> Bool[Array, " watched"]:
+    """Whether a function that is low at both probes may rise through zero between them.
+
+    It may if the tangent at either end, followed for twice the gap, gets there, unless the values
+    and slopes fit a monotone function. Tangents also bound peaks that a cubic would cut off, such
+    as the tent of a distance or the tooth of a ramp.
+    """
+    width, change = b.tau - a.tau, b.values - a.values
+    start, end = a.slopes * width, b.slopes * width
+    rises = (end >= -window) & (start <= 3 * change + window)
+    falls = (start <= window) & (end >= 4.5 * change - window)  # Up to a quartic from rest.
+    return ((a.values + 2 * start > window) & ~rises) | ((b.values - 2 * end > window) & ~falls)
+
+
+def _crossing(a: _Probe, b: _Probe) -> Watched:
+    """Where each function rises through zero, as a fraction of the way from `a` to `b`.
+
+    It solves a parabola at the nearer end, whose curvature is that of the Hermite cubic.
+    """
+    width, change = b.tau - a.tau, b.values - a.values
+    start, end = a.slopes * width, b.slopes * width
+
+    def offset(value: Watched, slope: Watched, curvature: Watched) -> Watched:
+        size = jnp.abs(value) + jnp.abs(slope) + jnp.abs(change)  # So that no square underflows.
+        value, slope, curvature = value / size, slope / size, curvature / size
+        root = jnp.sqrt(slope**2 - 2 * value * curvature)
+        return jnp.where(slope > 0, -2 * value / (slope + root), (root - slope) / curvature)
+
+    ahead = offset(a.values, start, 6 * change - 4 * start - 2 * end)
+    back = -offset(b.values, end, 2 * start + 4 * end - 6 * change)
+    ahead, back = (jnp.where((s > 0) & (s < 1), s, 2) for s in (ahead, back))
+    return jnp.where(jnp.minimum(ahead, back) > 1, 0.5, jnp.where(ahead < back, ahead, 1 - back))

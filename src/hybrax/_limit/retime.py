@@ -1,0 +1,52 @@
+"""Gives an event its derivatives.
+
+The values of a run come from searches that are not differentiated. Where derivatives are wanted,
+each value gets a *ghost* added: a term that is zero, and has the derivatives of a smooth formula.
+"""
+
+from collections.abc import Callable
+
+from jax import lax
+from jaxtyping import Array
+
+from .._integrate.runge_kutta import Field
+from .._integrate.tableaus import RK4, Heun
+from .._model.model import Time, Vector
+
+HIGHEST_DERIVATIVE = 3
+
+
+def ghost(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return value - lax.stop_gradient(value)
+
+
+def retime(
+    event: Callable[[Time, Vector], Array],
+    field: Field,
+    t: Time,
+    x: Vector,
+    velocity: Vector,
+    slope: Array,
+    order: int,
+) -> tuple[Time, Vector]:
+    """Moves `(t, x)` along `field` to where `event` keeps its value under a perturbation.
+
+    `velocity` and `slope` are the field and the rate of `event` here, as constants. Each chord
+    step makes one more derivative exact. The first gives the saltation matrix.
+    """
+    if order > HIGHEST_DERIVATIVE:
+        raise NotImplementedError(
+            f"The limit execution has derivatives up to order {HIGHEST_DERIVATIVE}, not {order}."
+        )
+    for done in range(order):
+        shift = -ghost(event(t, x)) / slope
+        # The shift is of degree `done + 1` in the perturbation, so the flow needs few terms.
+        if done == order - 1:
+            x = x + shift * velocity
+        elif done == 0:
+            x = (Heun() if order == 2 else RK4()).step(field, t, x, shift)
+        else:
+            x = x + shift * field(t, x)
+        t = t + shift
+    return t, x

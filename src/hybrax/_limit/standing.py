@@ -1,0 +1,82 @@
+"""How the state stands to each guard at one instant."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._model.linalg import divide, matvec
+from .._model.model import Index, Vector
+from .state import CROSSED, Flags, State, Values
+from .tolerances import epsilon, loose, rounding
+from .view import Local, View, at, only
+
+
+class Standing(NamedTuple):
+    """The facts that the firing rules read, under the motion that the held guards allow."""
+
+    speed: Values  # ġ
+    near: Values  # The rounding error of g...
+    reach: Values  # ...and how far beyond it may be and still be zero.
+    still: Values  # A speed whose flight would not clear that rounding.
+    slow_speed: Values  # A speed whose flight is not worth following.
+    touching: Flags
+    beyond: Flags
+    rising: Flags
+    slow: Flags  # Ready to come to rest.
+    enabled: Flags
+
+
+def standing(view: View, state: State, local: Local, velocity: Vector, flight: Array) -> Standing:
+    """Assesses each guard. Bounces shorter than `flight` are not followed."""
+    h, x, instant, tiny = view.h, local.x, state.instant, rounding(local.x)
+    speed = local.g_t + matvec(local.g_x, velocity)
+    push = local.rate_t + matvec(local.rate_x, velocity)  # g̈
+    pace = jnp.maximum(jnp.abs(local.f), jnp.abs(velocity))
+    size = matvec(jnp.abs(local.g_x), jnp.abs(x) + h * pace) + h * h * jnp.abs(push)
+    size += jnp.abs(local.g_t) * (jnp.abs(local.t) + h)
+    near = tiny * size
+    reach = jnp.maximum(loose(x) * size, 4 * state.slack * near)
+    push_noise = tiny * (matvec(jnp.abs(local.rate_x), pace) + jnp.abs(local.rate_t))
+    speed_noise = tiny * (matvec(jnp.abs(local.g_x), pace) + jnp.abs(local.g_t)) + h * push_noise
+    speed_noise += tiny * (
+        matvec(jnp.abs(local.rate_x), jnp.abs(x)) + jnp.abs(local.rate_t * local.t)
+    )
+    still = speed_noise + 3 * jnp.sqrt(jnp.abs(push)) * jnp.sqrt(state.slack * near)
+
+    located = only(instant.slot, len(size)) & (instant.cause == CROSSED)
+    touching = located | ((local.g >= -near) & (local.g <= reach))
+    # A chain of jumps at zero speed may have no end although the motion has one. Time is then let
+    # pass, until a guard is really crossed.
+    stalled = instant.jumps > 8 + 4 * len(size)
+    turning = (speed >= -speed_noise) & (push > push_noise) & ~stalled
+    rising = (speed > jnp.where(located, 0, speed_noise)) | turning
+
+    previous = state.speeds[jnp.maximum(view.edges(state.contacts.mode), 0)]
+    shrinking = speed < previous * (1 - 2 * epsilon(x) ** 0.5)
+    slow_speed = jnp.maximum(still, flight * push / 2)
+    slow = speed <= jnp.where(shrinking, slow_speed, still)
+
+    enabled = jnp.ones_like(slow)
+    if view.traits.conditions:
+        xs = local.incoming(h)
+        nudged = jnp.max(jnp.abs(xs - x[None]), 1) <= loose(x) * jnp.max(jnp.abs(x) + h * pace)
+        resting = state.contacts.active & state.contacts.tangent
+        xs = jnp.where((resting | (nudged & (speed <= speed_noise)))[:, None], xs, x[None])
+        enabled = view.enabled(state.contacts.mode, local.t, xs) > 0
+    beyond = (local.g > reach) & ~located
+    return Standing(speed, near, reach, still, slow_speed, touching, beyond, rising, slow, enabled)
+
+
+def onto_guard(local: Local, slot: Index, h: Array) -> Vector:
+    """The change of state that removes a guard's residual, spread by the size of each state.
+
+    Time takes its share without moving, so a guard that hardly reads the state hardly moves it.
+    """
+    size = jnp.abs(local.x) + h * jnp.abs(local.f)
+    effect = at(local.g_x, slot) * size
+    in_time = at(local.g_t, slot) * (jnp.abs(local.t) + h)
+    largest = jnp.maximum(jnp.max(jnp.abs(effect)), jnp.abs(in_time))
+    shares = divide(effect, largest) ** 2
+    shares = divide(shares, jnp.sum(shares) + divide(in_time, largest) ** 2)
+    return -shares * divide(at(local.g, slot), at(local.g_x, slot))

@@ -1,0 +1,42 @@
+"""The tolerances of the limit execution.
+
+Each multiplies a sum of the magnitudes that enter the quantity, so none depends on units.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def epsilon(like: Any) -> float:
+    """The spacing of floats of the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def rounding(like: Any) -> float:
+    """A value this small is zero: a few operations, each off by an ulp, can give it."""
+    return 16 * epsilon(like)
+
+
+def loose(like: Any) -> float:
+    """A value this small may be zero. A callback can cancel constants whose size is hidden."""
+    return epsilon(like) ** 0.6
+
+
+def negligible(like: Any) -> float:
+    """A pivot or a column this small is taken to be a loss of rank."""
+    return epsilon(like) ** 0.75
+
+
+def shortest_flight(order: int, h: Array, recent_jumps: Array) -> Array:
+    """The flight time δ at which a shrinking sequence of bounces is cut short.
+
+    The cut costs about δ³, so methods of higher order wait longer. Euler's own error keeps up
+    bounces that last a few steps. δ grows with the jumps in a step, up to h / 8, so that a
+    restitution near one does not need thousands of events in each of many steps.
+    """
+    if order == 1:
+        return 8 * h
+    fraction = 1e-2 if order < 4 else 1e-3 if order < 8 else 1e-4
+    return h * jnp.minimum(fraction * (1 + recent_jumps.astype(h.dtype) / 24) ** 4, 1 / 8)
