@@ -46,6 +46,8 @@ class Example:
     def __post_init__(self) -> None:
         traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self.x0))
         object.__setattr__(self, "x0", (jnp if traced else np).asarray(self.x0))
+        if self.labels is not None and len(self.labels) != self.x0.size:
+            raise ValueError(f"Got {len(self.labels)} labels for {self.x0.size} states.")
 
     def simulate(self, **overrides: Any) -> hx.Solution:
         """Runs the example. Any argument of `hybrax.simulate` replaces the example's own.
