@@ -1,0 +1,69 @@
+# Every target sets up what it needs in a virtual environment. PYTHON picks the interpreter,
+# and ARGS goes to the tests or the benchmarks.
+PYTHON ?= python3
+WORKERS ?= auto
+ARGS ?=
+
+# One environment for each interpreter and checkout: a copied one would run the original's source.
+TAG := $(shell "$(PYTHON)" -c 'import os, sys, zlib; \
+	where = os.fsencode(os.path.realpath(sys.executable) + os.getcwd()); \
+	sys.version_info >= (3, 11) and print("%d.%d-%08x" % (*sys.version_info[:2], zlib.crc32(where)))')
+ifeq ($(TAG),)
+$(error hybrax needs Python 3.11 or later, which "$(PYTHON)" is not. Pass PYTHON=...)
+endif
+VENV := .venv/$(TAG)
+RUN := $(VENV)/bin/python -m
+PICTURE := build/double_pendulum.png
+
+.PHONY: help demo test lint notebooks bench clean
+.NOTPARALLEL:
+
+help:
+	@echo "make demo        run the double pendulum and draw it"
+	@echo "make test        run the tests"
+	@echo "make lint        run ruff and mypy"
+	@echo "make notebooks   rerun the notebooks in place, at full size"
+	@echo "make bench       run the benchmarks beside their peers"
+	@echo "make clean       remove the environments and what was built"
+
+demo: $(VENV)/has-package
+	@mkdir -p build
+	$(RUN) hybrax double_pendulum --png $(PICTURE)
+	@echo "The pendulum locking and releasing: $(CURDIR)/$(PICTURE)"
+	@if [ "$$(uname)" = Darwin ]; then open $(PICTURE) || true; \
+	elif [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ]; then xdg-open $(PICTURE) >/dev/null 2>&1 & fi
+
+# Tests in one file share compiled functions, so each file stays on one worker.
+test: $(VENV)/has-test
+	$(RUN) pytest -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(RUN) ruff check src tests benchmarks
+	$(RUN) ruff format --check src tests benchmarks
+	$(RUN) mypy src
+
+notebooks: $(VENV)/has-notebooks
+	HYBRAX_QUICK=0 $(RUN) jupyter execute --inplace notebooks/*.ipynb
+
+bench: $(VENV)/has-bench
+	$(RUN) benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv build dist .mypy_cache .pytest_cache .ruff_cache
+
+$(VENV)/has-installers:
+	"$(PYTHON)" -m venv $(VENV)
+	$(RUN) pip install --quiet --disable-pip-version-check "pip>=25.1" uv
+	@touch $@
+
+# uv is several times quicker than pip, but does not read pip's configuration of a mirror.
+install = $(RUN) uv pip install --quiet --python $(VENV) $(1) || $(RUN) pip install --quiet $(1)
+
+$(VENV)/has-package: pyproject.toml $(VENV)/has-installers
+	$(call install,--editable ".[plot]")
+	@touch $@
+
+$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-notebooks $(VENV)/has-bench: $(VENV)/has-%: \
+		pyproject.toml $(VENV)/has-installers
+	$(call install,--editable ".[plot]" --group $*)
+	@touch $@
