@@ -103,7 +103,7 @@ def _example(args: argparse.Namespace) -> models.Example:
     found, params = _load(args.model), _assignments(args.param)
     if callable(found):  # It gets the parameters, since its first run may depend on them.
         found, params = found(**params), {}
-    x0 = None if args.x0 is None else sum(args.x0, [])
+    x0 = None if args.x0 is None else [number for part in args.x0 for number in part]
     run = {"x0": x0, "t1": args.t1, "h": args.h, "mode": args.mode}
     run = {name: value for name, value in run.items() if value is not None}
     if isinstance(found, hx.HybridSystem | hx.SwitchedSystem):

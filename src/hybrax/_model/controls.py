@@ -28,7 +28,10 @@ class Piecewise(eqx.Module):
         """The formula of one piece, which holds on both its ends."""
 
     def __call__(self, t: ArrayLike, x: Any = None) -> Array:
+        """The control at a time, or at each of an array of times."""
         t = jnp.asarray(t, self.ts.dtype)
+        if t.ndim > 0:
+            return jax.vmap(self.__call__)(t)
         return self.on_piece(jnp.sum(self.breakpoints <= t), t)
 
     def _check(self, extra_times: tuple[int, ...], rule: str) -> None:

@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 def real_array(value: Any) -> Array:
     """`value` as a floating-point array, from lists and integers too."""
     array = jnp.asarray(value)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"Expected real numbers, but got an array of {array.dtype}.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 

@@ -1,6 +1,6 @@
 """The systems a user writes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -77,9 +77,11 @@ class HybridSystem(eqx.Module):
     ) -> None:
         if not isinstance(modes, Mapping) or not modes:
             raise TypeError("modes must map at least one name to a field (t, x, u, p) -> dx.")
-        if isinstance(edges, Edge):
+        if not isinstance(edges, Iterable):
             raise TypeError("edges must be a list of edges: write edges=[Edge(...)].")
-        domains = domains or {}
+        domains = {} if domains is None else domains
+        if not isinstance(domains, Mapping):
+            raise TypeError("domains must map names of modes to polytopes.")
         self.mode_names = tuple(modes)
         self.fields = tuple(modes.values())
         self.edges = tuple(edges)

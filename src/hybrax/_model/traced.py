@@ -4,6 +4,7 @@ The kernel traces the solver again for each derivative asked of it, after the ca
 have gone. So each callback becomes a jaxpr, and the tracers it read become explicit leaves.
 """
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -37,6 +38,18 @@ class Traced(eqx.Module):
         return self.evaluate(self.tracers, *args)
 
 
+def _checked_indices() -> contextlib.AbstractContextManager[Any]:
+    """Makes x[2] of two states an error, where JAX would silently read x[1].
+
+    The option is public, but the switch that sets it for one thread is not, so it may go away.
+    """
+    try:
+        from jax._src.config import check_static_indices
+    except ImportError:
+        return contextlib.nullcontext()
+    return check_static_indices(True)
+
+
 def call_user(what: str, function: Callable[..., Any], **args: Any) -> Any:
     """Calls a user's function with `args` in order, and names it as `what` if that fails."""
     signature = f"({', '.join(args)})"
@@ -50,11 +63,12 @@ def call_user(what: str, function: Callable[..., Any], **args: Any) -> Any:
     except TypeError as error:
         raise TypeError(f"{what} must take the arguments {signature}: {error}.") from None
     try:
-        return function(*args.values())
-    except jax.errors.ConcretizationTypeError as error:
+        with _checked_indices():
+            return function(*args.values())
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
-            f"{what} needs a concrete value, but is traced by JAX. Use jax.numpy, with jnp.where "
-            "for `if`, and & and | for `and` and `or`."
+            f"{what} needs a concrete value, but is traced by JAX. Use jax.numpy for numpy and "
+            "math, jnp.where for `if`, and & and | for `and` and `or`."
         ) from error
     except Exception as error:
         hints = {"p": "no params were given", "u": "no control was given"}

@@ -6,6 +6,7 @@ becomes the result code INVALID_INPUT.
 
 import operator
 import os
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -115,7 +116,9 @@ def starting_mode(system: HybridSystem | SwitchedSystem, mode: Any) -> Any:
     names = system.mode_names
     if mode is None:
         return np.int32(0)
-    if isinstance(mode, str) or (not is_traced(mode) and np.ndim(mode) == 0 and mode in names):
+    if isinstance(mode, str) or (
+        isinstance(mode, Hashable) and not is_traced(mode) and mode in names
+    ):
         if mode not in names:
             raise ValueError(f"Unknown mode {mode!r}. The modes are {', '.join(map(repr, names))}.")
         return np.int32(names.index(mode))
@@ -139,9 +142,10 @@ def save_times(save: Any, t0: Any, t1: Any, dtype: Any) -> tuple[Any, bool]:
         raise ValueError(f"save must be a vector of times, but has shape {times.shape}.")
     if is_traced(times):
         return times, False
-    times = np.asarray(times)
+    given = times.dtype if times.dtype.kind == "f" else dtype
+    eps = float(max(np.finfo(dtype).eps, np.finfo(given).eps))
+    times = np.asarray(times, np.float64)
     if not is_traced(t0, t1):
-        eps = max(np.finfo(dtype).eps, np.finfo(np.result_type(times, np.float32)).eps)
         slack = SLIVER * eps * max(abs(t0), abs(t1))
         inside = (times >= t0 - slack) & (times <= t1 + slack)
         require(inside, "save", f"{times.min()} to {times.max()}, for a run from {t0} to {t1}")

@@ -1,7 +1,9 @@
 """`jit` for trees that mix arrays with functions, names and other static leaves."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+import types
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -10,8 +12,62 @@ import numpy as np
 T = TypeVar("T")
 
 
-class _ByIdentity:
-    """Makes an unhashable leaf a key of the compilation cache."""
+# How deep to look into an object for changed values. It also ends cycles.
+DEPTH = 6
+_CONSTANTS = (bool, int, float, complex, str, bytes, type(None), np.generic)
+_CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType)
+
+
+class _Static:
+    """A static leaf as a key of the compilation cache.
+
+    An ordinary object is compiled in with the values it holds, so these are part of the key:
+    otherwise a run after `model.k = 2` would silently use the old `k`.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+        except TypeError:
+            value = _Identity(value)
+        self.key = (type(self.value), value, _contents(self.value, DEPTH))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and other.key == self.key
+
+
+def _contents(value: Any, depth: int) -> Hashable:
+    """A snapshot of the data that `value` holds. The variables a function reads are not in it."""
+    if isinstance(value, _CONSTANTS):
+        return repr(value)  # Tells 1 from 1.0, and makes NaN equal to itself.
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.str, hash(value.tobytes())
+    if isinstance(value, (jax.Array, *_CODE)):
+        return _Identity(value)
+    if depth == 0:
+        return None
+    parts: Iterable[Any]
+    if isinstance(value, types.MethodType):
+        parts = [value.__self__]
+    elif isinstance(value, functools.partial):
+        parts = [value.func, *value.args, *value.keywords.values()]
+    elif isinstance(value, Mapping):
+        parts = [*value.keys(), *value.values()]
+    elif isinstance(value, list | tuple):
+        parts = value
+    elif dataclasses.is_dataclass(value):
+        parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    else:
+        parts = getattr(value, "__dict__", {}).values()
+    return tuple(_contents(part, depth - 1) for part in parts)
+
+
+class _Identity:
+    """Equal only for the same object, which it keeps alive so that its id is not reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -20,7 +76,7 @@ class _ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, _Identity) and other.value is self.value
 
 
 def _is_dynamic(leaf: Any) -> bool:
@@ -39,20 +95,15 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def hybrax(static: Any, dynamic: list[Any]) -> T:
         structure, fixed = static
         leaves = [
-            leaf if key is None else key.value if isinstance(key, _ByIdentity) else key[1]
-            for leaf, key in zip(dynamic, fixed, strict=True)
+            leaf if key is None else key.value for leaf, key in zip(dynamic, fixed, strict=True)
         ]
         return function(*jax.tree.unflatten(structure, leaves))
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
-        dynamic, fixed = [], []
-        for leaf in leaves:
-            traced = _is_dynamic(leaf)
-            dynamic.append(leaf if traced else None)
-            key = (type(leaf), leaf) if isinstance(leaf, Hashable) else _ByIdentity(leaf)
-            fixed.append(None if traced else key)
-        return hybrax((structure, tuple(fixed)), dynamic)
+        fixed = tuple(None if _is_dynamic(leaf) else _Static(leaf) for leaf in leaves)
+        dynamic = [leaf if key is None else None for leaf, key in zip(leaves, fixed, strict=True)]
+        return hybrax((structure, fixed), dynamic)
 
     return call

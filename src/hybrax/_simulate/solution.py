@@ -1,5 +1,7 @@
 """What a run returns."""
 
+import sys
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,6 +11,10 @@ from .._model.outcomes import EventKind, Result
 from .messages import describe
 
 PRINTED_EVENTS = 30
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 class Events(eqx.Module):
@@ -83,12 +89,18 @@ class Solution(eqx.Module):
             return eqx.tree_pformat(self)
         if self.result.ndim > 0:
             return f"Solution: a batch of shape {self.result.shape}. {self.message}"
+        steps, events = int(self.stats.steps), int(self.events.count)
         lines = [
             f"Solution: {self.message}",
-            f"  {int(self.stats.steps)} steps, {len(self.ts)} saved, {int(self.events.count)} events",
+            f"  {_counted(steps, 'step')}, {len(self.ts)} saved, {_counted(events, 'event')}",
         ]
         if len(self.ts):
-            state = np.array2string(np.asarray(self.xs[-1]), precision=8, threshold=12)
+            state = np.array2string(
+                np.asarray(self.xs[-1]),
+                max_line_width=sys.maxsize,
+                threshold=12,
+                formatter={"float_kind": "{:.10g}".format},
+            )
             mode = self.mode_names[int(self.modes[-1])]
             lines.append(f"  last saved: t = {float(self.ts[-1]):.10g}, mode {mode!r}, x = {state}")
         return "\n".join(lines + self._event_table())

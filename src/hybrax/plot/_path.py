@@ -34,12 +34,10 @@ class Path(NamedTuple):
         used = np.flatnonzero(np.append(chosen, False) | np.append(False, chosen))
         return np.insert(values[used].astype(float), np.flatnonzero(~chosen[used[:-1]]) + 1, np.nan)
 
-    def spans(self, chosen: Bool[np.ndarray, " points-1"]) -> Float[np.ndarray, "spans 2"]:
+    def spans(self, chosen: Bool[np.ndarray, " points-1"]) -> list[tuple[float, float]]:
         """The start and duration of each stretch of `chosen` segments."""
-        start, end = (
-            self.ts[np.flatnonzero(np.diff(chosen, prepend=False, append=False))].reshape(-1, 2).T
-        )
-        return np.column_stack([start, end - start])[end > start]
+        ends = self.ts[np.flatnonzero(np.diff(chosen, prepend=False, append=False))]
+        return [(start, end - start) for start, end in ends.reshape(-1, 2).tolist() if end > start]
 
 
 def path_of(solution: Solution) -> Path:

@@ -49,7 +49,7 @@ def legend_above(ax: Axes) -> None:
     entries = dict(zip(labels, handles, strict=True))
     if entries:
         inches = ax.bbox.width / ax.figure.dpi
-        columns = max(1, int(inches / (0.45 + 0.06 * max(map(len, entries)))))
+        columns = max(1, int(inches / (0.45 + 0.06 * sum(map(len, entries)) / len(entries))))
         ax.legend(
             entries.values(),
             entries.keys(),

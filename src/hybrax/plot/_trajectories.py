@@ -15,12 +15,13 @@ from ._style import Axes, plt
 MOST_PANELS = 8
 # Agg overflows on one long path that crosses the picture many times, so lines are cut up.
 LONGEST_LINE = 20_000
-MARKERS = {
+MARKERS: dict[EventKind, dict[str, Any]] = {
     EventKind.JUMP: {"marker": "o", "markersize": 3, "markerfacecolor": style.INK},
     EventKind.SLIDE: {"marker": "D", "markersize": 5, "markerfacecolor": style.GUARD},
     EventKind.REST: {"marker": "s", "markersize": 5.5, "markerfacecolor": style.GUARD},
     EventKind.RELEASE: {"marker": "^", "markersize": 6.5, "markerfacecolor": "white"},
 }
+SHADE: dict[str, Any] = {"color": style.GUARD, "alpha": 0.22, "lw": 0, "label": "on a guard"}
 # With more events than this their markers shrink, or they would bury the line.
 CROWD = 100
 
@@ -50,7 +51,8 @@ def time_series(
     path = path_of(solution)
     names = style.state_labels(labels, path.xs.shape[1])
     wanted = range(min(len(names), MOST_PANELS)) if states is None else states
-    chosen = [style.state_index(s, names) for s in ([wanted] if np.isscalar(wanted) else wanted)]  # type: ignore[arg-type, list-item]
+    wanted = [wanted] if isinstance(wanted, int | str) else wanted
+    chosen = [style.state_index(state, names) for state in wanted]
     if not chosen:
         raise ValueError("states must name at least one state.")
     if axes is None:
@@ -64,10 +66,9 @@ def time_series(
     for ax, state in zip(panels, chosen, strict=False):
         _draw(style.tidy(ax), solution, path, path.ts, path.xs[:, state], color, label)
         if len(spans):
-            shade = {"color": style.GUARD, "alpha": 0.22, "linewidth": 0, "label": "on a guard"}
             # Matplotlib would otherwise take the shade's height for data.
             limits = ax.dataLim.frozen()
-            ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **shade)
+            ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **SHADE)
             ax.dataLim.set(limits)
         ax.set_ylabel(names[state])
         ax.margins(x=0.01)
@@ -103,7 +104,16 @@ def phase_portrait(
     x, y = path.xs[:, across], path.xs[:, up]
     _draw(ax, solution, path, x, y, color, label)
     halo = {"color": style.GUARD, "alpha": 0.45, "linewidth": 5, "zorder": 1.5}
-    _lines(ax, path, path.flows & path.on_guard, x, y, label="on a guard", **halo)
+    _lines(
+        ax,
+        path,
+        path.flows & path.on_guard,
+        x,
+        y,
+        label="on a guard",
+        solid_capstyle="butt",
+        **halo,
+    )
     ax.plot(x[0], y[0], "*", color=style.INK, markersize=8, label="start")
     ax.set(xlabel=names[across], ylabel=names[up])
     style.legend_above(ax)
@@ -169,7 +179,7 @@ def _draw(
         landings = np.flatnonzero(path.kinds == kind) + 1
         if len(landings):
             scale = 1 if len(landings) <= CROWD else 0.5
-            pen = marker | {"markersize": scale * marker["markersize"], "markeredgewidth": 0.6}  # type: ignore[operator]
+            pen = marker | {"markersize": scale * marker["markersize"], "markeredgewidth": 0.6}
             ax.plot(x[landings], y[landings], ls="", mec=style.INK, label=kind.name.lower(), **pen)
     if not solution.ok:
         ax.plot(x[-1], y[-1], "X", color=style.FAILURE, markersize=8, label="failure")
@@ -194,5 +204,10 @@ def _caption(ax: Axes, solution: Solution) -> None:
         )
     if notes:
         text = textwrap.fill(" ".join(notes), int(14 * ax.bbox.width / ax.figure.dpi))
-        where = {"xy": (0.5, 0), "xycoords": ax.xaxis.label, "ha": "center", "va": "top"}
+        where: dict[str, Any] = {
+            "xy": (0.5, 0),
+            "xycoords": ax.xaxis.label,
+            "ha": "center",
+            "va": "top",
+        }
         ax.annotate(text, color=style.FAILURE, fontsize="small", parse_math=False, **where)
