@@ -13,6 +13,7 @@ from .._limit.execution import limit_execution
 from .._model.controls import Piecewise
 from .._model.execution import Entry, Point
 from .._model.model import HybridModel, Model, bind
+from .._relaxed.relax import Relaxed
 from .arguments import MOST_STEPS
 from .compiled import compiled
 from .driver import Driver, Summary
@@ -68,8 +69,14 @@ def solve(request: Request) -> Solution:
     """Runs `request`, and leaves any failure in the result code."""
     x0 = jnp.asarray(request.x0, request.x0.dtype)
     grid = _grid(request, x0.dtype)
-    model = bind(request.system, x0, request.params, request.control)
-    execution = limit_execution(model, request.integrator, grid.h)
+    system = request.system
+    relaxed = isinstance(system, Relaxed)
+    model = bind(system.system if relaxed else system, x0, request.params, request.control)
+    if relaxed:
+        too_narrow = list(REQUIREMENTS).index("width")
+        execution = system._execution(model, request.integrator, grid.h, x0, too_narrow)
+    else:
+        execution = limit_execution(model, request.integrator, grid.h)
 
     control = request.control
     breakpoints = control.breakpoints if isinstance(control, Piecewise) else jnp.zeros(0)
@@ -137,6 +144,10 @@ def _requirements(
         holds["mode"] = (request.mode >= 0) & (request.mode < len(model.fields))
     if times is not None:
         holds["save"] = jnp.all((times >= t0 - rounding) & (times <= t1 + rounding))
+    if isinstance(request.system, Relaxed):
+        eps, limits = jnp.asarray(request.system.eps).astype(h.dtype), jnp.finfo(h.dtype)
+        holds["eps"] = jnp.isfinite(eps) & (eps > 0)
+        holds["width"] = eps >= limits.eps * jnp.max(jnp.abs(request.x0)) / 2
     return holds
 
 

@@ -2,12 +2,16 @@
 
 from typing import Any, Literal
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from .._integrate.runge_kutta import Integrator
 from .._integrate.tableaus import RK4
 from .._model.controls import Piecewise
 from .._model.systems import HybridSystem, SwitchedSystem
+from .._relaxed.relax import Relaxed
+from .._relaxed.warning import warn_if_differentiated
 from . import arguments
 from .run import Limits, Request, solve
 from .solution import Solution
@@ -17,6 +21,7 @@ from .throw import checked
 BASE_EVENTS = 10_000
 EVENTS_PER_STEP = 100
 MOST_EVENTS = 2**26
+UNLIMITED = 2**31 - 1
 # The default log has an entry for each saved row, within these bounds.
 LOG_SIZES = (256, 2**15)
 
@@ -60,7 +65,8 @@ def simulate(
         throw: Whether a failure raises `SimulationError`, or is left in `result`.
         progress: Whether to show a progress bar.
     """
-    base = system
+    relaxed = isinstance(system, Relaxed)
+    base = system.system if relaxed else system
     if not isinstance(base, HybridSystem | SwitchedSystem):
         raise TypeError(
             f"system must be a HybridSystem, a SwitchedSystem or the result of relax: got {system!r}."
@@ -74,6 +80,8 @@ def simulate(
         )
 
     x0 = arguments.initial_state(x0)
+    if relaxed:
+        _require_width(system.eps, x0)
     t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", t1)
     h = None if h is None else arguments.scalar("h", h)
     max_events = arguments.count("max_events", max_events, 0)
@@ -90,6 +98,7 @@ def simulate(
     pieces = len(control.ts) if isinstance(control, Piecewise) else 0
     usual = min(BASE_EVENTS + EVENTS_PER_STEP * (max_steps + pieces), MOST_EVENTS)
     budget = usual if max_events is None else max_events
+    effort = max(budget, usual)
 
     request = Request(
         system=system,
@@ -103,11 +112,33 @@ def simulate(
         control=control,
         integrator=integrator,
         times=times,
-        limits=Limits.of(max_steps, budget, max(budget, usual), rows + pieces),
+        limits=Limits.of(max_steps, UNLIMITED if relaxed else budget, effort, rows + pieces),
         rows=rows,
         log_size=log_size,
         in_order=in_order,
         progress=bool(progress),
     )
     solution = solve(request)
+    if relaxed and system.warn and arguments.is_traced(solution.xs):
+        solution = _watched(solution)
     return checked(solution) if throw else solution
+
+
+def _require_width(eps: Any, x0: Any) -> None:
+    eps = arguments.scalar("eps", eps)
+    if arguments.is_traced(eps):
+        return
+    arguments.require(0 < eps < np.inf, "eps", f"eps = {eps}")
+    size = 0.0 if arguments.is_traced(x0) else float(np.max(np.abs(np.asarray(x0))))
+    limits = np.finfo(x0.dtype)
+    resolved = eps >= max(float(limits.eps) * size, float(limits.tiny) ** 0.5)
+    arguments.require(resolved, "width", f"eps = {eps:g} in {x0.dtype}")
+
+
+def _watched(solution: Solution) -> Solution:
+    """`solution`, which warns if it is differentiated although under-resolved."""
+    floats, rest = eqx.partition(solution, eqx.is_inexact_array)
+    stats = jax.lax.stop_gradient(solution.stats)
+    return eqx.combine(
+        warn_if_differentiated(floats, stats.under_resolved, stats.resolving_h), rest
+    )

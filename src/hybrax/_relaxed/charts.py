@@ -1,0 +1,165 @@
+"""The map R̄^ε that glues a strip to its target mode, and the field pulled back through it.
+
+Edges are traced indices here, so the code for all of them is compiled once.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._model.linalg import matvec, pseudo_inverse, unit
+from .._model.model import END, HybridModel, Index, Time, Vector, choose, lookup
+from .depth import Gauge, Scalar, gauge, is_affine, is_constant
+
+# An *arrival* is an integer that says where ĥ comes from. From 0 up it is the partner edge, whose
+# guard gives the normal. From FIRST_FACE down it counts the faces of the target's domain.
+NOWHERE = -1  # The reset lands on no boundary, so there is no far side to blend with.
+ONWARD = -2  # There is no reset, and ĥ = −ĝ.
+GIVEN = -3
+FIRST_FACE = -4
+
+Matrix = Float[Array, "n n"]
+
+
+class Charts(eqx.Module):
+    """The geometry of the edges of `model`, with strips of width `eps`.
+
+    `blending` lists the edges that may have an arrival, and `flat` says that Ā is constant on all.
+    """
+
+    model: HybridModel
+    eps: Scalar
+    blending: tuple[int, ...] = eqx.field(static=True)
+    flat: bool = eqx.field(static=True)
+
+    def __init__(self, model: HybridModel, eps: Scalar, x: Vector) -> None:
+        self.model, self.eps = model, eps
+        self.blending = tuple(e for e in range(len(model.guards)) if _may_blend(model, e))
+        self.flat = all(_is_flat(model, edge, x) for edge in self.blending)
+
+    @property
+    def only_switches(self) -> bool:
+        """Whether every Ā is the identity but for one column, and so has full rank."""
+        model = self.model
+        return self.flat and all(
+            model.resets[e] is None and model.arrivals[e] is None for e in self.blending
+        )
+
+    def target(self, edge: Index) -> Index:
+        """The mode that `edge` leads to, or END."""
+        return lookup(self.model.targets or (END,), edge)
+
+    def gauge(self, edge: Index, t: Time, x: Vector) -> Gauge:
+        """The gauge of the guard of `edge`."""
+        guards = self.model.guards or (lambda t, x: -jnp.ones_like(t),)
+        return choose(edge, [functools.partial(gauge, guard) for guard in guards], t, x)
+
+    def depths(self, mode: Index, t: Time, x: Vector) -> Float[Array, " slots"]:
+        """The depth beyond the guard in each slot of `mode`. It only steers, so has no derivative."""
+        model, t, x = lax.stop_gradient((self.model, t, x))
+
+        def row(mode: int) -> Array:
+            depths = [gauge(model.guards[edge], t, x).depth for edge in model.leaving(mode)]
+            return jnp.stack(depths + [-jnp.ones_like(t)] * (model.slots - len(depths)))
+
+        return choose(mode, [functools.partial(row, j) for j in range(len(model.fields))])
+
+    def faces(self, mode: Index, x: Vector) -> Gauge:
+        """The gauges of the faces of the domain of `mode`, stacked. Missing faces are far away."""
+
+        def excess(x: Vector) -> Array:
+            return self.model.outside(mode, x)
+
+        rows = jax.jacfwd(excess)(x)
+        return jax.vmap(
+            lambda value, row: gauge(lambda _, y: value + jnp.sum(row * y), x[0], 0 * x)
+        )(excess(x), rows)
+
+    def outward(self, edge: Index, arrival: Index, t: Time, y: Vector) -> Vector:
+        """ĥ, the outward normal of the target mode at the landing point `y`."""
+        model = self.model
+
+        def from_guard() -> Vector:
+            normal = self.gauge(jnp.where(arrival >= 0, arrival, edge), t, y).normal
+            return jnp.where(arrival >= 0, normal, -normal)
+
+        def given() -> Vector:
+            return unit(choose(edge, [h or (lambda t, y: y) for h in model.arrivals], t, y))
+
+        def from_face() -> Vector:
+            normals = self.faces(self.target(edge), y).normal
+            return lax.dynamic_index_in_dim(normals, FIRST_FACE - arrival, keepdims=False)
+
+        branches, which = [from_guard], jnp.int32(0)
+        for branch, possible, applies in (
+            (given, any(h is not None for h in model.arrivals), arrival == GIVEN),
+            (from_face, model.faces > 0, arrival <= FIRST_FACE),
+        ):
+            if possible:
+                branches, which = [*branches, branch], jnp.where(applies, len(branches), which)
+        return choose(which, branches)
+
+    def extended_reset(self, edge: Index, arrival: Index, t: Time, x: Vector) -> Vector:
+        """R̄^ε(x) = R(P x) − ĥ (d − ε), where d is the depth and P projects on the guard."""
+        depth, normal, _ = self.gauge(edge, t, x)
+        landing = self.model.reset(edge, t, x - depth * normal)
+        return landing - self.outward(edge, arrival, t, landing) * (depth - self.eps)
+
+    def inverse(
+        self, edge: Index, arrival: Index, t: Time, x: Vector
+    ) -> tuple[Matrix, Bool[Array, ""]]:
+        """Ā⁺, the pseudo-inverse of the Jacobian of R̄^ε, and whether Ā lacks full rank."""
+        A = jax.jacfwd(lambda x: self.extended_reset(edge, arrival, t, x))(x)
+        # Half the digits tell a lost direction from rounding, however the reset is computed.
+        inverse = pseudo_inverse(A, float(jnp.finfo(x.dtype).eps) ** 0.5)
+        return inverse, jnp.sum(jnp.sum(A * inverse.T, 1)) < len(x) - 0.5
+
+    def pulled_back_field(
+        self,
+        edge: Index,
+        arrival: Index,
+        t: Time,
+        x: Vector,
+        z: Vector | None,
+        piece: Index,
+        inverse: Matrix | None = None,
+    ) -> tuple[Vector, Vector]:
+        """The rates of x and z under which R̄^ε(x) + z follows the target's field f′.
+
+        They are Ā⁺ w and (I − Ā Ā⁺) w, with w = f′ − ∂ₜR̄^ε: the auxiliary state z takes what
+        the range of Ā cannot. `inverse` is Ā⁺, if the caller has it.
+        """
+        chart = functools.partial(self.extended_reset, edge, arrival)
+        y, drift = jax.jvp(lambda t: chart(t, x), (t,), (jnp.ones_like(t),))
+        w = self.model.field(self.target(edge), t, y if z is None else y + z, piece) - drift
+        if self.only_switches:
+            # Ā = I − (ĝ + ĥ) ĝᵀ with ĥ = ±ĝ, which is its own inverse.
+            normal = self.gauge(edge, t, x).normal
+            turn = normal + self.outward(edge, arrival, t, y)
+            return w - turn * jnp.sum(normal * w), jnp.zeros_like(w)
+        pulled = matvec(self.inverse(edge, arrival, t, x)[0] if inverse is None else inverse, w)
+        return pulled, w - jax.jvp(lambda x: chart(t, x), (x,), (pulled,))[1]
+
+
+def _may_blend(model: HybridModel, edge: int) -> bool:
+    source, target = model.sources[edge], model.targets[edge]
+    return target != END and (
+        model.resets[edge] is None
+        or model.arrivals[edge] is not None
+        or model.domains[target] is not None
+        or any(model.targets[back] == source for back in model.leaving(target))
+    )
+
+
+def _is_flat(model: HybridModel, edge: int, x: Vector) -> bool:
+    # A partner's guard need not be looked at: that edge is in `blending` too.
+    reset, arrival = model.resets[edge], model.arrivals[edge]
+    return (
+        is_affine(model.guards[edge], x)
+        and (reset is None or is_affine(reset, x))
+        and (arrival is None or is_constant(arrival, x))
+    )

@@ -1,0 +1,130 @@
+"""`relax`: a system with a strip of width ε on each guard."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .._integrate.runge_kutta import Integrator
+from .._integrate.tableaus import Euler
+from .._model.execution import Execution
+from .._model.model import Index, Model, SwitchedModel, Time, Vector, bind
+from .._model.shapes import real_array
+from .._model.systems import HybridSystem, SwitchedSystem
+from .charts import Charts
+from .crossings import enter
+from .depth import is_affine
+from .hybrid import HybridScheme
+from .jumps import examine
+from .scheme import Scheme
+from .state import ENTERING, State
+from .switched import SwitchedScheme, slopes_of
+from .transition import Transition, require_transition, sine
+
+
+class Relaxed(eqx.Module):
+    """The ε-relaxation of `system`, made by `relax`."""
+
+    system: HybridSystem | SwitchedSystem
+    eps: Float[Array, ""]
+    phi: Callable[..., Any]
+    literal: bool = eqx.field(static=True)
+    warn: bool = eqx.field(static=True)
+
+    def field(
+        self, t: ArrayLike, x: Any, u: Any = None, p: Any = None, *, mode: Any = 0
+    ) -> Float[Array, " n"]:
+        """The blended field of `mode`, a name or an index, as a pure function.
+
+        Every edge that is enabled at `(t, x)` takes part, with its auxiliary state at zero.
+        Beyond a strip this is the target's field, pulled back through the reset.
+        """
+        x = jnp.atleast_1d(real_array(x))
+        t = jnp.asarray(t).astype(x.dtype)
+        names = self.system.mode_names if isinstance(self.system, HybridSystem) else ("switched",)
+        if isinstance(mode, str | int) and mode not in (*names, *range(len(names))):
+            raise ValueError(f"Unknown mode {mode!r}. The modes are {', '.join(map(repr, names))}.")
+        index = jnp.asarray(names.index(mode) if isinstance(mode, str) else mode).astype(jnp.int32)
+        return _blended_field(self, t, x, u, p, index)
+
+    def _execution(
+        self, model: Model, integrator: Integrator, h: Array, x: Vector, too_narrow: int = -1
+    ) -> Execution:
+        phi, eps = Transition(self.phi, x.dtype), jnp.asarray(self.eps).astype(x.dtype)
+        if isinstance(model, SwitchedModel):
+            flat = is_affine(model.surfaces, x, in_time=True)
+            slopes = slopes_of(model, jnp.zeros_like(h), jnp.zeros_like(x)) if flat else None
+            return SwitchedScheme(integrator, phi, eps, h, model, slopes)
+        charts = Charts(model, eps, x)
+        return HybridScheme(integrator, phi, eps, h, charts, self.literal, too_narrow)
+
+
+def relax(
+    system: HybridSystem | SwitchedSystem,
+    eps: ArrayLike,
+    *,
+    phi: Callable[..., Any] = sine,
+    literal: bool = False,
+    warn: bool = True,
+) -> Relaxed:
+    """Gives each guard of `system` a strip, across which one field blends into the next.
+
+    Args:
+        system: A `HybridSystem` or a `SwitchedSystem`.
+        eps: The width of a strip, as the distance g / |∇g| in the state, or as a time for a guard
+            that depends on time alone. It may be traced.
+        phi: The transition function, which rises from phi(0) = 0 to phi(1) = 1. The default is
+            the paper's ½ + ½ sin(πa − π/2).
+        literal: Whether to treat a reset that loses rank exactly as the paper's appendix does.
+            By default its edge also fires when the state turns back in the far half of the strip,
+            which keeps the auxiliary state from winding up.
+        warn: Whether to warn when a run with too few steps in a strip is differentiated.
+    """
+    if not isinstance(system, HybridSystem | SwitchedSystem):
+        hint = " Relax its .system instead." if isinstance(system, Relaxed) else ""
+        raise TypeError(
+            f"relax takes a HybridSystem or a SwitchedSystem, not a {type(system).__name__}.{hint}"
+        )
+    require_transition(phi)
+    return Relaxed(system, _width(eps), phi, bool(literal), bool(warn))
+
+
+def _width(eps: Any) -> Array:
+    traced = isinstance(eps, jax.core.Tracer)
+    value = eps if traced else np.asarray(eps)
+    if value.dtype.kind not in "iuf":
+        raise TypeError(f"eps must be a real number, but is {eps!r}.")
+    if value.ndim != 0:
+        raise ValueError(f"eps must be a scalar, but has shape {value.shape}. For many, use vmap.")
+    if not traced and not 0 < value < np.inf:
+        raise ValueError(f"eps must be positive and finite (got eps = {value}).")
+    return real_array(value)
+
+
+@eqx.filter_jit
+def _blended_field(relaxed: Relaxed, t: Time, x: Vector, u: Any, p: Any, mode: Index) -> Vector:
+    model = bind(relaxed.system, x, p, None if u is None else lambda t, x: u)
+    scheme, piece = relaxed._execution(model, Euler(), jnp.ones_like(t), x), jnp.int32(0)
+    assert isinstance(scheme, Scheme)
+    if not isinstance(scheme, HybridScheme):
+        state = scheme.start(t, x, jnp.ones(model.slots, x.dtype))
+        return scheme.flow(state, piece)(t, x)
+
+    def activate(_: Index, state: State) -> State:
+        waiting = state.strips.status == ENTERING
+        return lax.cond(
+            jnp.any(waiting), lambda: enter(scheme, state, state, waiting, piece), lambda: state
+        )
+
+    state = scheme.start(t, x, mode)
+    everywhere = jnp.full_like(t, jnp.inf)
+    status = examine(scheme.charts, mode, t, x, state.strips.lossy, everywhere)
+    state = replace(state, strips=replace(state.strips, status=status))
+    state = lax.fori_loop(0, model.slots, activate, state)
+    return scheme.flow(state, piece)(t, scheme.pack(state))[: len(x)]

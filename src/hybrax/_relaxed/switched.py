@@ -1,0 +1,172 @@
+"""The relaxed execution of a `SwitchedSystem`: each sign becomes 2φ − 1."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._integrate.runge_kutta import Field
+from .._model.execution import Entry, Point
+from .._model.geometry import rate
+from .._model.linalg import divide
+from .._model.model import Index, SwitchedModel, Time, Vector
+from .._model.outcomes import EventKind, Result
+from .depth import depth_of, steepness
+from .scheme import Packed, Scheme
+
+PerSurface = Float[Array, " surfaces"]
+
+
+class State(eqx.Module):
+    """`across` is the place in each strip, from 0 to 1, and `middle` the place of its surface.
+
+    `side` is the side on which the state last was, outside each strip. `probed` is the surface
+    whose stiffness was measured last.
+    """
+
+    t: Time
+    x: Vector
+    across: PerSurface
+    middle: PerSurface
+    side: PerSurface
+    probed: Index
+    demand: Float[Array, ""]
+    result: Index
+    culprit: Index
+    accomplice: Index
+
+
+def slopes_of(model: SwitchedModel, t: Time, x: Vector) -> PerSurface:
+    """The steepness of each surface."""
+    _, pull = jax.vjp(model.surfaces, t, x)
+    return lax.map(lambda row: steepness(*pull(row)), jnp.eye(model.slots, dtype=x.dtype))
+
+
+class SwitchedScheme(Scheme):
+    """Each surface lies in the middle of its strip. `slopes` holds their steepness if constant."""
+
+    model: SwitchedModel
+    slopes: PerSurface | None
+
+    def start(self, t: Time, x: Vector, mode: Array) -> State:
+        values = self.model.surfaces(t, x)
+        side = lax.stop_gradient(jnp.where(values == 0, mode, jnp.sign(values)))
+        middle = jnp.full_like(side, 0.5)
+        none, success = jnp.int32(-1), jnp.int32(Result.SUCCESS)
+        across = self._across(middle, t, x)
+        return State(t, x, across, middle, side, none, jnp.zeros_like(t), success, none, none)
+
+    def point(self, state: State) -> Point:
+        inside = jnp.any((state.across > 0) & (state.across < 1))
+        return Point(state.t, state.x, jnp.int32(0), inside, self._signs(state.across))
+
+    def pack(self, state: State) -> Packed:
+        return state.x
+
+    def flow(self, state: State, piece: Index) -> Field:
+        def field(t: Time, x: Vector) -> Vector:
+            return self.model.field(t, x, piece, self._signs(self._across(state.middle, t, x)))
+
+        return field
+
+    def settle(
+        self, state: State, target: Time, y: Packed, piece: Index
+    ) -> tuple[State, Bool[Array, ""]]:
+        def leave_repelling() -> tuple[State, Array]:
+            middle = lax.stop_gradient(self)._middles(lax.stop_gradient(state), piece)
+            across = self._across(middle, state.t, state.x)
+            return replace(state, middle=middle, across=across, probed=jnp.int32(0)), jnp.array(
+                False
+            )
+
+        def accept() -> tuple[State, Array]:
+            moved, quiet = self._moved(state, target, y, piece)
+            finite = jnp.all(jnp.isfinite(y)) & ~jnp.any(jnp.isnan(moved.across))
+            failed = replace(state, result=jnp.int32(Result.NONFINITE))
+            return jax.tree.map(lambda a, b: jnp.where(finite, a, b), moved, failed), quiet
+
+        return lax.cond(state.probed < 0, leave_repelling, accept)
+
+    def read(self, state: State, t: Time, y: Packed) -> Point:
+        return self.point(replace(state, t=t, x=y, across=self._across(state.middle, t, y)))
+
+    def is_due(self, state: State) -> Bool[Array, ""]:
+        return jnp.any(_has_crossed(state))
+
+    def fire(self, state: State) -> tuple[State, Entry]:
+        surface = jnp.argmax(_has_crossed(state)).astype(jnp.int32)
+        chosen = jnp.arange(self.model.slots, dtype=jnp.int32) == surface
+        entry = Entry(state.t, jnp.int32(EventKind.JUMP), surface, state.x, state.x)
+        return replace(state, side=jnp.where(chosen, -state.side, state.side)), entry
+
+    def can_glide(self, state: State) -> Bool[Array, ""]:
+        return (state.probed >= 0) & ~self.is_due(state)
+
+    def glide(self, state: State, target: Time, piece: Index) -> tuple[State, Bool[Array, ""]]:
+        return self._moved(state, target, self.integrate(state, target, piece), piece)
+
+    def _steepness(self, t: Time, x: Vector) -> PerSurface:
+        return slopes_of(self.model, t, x) if self.slopes is None else self.slopes
+
+    def _across(self, middle: PerSurface, t: Time, x: Vector) -> PerSurface:
+        return middle + depth_of(self.model.surfaces(t, x), self._steepness(t, x)) / self.eps
+
+    def _signs(self, across: PerSurface) -> PerSurface:
+        return 2 * jax.vmap(self.phi)(across) - 1
+
+    def _moved(self, state: State, t: Time, x: Vector, piece: Index) -> tuple[State, Array]:
+        """The state after a step, and whether that is finite and has crossed no strip."""
+        moved = replace(state, t=t, x=x, across=self._across(state.middle, t, x))
+        low, high = jnp.minimum(state.across, moved.across), jnp.maximum(state.across, moved.across)
+        met = (high > 0) & (low < 1)
+
+        def probe() -> tuple[Index, Array]:
+            # One surface a step, in turn, so that a step costs the same however many there are.
+            frozen, end = lax.stop_gradient((self, moved))
+            surfaces = jnp.arange(len(met), dtype=jnp.int32)
+            turns = jnp.where(met, (surfaces - state.probed - 1) % len(met), len(met))
+            surface = jnp.argmin(turns).astype(jnp.int32)
+            now, gains = frozen._speeds(end, surface, piece)
+            gain, sign = gains[surface], frozen._signs(end.across)[surface]
+            below, above = now[surface] - gain * (1 + sign), now[surface] + gain * (1 - sign)
+            # The sum of a column bounds the stiffness of strips that are coupled.
+            coupled = 2 * jnp.sum(jnp.where(met, jnp.abs(gains), 0))
+            fastest = jnp.max(jnp.where(met, jnp.abs(now), 0))
+            own = frozen.demand(below, above, now[surface])
+            demand = jnp.fmax(own, frozen.demand(0 * coupled, coupled, fastest))
+            return surface, jnp.fmax(end.demand, demand)
+
+        probed, demand = lax.cond(jnp.any(met), probe, lambda: (state.probed, state.demand))
+        quiet = jnp.all(jnp.isfinite(x)) & ~jnp.any(_has_crossed(moved) | jnp.isnan(moved.across))
+        return replace(moved, probed=probed, demand=demand), quiet
+
+    def _speeds(self, state: State, surface: Index, piece: Index) -> tuple[PerSurface, PerSurface]:
+        """The speed across each strip, and its derivative in the sign of `surface`."""
+        t, x, slopes = state.t, state.x, self._steepness(state.t, state.x)
+
+        def speeds(signs: PerSurface) -> PerSurface:
+            velocity = self.model.field(t, x, piece, signs)
+            return divide(rate(self.model.surfaces, t, x, velocity)[1], slopes)
+
+        direction = (jnp.arange(len(slopes), dtype=jnp.int32) == surface).astype(x.dtype)
+        return jax.jvp(speeds, (self._signs(state.across),), (direction,))
+
+    def _middles(self, state: State, piece: Index) -> PerSurface:
+        """Shifts the strip of a surface that repels a start exactly on it, to follow `side`."""
+
+        def repels(surface: Index) -> Array:
+            now, gains = self._speeds(state, surface, piece)
+            return gains[surface] > jnp.abs(now[surface])
+
+        def middle(surface: Index) -> Array:
+            shifted = lax.cond(state.across[surface] == 0.5, repels, lambda _: False, surface)
+            return jnp.where(shifted, (1 + state.side[surface]) / 2, 0.5)
+
+        return lax.map(middle, jnp.arange(self.model.slots, dtype=jnp.int32))
+
+
+def _has_crossed(state: State) -> Bool[Array, " surfaces"]:
+    return jnp.where(state.side > 0, state.across <= 0, state.across >= 1)
