@@ -52,7 +52,10 @@ def _checked_at_run_time(solution: Solution) -> Solution:
     )
 
     def tie(leaf: Array) -> Array:
-        """Whatever is read of the solution depends on the check, so it is never dead code."""
-        return leaf | (token != 0) if leaf.dtype == bool else leaf + token.astype(leaf.dtype)
+        """Whatever is read of the solution depends on the check, so it is never dead code.
+
+        It is a product, because the derivative of a sum would not depend on the check.
+        """
+        return leaf | (token != 0) if leaf.dtype == bool else leaf * (1 + token).astype(leaf.dtype)
 
     return jax.tree.map(tie, solution)
