@@ -155,8 +155,9 @@ def _run(args: argparse.Namespace) -> hx.Solution:
     outputs = [path for path in (args.csv, args.png) if path is not None]
     for path in outputs:
         _require_writable(path)
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ValueError("--png and --csv name the same file.")
+    files = [path.resolve() for path in (*outputs, Path(args.model.rpartition(":")[0]))]
+    if len(set(files)) < len(files):
+        raise ValueError("Two of the model, --png and --csv are the same file.")
     if args.rows is not None and args.rows < 2:
         raise ValueError(f"--rows must be at least 2, but is {args.rows}.")
     if args.png is not None:

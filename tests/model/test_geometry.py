@@ -1,0 +1,62 @@
+"""Margins, the geometry of an edge and the small linear algebra, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hybrax._model import geometry, linalg
+from hybrax._model.margins import margin
+
+POINTS = np.random.default_rng(0).uniform(-3, 3, (100, 3))
+T, X, Y = POINTS.T
+
+
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        (lambda t, x: x[0] > x[1], X - Y),
+        (lambda t, x: (x[0] < 1) & (t >= 2), np.minimum(1 - X, T - 2)),
+        (lambda t, x: (x[0] <= 1) | ~(t > 2), np.maximum(1 - X, 2 - T)),
+        (lambda t, x: jnp.all(x > 0), np.minimum(X, Y)),
+        (lambda t, x: jnp.any(jnp.array([x[0] > 0, t > 0])), np.maximum(X, T)),
+        (lambda t, x: (x[0] > 0) ^ (t > 0), -np.sign(X * T)),
+    ],
+)
+def test_margin_of_a_condition(condition, expected):
+    margins = jax.jit(jax.vmap(lambda t, x: margin(condition, t, x)))(T, POINTS[:, 1:])
+    assert_allclose(margins, expected, rtol=1e-15)
+
+
+def test_margin_on_the_boundary_tells_strict_from_loose():
+    t, x = jnp.array(1.0), jnp.zeros(1)
+    assert margin(lambda t, x: t > 1, t, x) < 0 < margin(lambda t, x: t >= 1, t, x)
+
+
+def test_extended_reset_is_the_papers_formula_for_a_plane_of_any_scale():
+    random = np.random.default_rng(1)
+    normal, arrival, b, x = random.normal(size=(4, 3))
+    normal, A = normal / np.linalg.norm(normal), random.normal(size=(3, 3))
+    actual = geometry.extended_reset(
+        lambda t, x: 50 * (normal @ x - 0.2), lambda t, x: A @ x + b, arrival, 0.0, x, 0.01
+    )
+    depth = normal @ x - 0.2
+    assert_allclose(actual, A @ (x - depth * normal) + b - arrival * (depth - 0.01), rtol=1e-13)
+
+
+def test_rate_of_a_moving_curved_guard():
+    t, x, velocity = jnp.array(2.0), jnp.array([3.0, 4.0]), jnp.array([1.0, -1.0])
+    assert geometry.rate(lambda t, x: jnp.sum(x**2) - t**2, t, x, velocity) == (21, -6)
+
+
+def test_pseudo_inverse_at_every_rank():
+    random, invert = np.random.default_rng(2), jax.jit(linalg.pseudo_inverse)
+    for rank in [0, 1, 2, 3, 4] * 6:
+        A = random.normal(size=(4, rank)) @ random.normal(size=(rank, 4))
+        assert_allclose(invert(A, 1e-9), np.linalg.pinv(A, 1e-9), atol=1e-9)
+
+
+def test_division_and_normalisation_by_zero_have_finite_gradients():
+    assert jax.value_and_grad(linalg.divide, 1)(1.0, 0.0) == (0, 0)
+    assert np.isfinite(jax.jit(jax.jacrev(linalg.unit))(jnp.zeros(2))).all()
