@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import hybrax as hx
 from hybrax.__main__ import main
 
 matplotlib.use("agg")
@@ -24,6 +23,9 @@ from support.smooth import BREAKS, DECAY
 bare = DECAY
 ready = hx.models.Example(DECAY, x0=[1], t1=1, h=0.01, params={"k": 1.0}, labels=("θ",))
 failing = hx.models.Example(BREAKS, x0=[1], t1=1, h=0.25, params=0.6, mode="rising")
+walled = hx.HybridSystem(
+    {"m": lambda t, x, u, p: 1.0}, [hx.Edge("m", "m", hx.Plane([1], 1), hx.Affine([[1]], [-1]))]
+)
 number = 3
 
 def made(k=1.0):
@@ -77,12 +79,12 @@ def test_models_from_a_file(words, end):
     assert float(table()[-1][1]) == pytest.approx(end, rel=1e-9)
 
 
-def test_eps_runs_the_relaxation(capsys, monkeypatch):
-    relax, widths = hx.relax, []
-    monkeypatch.setattr(hx, "relax", lambda system, eps: relax(system, widths.append(eps) or eps))
-    assert main("model.py:ready --eps 1e-3 --progress".split()) == 0
+def test_eps_runs_the_relaxation(capsys):
+    # At unit speed, the strip delays the reset by its width.
+    assert main("model.py:walled --eps 0.25 --x0 0 --t1 2 --h 0.001 --progress".split()) == 0
     out, err = capsys.readouterr()
-    assert widths == [1e-3] and "x = [0.3678794412]" in out and "100/100" in err
+    assert float(out.split("x = [")[1].split("]")[0]) == pytest.approx(0.75, abs=2e-3)
+    assert "100%" in err
 
 
 @pytest.mark.parametrize(
@@ -119,7 +121,7 @@ def test_a_failed_run_writes_what_it_has(capsys):
         ("absent.py:ready", "no file 'absent.py'"),
         ("model.py:absent", "defines no 'absent'"),
         ("model.py:number", "Expected an Example or a system"),
-        ("model.py:faulty", "model.py, line 14: ZeroDivisionError"),
+        ("model.py:faulty", "model.py, line 17: ZeroDivisionError"),
         ("broken.py:x", "SyntaxError"),
         ("wide.py:ready", "UTF-16"),
         ("model.py:bare --t1 1", "needs --x0, --h"),

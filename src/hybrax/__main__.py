@@ -16,6 +16,7 @@ import numpy as np
 
 import hybrax as hx
 from hybrax import models
+from hybrax._relaxed.relax import Relaxed
 from hybrax.models._example import overridden
 
 BUILT_IN = [name for name in models.__all__ if name != "Example"]
@@ -106,7 +107,7 @@ def _example(args: argparse.Namespace) -> models.Example:
     x0 = None if args.x0 is None else [number for part in args.x0 for number in part]
     run = {"x0": x0, "t1": args.t1, "h": args.h, "mode": args.mode}
     run = {name: value for name, value in run.items() if value is not None}
-    if isinstance(found, hx.HybridSystem | hx.SwitchedSystem):
+    if isinstance(found, hx.HybridSystem | hx.SwitchedSystem | Relaxed):
         if missing := [f"--{name}" for name in ("x0", "t1", "h") if name not in run]:
             raise ValueError(f"A bare system needs {', '.join(missing)}.")
         return models.Example(found, params=_assignments(args.param) or None, **run)

@@ -74,6 +74,23 @@ def test_eps_not_positive(eps):
         hx.relax(DECAY, eps)
 
 
+def test_eps_too_small_for_the_dtype():
+    with raises(ValueError, "eps is too small for the dtype"):
+        hx.simulate(hx.relax(DECAY, 1e-9), np.ones(1, np.float32), t1=1.0, h=0.1, params={"k": 1.0})
+
+
+def test_traced_eps_fails_its_own_member_only():
+    def run(eps):
+        system = hx.relax(DECAY, eps)
+        return hx.simulate(system, [1.0], t1=1.0, h=0.5, params={"k": 1.0}, throw=False)
+
+    batch = jax.jit(jax.vmap(run))(np.array([1e-3, 0.0, NAN, 1e-20]))
+    members = [jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], batch) for i in range(4)]
+    texts = ["Reached t = 1", "eps must be positive", "eps must be positive", "eps is too small"]
+    for member, text in zip(members, texts, strict=True):
+        assert text in member.message
+
+
 def fall(t, x, u, p):
     return jnp.array([x[1], -1.0])
 
