@@ -1,0 +1,161 @@
+"""The paper's linearized difference equation, along a relaxed run."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._model.execution import Entry, Execution, Point
+from .._model.geometry import linearise
+from .._model.linalg import matvec
+from .._model.model import Index, Time, Vector
+from .._relaxed.relax import Relaxed
+from .._relaxed.scheme import Packed, Scheme
+from .._relaxed.warning import warn
+from .._simulate.simulate import simulate
+
+
+def linearize(relaxed: Relaxed, x0: Any, **run: Any) -> Float[Array, "times n n"]:
+    """The derivative of each saved state in `x0`, from the linearized difference equation.
+
+    For Euler that is Dx⁺ = (I + h ∂f/∂x) Dx with f the blended field, and Dx⁺ = Ā Dx + Dz at a
+    reset. The recursion is carried along the nominal run, so it checks `sensitivity`, which
+    differentiates the run. `run` holds the other arguments of `simulate`.
+    """
+    if not isinstance(relaxed, Relaxed):
+        raise TypeError(
+            f"linearize needs the result of relax, but got a {type(relaxed).__name__}. For the "
+            "limit execution, use sensitivity."
+        )
+    system = _WithVariations(relaxed.system, relaxed.eps, relaxed.phi, relaxed.literal, False)
+    solution = simulate(system, x0, **run)
+    n = solution.events.before.shape[-1]
+    matrices = solution.xs[:, n:].reshape(-1, n, n).swapaxes(1, 2)
+    stats = solution.stats
+    one = warn(stats.under_resolved, stats.resolving_h) if relaxed.warn else None
+    return matrices if one is None else matrices * one.astype(matrices.dtype)
+
+
+class _WithVariations(Relaxed):
+    def _execution(self, *args: Any, **kwargs: Any) -> Execution:
+        scheme = super()._execution(*args, **kwargs)
+        assert isinstance(scheme, Scheme)
+        return _Variational(scheme)
+
+
+class _State(eqx.Module):
+    """A nominal state, and for each real array in it one variation for each entry of x0."""
+
+    nominal: Any
+    variations: Any
+    result: Index
+    culprit: Index
+    accomplice: Index
+
+    @staticmethod
+    def of(nominal: Any, variations: Any) -> "_State":
+        return _State(nominal, variations, nominal.result, nominal.culprit, nominal.accomplice)
+
+
+class _Variational(Execution):
+    """Runs `scheme` with its variations. A point holds x, followed by the columns of Dx."""
+
+    scheme: Scheme
+
+    def start(self, t: Time, x: Vector, mode: Array) -> _State:
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        return _State.of(*_through(lambda x: self.scheme.start(t, x, mode), (x,), (identity,)))
+
+    def point(self, state: _State) -> Point:
+        return _joined(self.scheme.point(state.nominal), state.variations.x)
+
+    def advance(
+        self, state: _State, target: Time, piece: Index, order: int
+    ) -> tuple[_State, Entry, Bool[Array, ""]]:
+        scheme, nominal, variations = self.scheme, state.nominal, state.variations
+
+        def fire() -> tuple[_State, Entry, Array]:
+            (after, entry), (varied, _) = _through(scheme.fire, (nominal,), (variations,))
+            return _State.of(after, varied), entry, jnp.array(False)
+
+        def step() -> tuple[_State, Entry, Array]:
+            end = _through(lambda state: scheme.end(state, target), (nominal,), (variations,))
+            y, Dy = self._difference_equation(state, *end, piece)
+            (after, arrived), (varied, _) = _through(
+                lambda state, y: scheme.settle(state, target, y, piece),
+                (nominal, y),
+                (variations, Dy),
+            )
+            return _State.of(after, varied), Entry.nothing(nominal.x), arrived
+
+        return lax.cond(scheme.is_due(nominal), fire, step)
+
+    def sample(self, state: _State, t: Time, piece: Index, order: int) -> Point:
+        y, Dy = self._difference_equation(state, t, jnp.zeros_like(state.variations.t), piece)
+        point, varied = _through(
+            lambda state, y: self.scheme.read(state, t, y),
+            (state.nominal, y),
+            (state.variations, Dy),
+        )
+        return _joined(point, varied.x)
+
+    def stats(self, state: _State) -> dict[str, Array]:
+        return self.scheme.stats(state.nominal)
+
+    def _difference_equation(
+        self, state: _State, end: Time, Dend: Float[Array, " n"], piece: Index
+    ) -> tuple[Packed, Float[Array, "n packed"]]:
+        """One Runge–Kutta step to the time `end`, and its variations.
+
+        With kᵢ = f(t + cᵢ h, y + h Σⱼ aᵢⱼ kⱼ), they are Dkᵢ = ∂f/∂y DYᵢ + ∂f/∂t (Dt + cᵢ Dh) at
+        the stages DYᵢ = Dy + Σⱼ aᵢⱼ (h Dkⱼ + kⱼ Dh), and likewise Dy⁺ with the weights bⱼ. Dt and
+        Dh are zero except on either side of a reset whose time was located.
+        """
+        scheme, nominal = self.scheme, state.nominal
+        field, integrator = scheme.flow(nominal, piece), scheme.integrator
+        y, Dy = _through(scheme.pack, (nominal,), (state.variations,))
+        t, Dt = nominal.t, state.variations.t
+        h, Dh = end - t, Dend - Dt
+        stages = len(integrator.b)
+        table = np.zeros((stages + 1, stages))
+        for i, row in enumerate((*integrator.a, integrator.b), 1):
+            table[i, : len(row)] = row
+
+        def combine(weights: Array, k: Array, Dk: Array) -> tuple[Array, Array]:
+            slope, Dslope = (
+                jnp.sum(weights[:, None] * k, 0),
+                jnp.sum(weights[:, None, None] * Dk, 0),
+            )
+            return y + h * slope, Dy + h * Dslope + Dh[:, None] * slope[None]
+
+        def stage(i: Index, slopes: tuple[Array, Array]) -> tuple[Array, Array]:
+            a = jnp.asarray(table, y.dtype)[i]
+            (Y, DY), c = combine(a, *slopes), jnp.sum(a)
+            k, in_t, in_y = linearise(field, t + c * h, Y)
+            Dk = jax.vmap(matvec, (None, 0))(in_y, DY) + (Dt + c * Dh)[:, None] * in_t[None]
+            return slopes[0].at[i].set(k), slopes[1].at[i].set(Dk)
+
+        empty = jnp.zeros((stages, *y.shape), y.dtype), jnp.zeros((stages, *Dy.shape), y.dtype)
+        return combine(jnp.asarray(table[-1], y.dtype), *lax.fori_loop(0, stages, stage, empty))
+
+
+def _through(function: Any, nominal: tuple[Any, ...], variations: tuple[Any, ...]) -> Any:
+    """The value of a map that takes no step, and its Jacobian times each variation."""
+    reals, rest = eqx.partition(nominal, eqx.is_inexact_array)
+
+    def on_reals(*reals: Any) -> Any:
+        return eqx.partition(function(*eqx.combine(reals, rest)), eqx.is_inexact_array)
+
+    value, varied, others = jax.vmap(
+        lambda column: jax.jvp(on_reals, reals, column, has_aux=True), out_axes=(None, 0, None)
+    )(variations)
+    return eqx.combine(value, others), varied
+
+
+def _joined(point: Point, columns: Float[Array, "n n"]) -> Point:
+    return replace(point, x=jnp.concatenate([point.x, columns.ravel()]))
