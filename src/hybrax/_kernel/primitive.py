@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
-from .fusion import fused
+from .devices import lower_fused
 from .program import Mask, Program, merge, pick
 
 # With this many perturbed scalars or fewer, the whole forward Jacobian costs less than a
@@ -60,18 +60,22 @@ def _one_by_one(function: Callable[..., Any], mask: Mask) -> Callable[..., Any]:
     return mapped
 
 
-def _evaluate(*args: Array, program: Program, batches: Batches, cpu: bool) -> list[Array]:
+def _in_lockstep(*args: Array, program: Program, batches: Batches) -> list[Array]:
     function = jex.jaxpr_as_fun(program.jaxpr)
-    if not cpu:
-        return _vmapped(function, [batch.mask for batch in batches], batches)(*args)
+    return _vmapped(function, [batch.mask for batch in batches], batches)(*args)
+
+
+def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
+    function = jex.jaxpr_as_fun(program.jaxpr)
     # Members that differ only in their tangents take the same branches, so they run together.
     steering = len(args) - program.linear
     for batch in reversed(batches):
         if any(batch.mask[:steering]):
             function = _one_by_one(function, batch.mask)
         else:
-            function = _vmapped(function, [batch.mask], (batch,))
-    return fused(function, *args)
+            function = jax.vmap(function, tuple(0 if batched else None for batched in batch.mask))
+    outermost = batches[0].mask if batches else (False,) * len(args)
+    return lower_fused(function, outermost, context, *args)
 
 
 def _impl(*args: Array, program: Program, batches: Batches) -> list[Array]:
@@ -174,6 +178,5 @@ batching.primitive_batchers[kernel_p] = _batch
 ad.primitive_jvps[kernel_p] = _jvp
 ad.primitive_transposes[kernel_p] = _transpose
 pe.dce_rules[kernel_p] = _drop_unused
-for _platform in (None, "cpu"):
-    _rule = mlir.lower_fun(functools.partial(_evaluate, cpu=bool(_platform)), multiple_results=True)
-    mlir.register_lowering(kernel_p, _rule, platform=_platform)
+mlir.register_lowering(kernel_p, mlir.lower_fun(_in_lockstep, multiple_results=True))
+mlir.register_lowering(kernel_p, _lower_for_cpu, platform="cpu")
