@@ -59,7 +59,7 @@ class Charts(eqx.Module):
         return choose(edge, [functools.partial(gauge, guard) for guard in guards], t, x)
 
     def depths(self, mode: Index, t: Time, x: Vector) -> Float[Array, " slots"]:
-        """The depth beyond the guard in each slot of `mode`. It only steers, so has no derivative."""
+        """The depth beyond the guard in each slot of `mode`. It has no derivative."""
         model, t, x = lax.stop_gradient((self.model, t, x))
 
         def row(mode: int) -> Array:

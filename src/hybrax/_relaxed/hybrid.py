@@ -16,8 +16,9 @@ from .._model.model import HybridModel, Index, Time, Vector
 from .._model.outcomes import Result
 from . import crossings, jumps
 from .charts import NOWHERE, Charts
-from .scheme import Packed, Scheme
-from .state import ARMED, DUE, ENTERING, INSIDE, SPENT, Aim, State, Strips
+from .gliding import Blended, Free
+from .scheme import Gear, Packed, Scheme
+from .state import ARMED, DUE, ENTERING, INSIDE, Aim, State, Strips
 
 # The inverses are part of every checkpoint of reverse mode, so only this many entries are kept.
 MOST_KEPT = 1024
@@ -87,8 +88,11 @@ class HybridScheme(Scheme):
         n, z = len(state.x), state.strips.z
         return y[:n], None if z is None else y[n:-1].reshape(z.shape)
 
-    def flow(self, state: State, piece: Index) -> Field:
-        """f + Σₑ φₑ (fₑ − f), over the active strips: the paper's blend where there is one."""
+    def flow(self, state: State, piece: Index, *, surely: bool = False) -> Field:
+        """f + Σₑ φₑ (fₑ − f), over the active strips: the paper's blend where there is one.
+
+        `surely` promises that every slot blends, which saves a branch.
+        """
         charts, strips = self.charts, state.strips
 
         def field(t: Time, y: Packed) -> Packed:
@@ -110,7 +114,11 @@ class HybridScheme(Scheme):
 
             def add(sums: tuple[Vector, Array], slot: Index) -> tuple[tuple[Vector, Array], Vector]:
                 nothing = jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(t)
-                change, lost, demand = lax.cond(active[slot], blend, lambda _: nothing, slot)
+                change, lost, demand = (
+                    blend(slot)
+                    if surely
+                    else lax.cond(active[slot], blend, lambda _: nothing, slot)
+                )
                 return (sums[0] + change, jnp.maximum(sums[1], demand)), lost
 
             sums, lost = (free, jnp.zeros_like(t)), jnp.zeros((self.model.slots, len(x)), x.dtype)
@@ -128,7 +136,7 @@ class HybridScheme(Scheme):
     def settle(
         self, state: State, target: Time, y: Packed, piece: Index
     ) -> tuple[State, Bool[Array, ""]]:
-        trial = self._trial(state, self.end(state, target), y)
+        trial = self.trial(state, self.end(state, target), y)
         moved, zero = trial.moved, jnp.int32(0)
         cases = [
             (~trial.finite, lambda: crossings.fail_nonfinite(self.charts, state, moved)),
@@ -172,38 +180,12 @@ class HybridScheme(Scheme):
     def fire(self, state: State) -> tuple[State, Entry]:
         return jumps.fire(self.charts, state, self.h)
 
-    def can_glide(self, state: State) -> Bool[Array, ""]:
-        status = state.strips.status
-        return (state.splits == 0) & ~jnp.any((status == ENTERING) | (status == DUE))
+    def gears(self, order: int) -> tuple[Gear, ...]:
+        # Beside the cost of derivatives, a second loop gains too little to be worth compiling.
+        return (Free(self), Blended(self)) if order == 0 and self.charts.blending else (Free(self),)
 
-    def glide(self, state: State, target: Time, piece: Index) -> tuple[State, Bool[Array, ""]]:
-        strips, model = state.strips, self.model
-
-        def free() -> tuple[Vector, Array | None, Array, Array, Array]:
-            x = self.integrator.step(
-                lambda t, x: model.field(state.mode, t, x, piece),
-                state.t,
-                state.x,
-                target - state.t,
-            )
-            values = model.guard_values(state.mode, target, x)
-            valid = jnp.all(jnp.where(strips.status == SPENT, values > 0, values <= 0))
-            valid &= jnp.all(jnp.isfinite(x))
-            if model.faces:
-                valid &= crossings.excess(self.charts, state.mode, x) <= self.eps
-            return x, strips.z, strips.advancing, state.demand, valid
-
-        def in_strip() -> tuple[Vector, Array | None, Array, Array, Array]:
-            trial = self._trial(state, target, self.integrate(state, target, piece))
-            moved = trial.moved
-            valid = trial.quiet & jnp.all(moved.strips.status == strips.status)
-            return moved.x, moved.strips.z, moved.strips.advancing, moved.demand, valid
-
-        x, z, advancing, demand, valid = lax.cond(jnp.any(strips.status == INSIDE), in_strip, free)
-        strips = replace(strips, z=z, advancing=advancing)
-        return replace(state, t=target, x=x, strips=strips, demand=demand), valid
-
-    def _trial(self, state: State, t: Time, y: Packed) -> Trial:
+    def trial(self, state: State, t: Time, y: Packed) -> Trial:
+        """Looks at a step from `state` that gave `y` at `t`."""
         charts, strips, mode = self.charts, state.strips, state.mode
         x, z = self.unpack(state, y)
         values = self.model.guard_values(mode, t, x)

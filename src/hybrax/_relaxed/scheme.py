@@ -1,7 +1,7 @@
 """What the relaxed executions of both kinds of system share."""
 
 import abc
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,6 +18,16 @@ from .transition import Transition
 STEPS_PER_CROSSING = (16, 6, 4)
 
 Packed = Float[Array, " packed"]
+
+
+class Gear(Protocol):
+    """A kind of cheap step, as in `Execution.glide`, for the driver to repeat in a tight loop."""
+
+    def can_glide(self, state: Any) -> Bool[Array, ""]: ...
+
+    def glide(
+        self, state: Any, target: Time, piece: Index
+    ) -> tuple[Any, Bool[Array, ""]] | None: ...
 
 
 class Scheme(Execution):
@@ -57,6 +67,10 @@ class Scheme(Execution):
     @abc.abstractmethod
     def fire(self, state: Any) -> tuple[Any, Entry]:
         """Fires the first edge that is due."""
+
+    @abc.abstractmethod
+    def gears(self, order: int) -> tuple[Gear, ...]:
+        """The kinds of cheap step. Each gets its own loop, which is faster than a branch."""
 
     def end(self, state: Any, target: Time) -> Time:
         """The time at which the next step ends."""

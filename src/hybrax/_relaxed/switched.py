@@ -15,7 +15,7 @@ from .._model.linalg import divide
 from .._model.model import Index, SwitchedModel, Time, Vector
 from .._model.outcomes import EventKind, Result
 from .depth import depth_of, steepness
-from .scheme import Packed, Scheme
+from .scheme import Gear, Packed, Scheme
 
 PerSurface = Float[Array, " surfaces"]
 
@@ -101,6 +101,10 @@ class SwitchedScheme(Scheme):
         chosen = jnp.arange(self.model.slots, dtype=jnp.int32) == surface
         entry = Entry(state.t, jnp.int32(EventKind.JUMP), surface, state.x, state.x)
         return replace(state, side=jnp.where(chosen, -state.side, state.side)), entry
+
+    def gears(self, order: int) -> tuple[Gear, ...]:
+        # Beside the cost of derivatives, the loop gains too little to be worth compiling.
+        return (self,) if order == 0 else ()
 
     def can_glide(self, state: State) -> Bool[Array, ""]:
         return (state.probed >= 0) & ~self.is_due(state)

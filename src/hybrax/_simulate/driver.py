@@ -1,6 +1,7 @@
 """The loop that takes either execution along the grid, saving and logging as it goes."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from .._kernel.loop import Loop, Write
 from .._model.execution import Entry, Execution, Point
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result
+from .._relaxed.scheme import Gear, Scheme
 from .grid import Grid
 from .progress import iterate_with_bar
 
@@ -125,13 +127,17 @@ class Driver(Loop):
         return lax.cond(self._save_is_due(carry), sample, advance)
 
     def hurry(self, carry: Carry, order: int) -> Carry:
-        execution, grid = self.execution, self.grid
-        saves_steps = self.rows > 0 and self.times is None
-        if (
-            saves_steps
-            or jax.eval_shape(execution.glide, carry.state, grid.t1, carry.piece) is None
-        ):
+        if self.rows > 0 and self.times is None:
             return carry
+        execution = self.execution
+        if isinstance(execution, Scheme):
+            return functools.reduce(self._glide, execution.gears(order), carry)
+        if jax.eval_shape(execution.glide, carry.state, self.grid.t1, carry.piece) is None:
+            return carry
+        return self._glide(carry, execution)
+
+    def _glide(self, carry: Carry, gear: Gear) -> Carry:
+        grid = self.grid
         stop = lax.stop_gradient(jnp.minimum(self._next_break(carry), self._next_save(carry)))
         last = jnp.minimum(grid.count, self.max_steps) - 1
         if self.progress:
@@ -143,13 +149,13 @@ class Driver(Loop):
 
         def glide(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
             steps, state, _ = loop
-            outcome = execution.glide(state, grid.time(steps + 1), carry.piece)
+            outcome = gear.glide(state, grid.time(steps + 1), carry.piece)
             assert outcome is not None
             after, valid = outcome
             state = jax.tree.map(lambda a, b: a if a is b else jnp.where(valid, a, b), after, state)
             return steps + valid.astype(steps.dtype), state, valid
 
-        ready = self._moving(carry) & execution.can_glide(carry.state)
+        ready = self._moving(carry) & gear.can_glide(carry.state)
         steps, state, _ = lax.while_loop(possible, glide, (carry.steps, carry.state, ready))
         return dataclasses.replace(carry, state=state, steps=steps)
 

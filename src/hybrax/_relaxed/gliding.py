@@ -1,0 +1,57 @@
+"""Steps of a `HybridScheme` in which nothing happens, each kind for a tight loop of its own."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._model.model import Index, Time, Vector
+from .charts import NOWHERE
+from .crossings import excess
+from .state import INSIDE, SPENT, State
+
+if TYPE_CHECKING:
+    from .hybrid import HybridScheme
+
+
+class Free(NamedTuple):
+    """Steps outside every strip, which need the mode's own field alone."""
+
+    scheme: "HybridScheme"
+
+    def can_glide(self, state: State) -> Bool[Array, ""]:
+        return (state.splits == 0) & jnp.all(state.strips.status <= SPENT)
+
+    def glide(self, state: State, target: Time, piece: Index) -> tuple[State, Bool[Array, ""]]:
+        scheme, model = self.scheme, self.scheme.model
+
+        def field(t: Time, x: Vector) -> Vector:
+            return model.field(state.mode, t, x, piece)
+
+        x = scheme.integrator.step(field, state.t, state.x, target - state.t)
+        values = model.guard_values(state.mode, target, x)
+        valid = jnp.all(jnp.where(state.strips.status == SPENT, values > 0, values <= 0))
+        valid &= jnp.all(jnp.isfinite(x)) & (excess(scheme.charts, state.mode, x) <= scheme.eps)
+        return replace(state, t=target, x=x), valid
+
+
+class Blended(NamedTuple):
+    """Steps that stay in the same strips, as in sliding and at rest."""
+
+    scheme: "HybridScheme"
+
+    def can_glide(self, state: State) -> Bool[Array, ""]:
+        status, arrival = state.strips.status, state.strips.arrival
+        settled = (status <= SPENT) | (status == INSIDE)
+        return (state.splits == 0) & jnp.all(settled) & jnp.any(arrival != NOWHERE)
+
+    def glide(self, state: State, target: Time, piece: Index) -> tuple[State, Bool[Array, ""]]:
+        scheme = self.scheme
+        field = scheme.flow(state, piece, surely=scheme.model.slots == 1)
+        y = scheme.integrator.step(field, state.t, scheme.pack(state), target - state.t)
+        trial = scheme.trial(state, target, y)
+        after = trial.moved.strips
+        valid = trial.quiet & jnp.all(after.status == state.strips.status)
+        strips = replace(state.strips, z=after.z, advancing=after.advancing)
+        return replace(trial.moved, strips=strips), valid
