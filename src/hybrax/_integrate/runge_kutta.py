@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 
 Field = Callable[[Float[Array, ""], Float[Array, " n"]], Float[Array, " n"]]
 
+# Row i gathers Σⱼ aᵢⱼ kⱼ over the stages kⱼ so far, and the last row Σⱼ bⱼ kⱼ.
+Sums = Float[Array, "stages+1 n"]
+
 
 class Integrator(eqx.Module):
     """An explicit Runge–Kutta method, given by the rows `a` below the diagonal and weights `b`.
@@ -31,26 +34,41 @@ class Integrator(eqx.Module):
         first: Float[Array, " n"] | None = None,
     ) -> Float[Array, " n"]:
         """The state at `t + dt`. `first` is `field(t, x)`, if the caller has it."""
-        stages = len(self.b)
-        if stages == 1:
+        if len(self.b) == 1:
             return x + dt * (field(t, x) if first is None else first)
 
-        # Row i of `sums` gathers Σⱼ aᵢⱼ kⱼ, and its last row Σⱼ bⱼ kⱼ. The stages are a loop, so
-        # the field is compiled once however many there are.
-        table = np.zeros((stages + 1, stages))
+        # The stages are a loop, so the field is compiled once however many there are.
+        def stage(i: Array, sums: Sums) -> Sums:
+            return self.absorb(sums, i, field(*self.stage_point(sums, i, t, x, dt)))
+
+        sums = lax.fori_loop(int(first is not None), len(self.b), stage, self.begin(x, first))
+        return x + dt * sums[-1]
+
+    def begin(self, x: Float[Array, " n"], first: Float[Array, " n"] | None) -> Sums:
+        """The sums before any stage, or after the `first`."""
+        if first is None:
+            return jnp.zeros((len(self.b) + 1, len(x)), x.dtype)
+        return jnp.asarray(self._table()[:, :1], x.dtype) * first[None]
+
+    def stage_point(
+        self, sums: Sums, i: Array, t: Float[Array, ""], x: Float[Array, " n"], dt: Float[Array, ""]
+    ) -> tuple[Float[Array, ""], Float[Array, " n"]]:
+        """Where stage `i` is evaluated. Past the last stage, it is the end of the step."""
+        nodes = jnp.asarray(self._table().sum(1), x.dtype)
+        return t + _row(nodes, i) * dt, x + dt * _row(sums, i)
+
+    def absorb(self, sums: Sums, i: Array, slope: Float[Array, " n"]) -> Sums:
+        """The sums with stage `i` added. Past the last stage, nothing is."""
+        return sums + _row(jnp.asarray(self._table().T[:, :, None], sums.dtype), i) * slope[None]
+
+    def _table(self) -> np.ndarray:
+        """The rows of `a`, then `b`, as a square lower-triangular matrix."""
+        table = np.zeros((len(self.b) + 1,) * 2)
         for i, row in enumerate((*self.a, self.b), 1):
             table[i, : len(row)] = row
-        nodes = jnp.asarray(table[:-1].sum(1), x.dtype)
-        columns = jnp.asarray(table.T[:, :, None], x.dtype)
+        return table
 
-        def stage(i: Array, sums: Array) -> Array:
-            def at(rows: Array) -> Array:
-                return lax.dynamic_index_in_dim(rows, i, 0, False, allow_negative_indices=False)
 
-            return sums + at(columns) * field(t + at(nodes) * dt, x + dt * at(sums))[None]
-
-        if first is None:
-            sums = lax.fori_loop(0, stages, stage, jnp.zeros((stages + 1, len(x)), x.dtype))
-        else:
-            sums = lax.fori_loop(1, stages, stage, columns[0] * first[None])
-        return x + dt * sums[-1]
+def _row(rows: Array, i: Array) -> Array:
+    """Row `i`, or the last one: a dynamic slice clamps its index."""
+    return lax.dynamic_index_in_dim(rows, i, 0, False, allow_negative_indices=False)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.execution import Point
-from .._model.geometry import depth_and_normal, extended_reset, linearise, rate
+from .._model.geometry import depth_and_normal, linearise, rate
 from .._model.linalg import divide, matvec, pseudo_inverse, unit
 from .._model.model import END, HybridModel, Index, Time, Vector, lookup
 from .state import HELD, Contacts, Flags, Values
@@ -161,13 +161,13 @@ class EdgeView(View):
             ahead = y + jnp.where(slow, 2 * flight, 0) * f
             returns &= self.enabled(far, t, jnp.broadcast_to(ahead, g_x.shape)) > 0
 
-        # The reset must carry this guard onto the partner's, and not just meet it at a corner.
-        (pulled,) = jax.vmap(pull_back)(g_x)
-        along = matvec(pulled, unit(normal))
-        askew = jnp.max(jnp.abs(pulled - along[:, None] * unit(normal)[None]), 1)
-        aligned = askew <= epsilon(y) ** 0.4 * jnp.abs(along) + rounding(y) * steepness
+        # The resets must carry the two guards onto each other, and not just meet at a corner.
         resets = at(self._flags(mode, lambda e: self.model.resets[e] is not None), slot)
-        pair = returns & touched & aligned & (resets | (along < 0))
+        facing = resets | (matvec(g_x, normal) < 0)
+        pair = returns & touched & facing & _carries(jax.vmap(pull_back)(g_x)[0], g_x, normal)
+        if self.traits.impacts:
+            (pushed,) = jax.vjp(lambda y: self._reset(far, first(pair), t, y), y)[1](normal)
+            pair &= _carries(pushed[None], normal[None], at(g_x, first(pair)))
 
         # Or the far mode lasts only for the upward half of a short flight.
         speed = g_t + matvec(g_x, f)
@@ -205,14 +205,14 @@ class EdgeView(View):
             return self._reset(mode, slot, t, x)
 
         def through_reset() -> Vector:
-            _, arrival = depth_and_normal(far_guard, t, reset(t, x))
-            y, y_t, A = linearise(
-                lambda t, x: extended_reset(
-                    lambda t, x: at(self.guards(mode, t, x), slot), reset, arrival, t, x
-                ),
-                t,
-                x,
-            )
+            # On the guard, Ā = DR (I − ĝ ĝᵀ) − ĥ ĝᵀ, and a moving guard adds to ∂ₜR̄ likewise.
+            y, y_t, DR = linearise(reset, t, x)
+            _, arrival = depth_and_normal(far_guard, t, y)
+            gradient = at(local.g_x, slot)
+            normal = unit(gradient)
+            across = matvec(DR, normal) + arrival
+            A = DR - across[:, None] * normal[None]
+            y_t -= across * divide(at(local.g_t, slot), jnp.sum(gradient * normal))
             f, inverse = far_field(t, y), pseudo_inverse(A, negligible(x))
 
             def plastic() -> Vector:
@@ -237,6 +237,14 @@ class EdgeView(View):
             return far_field(t, x) - local.f
         resets = at(self._flags(mode, has_reset), slot)
         return lax.cond(resets, through_reset, lambda: far_field(t, x) - local.f)
+
+
+def _carries(pulled: Rows, gradients: Rows, normal: Vector) -> Flags:
+    """Whether `gradients`, which a reset has `pulled` back, lie along `normal`."""
+    along = matvec(pulled, unit(normal))
+    askew = jnp.max(jnp.abs(pulled - along[:, None] * unit(normal)[None]), 1)
+    noise = rounding(normal) * jnp.max(jnp.abs(gradients), 1)
+    return askew <= epsilon(normal) ** 0.4 * jnp.abs(along) + noise
 
 
 def _returns(model: HybridModel, edge: int) -> list[int]:

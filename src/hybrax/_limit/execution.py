@@ -86,8 +86,7 @@ class Limit(Execution):
 
     def sample(self, state: State, t: Time, piece: Index, order: int) -> Point:
         watch = Watch(self.view, self.integrator, state.contacts, piece)
-        x = watch.step(state.t, state.x, t - state.t)
-        x = watch.either(lambda: watch.hold(t, x)[0].projected, lambda: x)
+        x, _ = watch.step(state.t, state.x, t - state.t)
         return self.view.point(state.contacts, t, x)
 
     def _smooth(self, state: State, target: Time, piece: Index, order: int) -> tuple[State, Entry]:
@@ -147,7 +146,9 @@ class Limit(Execution):
 
             t, x = lax.cond(
                 move.crossing,
-                lambda: retime(guard, watch.field, t, x, move.velocity, move.speed, order),
+                lambda: retime(
+                    guard, watch.field, t, x, guard(t, x), move.velocity, move.speed, order
+                ),
                 lambda: (t, x),
             )
 
@@ -215,33 +216,24 @@ def _with_derivatives(
     """
     at_once = (stop.tau == 0) & ~stop.arrived & (stop.slope == 0)
     t = stop.t + ghost(jnp.where(stop.arrived, target, jnp.where(at_once, state.t, 0)))
-    y = watch.step(state.t, state.x, stop.tau + ghost(t - state.t))
-
-    def on_held_guards() -> tuple[Time, Vector]:
-        x = stop.x + ghost(watch.hold(t, y)[0].projected)
-        offset = watch.view.traits.slots + watch.view.traits.faces
-
-        def margin(t: Time, x: Vector) -> Array:
-            return at(watch.margins(*watch.hold(t, x))[0], stop.index - offset)
-
-        return lax.cond(
-            (stop.index >= offset) & (stop.slope > 0),
-            lambda: retime(margin, watch.held_field, t, x, stop.velocity, stop.slope, order),
-            lambda: (t, x),
-        )
-
-    t, x = watch.either(on_held_guards, lambda: (t, stop.x + ghost(y)))
-    if not watch.view.traits.faces:
+    y, margins = watch.step(state.t, state.x, stop.tau + ghost(t - state.t))
+    x, traits = stop.x + ghost(y), watch.view.traits
+    if not (traits.holds or traits.faces):
         return t, x
 
-    def face(t: Time, x: Vector) -> Array:
-        return at(watch.boundaries(t, x), stop.index)
+    def watched(t: Time, x: Vector, margins: Array) -> Array:
+        return at(jnp.concatenate([watch.boundaries(t, x), margins]), stop.index)
 
-    return lax.cond(
-        (stop.cause == OUTSIDE) & (stop.slope > 0),
-        lambda: retime(face, watch.field, t, x, stop.velocity, stop.slope, order),
-        lambda: (t, x),
-    )
+    def event(t: Time, x: Vector) -> Array:
+        return watched(
+            t, x, watch.either(lambda: watch.margins(*watch.hold(t, x))[0], lambda: margins)
+        )
+
+    def retimed() -> tuple[Time, Vector]:
+        value = watched(t, x, margins)
+        return retime(event, watch.field, t, x, value, stop.velocity, stop.slope, order)
+
+    return lax.cond((stop.index >= traits.slots) & (stop.slope > 0), retimed, lambda: (t, x))
 
 
 def _entry(

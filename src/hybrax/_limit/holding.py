@@ -56,7 +56,7 @@ def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hol
     # No direction moves a resting state across its guard, so that goes along the normals.
     resting = jnp.where((active & tangent)[:, None], local.g_x, 0)
     gram = _products(resting, resting)
-    table, kept = _eliminate(gram, [local.g], active & tangent, jnp.diagonal(gram))
+    table, kept = _eliminate(gram, [local.g], active & tangent, jnp.sum(resting**2, 1))
     lift = -vecmat(jnp.where(kept, table[:, slots], 0), resting)
     drift = jnp.where(active, jnp.where(tangent, local.rate, local.g), 0) + matvec(normals, lift)
 
@@ -69,7 +69,8 @@ def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hol
     weights = jnp.where(kept, -table[:, slots], 0)
     # A guard that the others already determine has no multiplier, and keeps its residual ċ.
     residual = jnp.where(kept, 0, table[:, slots])
-    stiffness = jnp.where(kept, divide(-1, jnp.diagonal(table)), 0)
+    diagonal = jnp.sum(jnp.where(jnp.eye(slots, dtype=bool), table[:, :slots], 0), 1)
+    stiffness = jnp.where(kept, divide(-1, diagonal), 0)
     far = (1 - weights) * stiffness - residual
     velocity = f + vecmat(weights, directions)
     return Hold(

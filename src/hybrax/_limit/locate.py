@@ -16,7 +16,7 @@ from .._model.model import Index, Time, Vector, lookup
 from .state import BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE
 from .tolerances import epsilon, loose, rounding
 from .view import at, first
-from .watch import Watch, Watched
+from .watch import PROJECT, STAY, STEP, Watch, Watched
 
 TRUSTED_GUESSES = 8  # After this many probes, every other one is a bisection.
 SUSPICIOUS_PROBES = 128  # After this many, only a change of sign counts.
@@ -75,8 +75,9 @@ def locate(
 
     def probe(search: _Search) -> _Search:
         begun = search.count > 0
-        y = lax.cond(begun, lambda: watch.step(t, x, search.tau, search.first_stage), lambda: x)
-        look = watch.look(jnp.where(begun, time(search.tau), t), y, begun | project, precise)
+        plan = jnp.where(begun, STEP, jnp.where(project, PROJECT, STAY))
+        end = jnp.where(begun, time(search.tau), t)
+        look = watch.look(t, x, search.tau, end, search.first_stage, plan, precise)
         found = _Probe(search.tau, look.x, look.velocity, look.values - search.aim, look.slopes)
 
         def begin() -> _Search:
@@ -207,6 +208,9 @@ def _may_peak(a: _Probe, b: _Probe, window: Watched) -> Bool[Array, " watched"]:
     start, end = a.slopes * width, b.slopes * width
     rises = (end >= -window) & (start <= 3 * change + window)
     falls = (start <= window) & (end >= 4.5 * change - window)  # Up to a quartic from rest.
+    # A change smaller than both slopes allow hides a turn or a leap.
+    rises &= change >= 0.9 * jnp.minimum(start, end) - window
+    falls &= change <= 0.9 * jnp.maximum(start, end) + window
     return ((a.values + 2 * start > window) & ~rises) | ((b.values - 2 * end > window) & ~falls)
 
 

@@ -26,21 +26,22 @@ def retime(
     field: Field,
     t: Time,
     x: Vector,
+    value: Array,
     velocity: Vector,
     slope: Array,
     order: int,
 ) -> tuple[Time, Vector]:
     """Moves `(t, x)` along `field` to where `event` keeps its value under a perturbation.
 
-    `velocity` and `slope` are the field and the rate of `event` here, as constants. Each chord
-    step makes one more derivative exact. The first gives the saltation matrix.
+    `value` is `event` here. `velocity` and `slope` are the field and its rate, as constants. Each
+    chord step makes one more derivative exact. The first gives the saltation matrix.
     """
     if order > HIGHEST_DERIVATIVE:
         raise NotImplementedError(
             f"The limit execution has derivatives up to order {HIGHEST_DERIVATIVE}, not {order}."
         )
     for done in range(order):
-        shift = -ghost(event(t, x)) / slope
+        shift = -ghost(event(t, x) if done else value) / slope
         # The shift is of degree `done + 1` in the perturbation, so the flow needs few terms.
         if done == order - 1:
             x = x + shift * velocity

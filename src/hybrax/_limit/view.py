@@ -4,6 +4,7 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -154,16 +155,22 @@ class View(eqx.Module):
         def guards(t: Time, x: Vector) -> Values:
             return self.guards(mode, t, x)
 
-        def rates(t: Time, x: Vector) -> Values:
-            return rate(guards, t, x, self.field(mode, t, x, piece))[1]
+        def rates(t: Time, x: Vector) -> tuple[Values, Vector]:
+            f = self.field(mode, t, x, piece)
+            return rate(guards, t, x, f)[1], f
 
-        f = self.field(mode, t, x, piece)
+        def second_order() -> tuple[Vector, Values, Rows]:
+            jacobian = jax.jacrev if self.traits.slots < len(x) else jax.jacfwd
+            (rate_t, rate_x), f = jacobian(rates, (0, 1), has_aux=True)(t, x)
+            return f, rate_t, rate_x
+
+        def first_order() -> tuple[Vector, Values, Rows]:
+            return self.field(mode, t, x, piece), jnp.zeros_like(g_t), jnp.zeros_like(g_x)
+
         g, g_t, g_x = linearise(guards, t, x)
-        if curved is True:
-            second = linearise(rates, t, x)[1:]
-        else:
-            flat = (jnp.zeros_like(g_t), jnp.zeros_like(g_x))
-            second = lax.cond(curved, lambda: linearise(rates, t, x)[1:], lambda: flat)
+        f, *second = (
+            second_order() if curved is True else lax.cond(curved, second_order, first_order)
+        )
         return Local(t, x, piece, f, g, g_t, g_x, g_t + matvec(g_x, f), *second)
 
 

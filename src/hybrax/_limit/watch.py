@@ -3,21 +3,25 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._integrate.runge_kutta import Integrator
+from .._integrate.runge_kutta import Integrator, Sums
 from .._model.geometry import linearise, rate
 from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
 from .holding import Hold, hold_at
 from .state import ABOVE, CROSSED, FREE, HELD, LET_GO, OUTSIDE, PUSHED, Contacts
 from .tolerances import epsilon, rounding
-from .view import Local, View
+from .view import Local, View, at
 
 Watched = Float[Array, " watched"]
+
+# The plans for a look: at the state as it is, after putting it on the held guards, or after a step.
+STAY, PROJECT, STEP = range(3)
 
 
 class Look(NamedTuple):
@@ -77,12 +81,17 @@ class Watch(eqx.Module):
         """The field that applies."""
         return self.either(lambda: self.held_field(t, x), lambda: self.free_field(t, x))
 
-    def step(self, t: Time, x: Vector, dt: Array, first: Vector | None = None) -> Vector:
-        """One step of the integrator, before projection."""
-        return self.either(
-            lambda: self.integrator.step(self.held_field, t, x, dt, first),
-            lambda: self.integrator.step(self.free_field, t, x, dt, first),
-        )
+    def step(self, t: Time, x: Vector, dt: Array) -> tuple[Vector, Array]:
+        """One step of the integrator, put back on the held guards, and their margins there."""
+
+        def held() -> tuple[Vector, Array]:
+            look = self._held_step(t, x, dt, t + dt, None, 0, (0.0,))
+            return look.x, look.values
+
+        def free() -> tuple[Vector, Array]:
+            return self.integrator.step(self.free_field, t, x, dt), self._no_margins(x) - 1
+
+        return self.either(held, free)
 
     def boundaries(self, t: Time, x: Vector) -> Array:
         """The guards that are not held, signed to be negative now, and the domain's faces."""
@@ -106,15 +115,31 @@ class Watch(eqx.Module):
         values = jnp.concatenate([jnp.where(on, value, -1) for on, value, _ in blocks])
         return values, jnp.concatenate([jnp.where(on, noise, 0) for on, _, noise in blocks])
 
-    def look(self, t: Time, x: Vector, project: Array, precise: bool) -> Look:
-        """Evaluates everything at a point. It is never differentiated."""
-        count = len(self.layout()[0]) - self.view.traits.slots - self.view.traits.faces
-        zeros = jnp.zeros(count, x.dtype)
-        look = self.either(
-            lambda: self._held_look(t, x, project, precise, zeros),
-            lambda: Look(x, self.free_field(t, x), zeros - 1, zeros, zeros),
-        )
-        values, slopes = rate(self.boundaries, t, look.x, look.velocity)
+    def look(
+        self, t: Time, x: Vector, dt: Array, end: Time, first: Vector, plan: Array, precise: bool
+    ) -> Look:
+        """Evaluates everything at the time `end`, which is `dt` after `(t, x)`, as `plan` says.
+
+        `first` is the field at `(t, x)`. This is never differentiated. The margins hold second
+        derivatives already, so their slopes are differences along the motion, of second order if
+        they must be `precise`.
+        """
+        stages, zeros = len(self.integrator.b), self._no_margins(x)
+
+        def held() -> Look:
+            skip = jnp.where(plan == STEP, 1, jnp.where(plan == PROJECT, stages, stages + 1))
+            return self._held_step(t, x, dt, end, first, skip, (0, 2, -0.5) if precise else (0, 1))
+
+        def free() -> Look:
+            y = lax.cond(
+                plan == STEP,
+                lambda: self.integrator.step(self.free_field, t, x, dt, first),
+                lambda: x,
+            )
+            return Look(y, self.free_field(end, y), zeros - 1, zeros, zeros)
+
+        look = self.either(held, free)
+        values, slopes = rate(self.boundaries, end, look.x, look.velocity)
         slopes = jnp.concatenate([slopes, look.slopes])
         return look._replace(
             values=jnp.concatenate([values, look.values]),
@@ -134,29 +159,52 @@ class Watch(eqx.Module):
 
         return noise
 
-    def _held_look(self, t: Time, x: Vector, project: Array, precise: bool, zeros: Array) -> Look:
-        # The margins hold second derivatives already, and one more would double the code. So
-        # their slopes are differences along the motion, of second order if they must be
-        # `precise`. One loop serves for the projection (pass 0) and for each sample.
-        eps = epsilon(x)
-        gap = (t + jnp.maximum(4 * eps ** (1 / 3) * self.view.h, 64 * eps * jnp.abs(t))) - t
-        weights = (0, -1.5, 2, -0.5) if precise else (0, -1, 1)
+    def _no_margins(self, x: Vector) -> Array:
+        traits = self.view.traits
+        return jnp.zeros(len(self.layout()[0]) - traits.slots - traits.faces, x.dtype)
 
-        def sample(i: Array, look: Look) -> Look:
-            ahead = jnp.maximum(i - 1, 0).astype(x.dtype) * gap
-            hold, local = self.hold(t + ahead, look.x + ahead * look.velocity)
-            values, noise = self.margins(hold, local)
-            change = jnp.asarray(weights, x.dtype)[i] * (values - look.values)
-            return Look(
-                x=jnp.where(i == 0, hold.projected, look.x),
-                velocity=jnp.where(i == 1, hold.velocity, look.velocity),
-                values=jnp.where(i == 1, values, look.values),
-                slopes=look.slopes + jnp.where(i > 1, change, 0),
-                noise=jnp.where(i == 1, noise, look.noise),
-            )
+    def _held_step(
+        self,
+        t: Time,
+        x: Vector,
+        dt: Array,
+        end: Time,
+        first: Vector | None,
+        skip: Array | int,
+        stencil: tuple[float, ...],
+    ) -> Look:
+        """The stages of a step, its projection, and the margins at each point of `stencil`.
 
-        start = Look(x, jnp.zeros_like(x), zeros, zeros, zeros)
-        look = lax.fori_loop((~project).astype(jnp.int32), jnp.int32(len(weights)), sample, start)
-        return look._replace(
-            slopes=jnp.where(jnp.abs(look.slopes) > look.noise, look.slopes, 0) / gap
+        They are passes of one loop, so that the constrained motion, which is most of the code, is
+        compiled once. The first `skip` passes are left out.
+        """
+        integrator, stages, eps = self.integrator, len(self.integrator.b), epsilon(x)
+        gap = lax.stop_gradient(
+            (end + jnp.maximum(4 * eps ** (1 / 3) * self.view.h, 64 * eps * jnp.abs(end))) - end
         )
+
+        def one_pass(i: Array, state: tuple[Sums, Look]) -> tuple[Sums, Look]:
+            sums, look = state
+            sample = i - stages - 1
+            s, y = integrator.stage_point(sums, i, t, x, dt)
+            ahead = jnp.maximum(sample, 0).astype(x.dtype) * gap
+            s = jnp.where(i >= stages, end + ahead, s)
+            hold, local = self.hold(s, jnp.where(sample >= 0, look.x + ahead * look.velocity, y))
+
+            def measure() -> Look:
+                values, noise = self.margins(hold, local)
+                here = Look(look.x, hold.velocity, values, look.slopes, noise)
+                if len(stencil) == 1:
+                    return here
+                change = at(jnp.asarray(stencil, x.dtype), sample) * (values - look.values)
+                ahead = look._replace(slopes=look.slopes + change)
+                return jax.tree.map(lambda a, b: jnp.where(sample == 0, a, b), here, ahead)
+
+            look = lax.cond(sample >= 0, measure, lambda: look._replace(x=hold.projected))
+            return integrator.absorb(sums, i, hold.velocity), look
+
+        zeros = self._no_margins(x)
+        start = integrator.begin(x, first), Look(x, jnp.zeros_like(x), zeros, zeros, zeros)
+        _, look = lax.fori_loop(skip, stages + 1 + len(stencil), one_pass, start)
+        slopes = jnp.where(jnp.abs(look.slopes) > 4 * look.noise, look.slopes, 0)
+        return look._replace(slopes=slopes / gap)
