@@ -22,7 +22,7 @@ _AXIS = "hybrax_members"
 def lower_fused(
     function: Callable[..., list[Array]], batched: tuple[bool, ...], context: Any, *args: Any
 ) -> Any:
-    """Lowers `function` as a kernel. The `batched` inputs share their first axis with the results."""
+    """Lowers `function` as a kernel. Its results share a first axis with the `batched` inputs."""
     kernel = functools.partial(fused, function)
     axes = context.module_context.axis_context
     in_shard_map = hasattr(axes, "manual_axes")

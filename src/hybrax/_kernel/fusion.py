@@ -68,7 +68,7 @@ def _kernel(function: Callable[..., list[Array]], *args: Any) -> list[Array]:
     def first_entry(x: Array) -> Array:
         if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
             x = jax.random.key_data(x)
-        return x.ravel()[:1] == 0
+        return x.ravel()[:1] == jnp.zeros((), x.dtype)
 
     def hybrax_kernel(*present: Array) -> tuple[list[Array], list[Array]]:
         supply = iter(present)

@@ -15,7 +15,8 @@ OPERATIONS = frozenset(
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call clz complex concatenate cond
     conj convert_element_type copy cos cosh custom_jvp_call custom_vjp_call digamma div
-    dynamic_slice dynamic_update_slice empty eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt
+    dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc
+    exp exp2 expm1 floor gather ge gt
     imag integer_pow iota is_finite jit le le_to lgamma log log1p log2 logistic lt lt_to max min mul
     name ne neg nextafter not or pad platform_index polynomial population_count pow random_bits
     random_fold_in random_seed random_split random_unwrap random_wrap real rem reshape rev round

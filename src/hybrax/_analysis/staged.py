@@ -1,0 +1,61 @@
+"""A traced function that equals another when it does the same with other numbers.
+
+`jit` knows a function by its identity. So it compiles every new lambda again, and misses a change
+in a variable that an old one reads. Tracing on each call is cheap and has neither fault.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+from jaxtyping import Array
+
+
+class Staged:
+    """The operations of a jaxpr, as a hashable function of its numbers and its arguments."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr = jaxpr
+        outputs = [variable for equation in jaxpr.eqns for variable in equation.outvars]
+        variables = [*jaxpr.invars, *outputs]
+        number = {variable: index for index, variable in enumerate(variables)}
+        self.bytes = sum(v.aval.size * v.aval.dtype.itemsize for v in variables)
+        self._key = (
+            tuple(variable.aval for variable in variables),
+            tuple(
+                (e.primitive, tuple(e.params.items()), tuple(number[v] for v in e.invars))
+                for e in jaxpr.eqns
+            ),
+            tuple(number[variable] for variable in jaxpr.outvars),
+        )
+
+    def __call__(self, numbers: Sequence[Array], args: Sequence[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, (), *numbers, *args)
+
+    def __hash__(self) -> int:
+        return hash(self._key[0])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Staged) and self._key == other._key
+
+
+def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, list[Any], Any]:
+    """`function` traced on `examples`, every number it reads, and the types of its result."""
+    closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    jaxpr = closed.jaxpr
+    inputs, numbers = list(jaxpr.constvars), list(closed.consts)
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, jex.Literal):
+            return atom
+        inputs.append(jex.Var(atom.aval))
+        numbers.append(atom.val)
+        return inputs[-1]
+
+    equations = [e.replace(invars=[*map(lifted, e.invars)]) for e in jaxpr.eqns]
+    outputs = [*map(lifted, jaxpr.outvars)]
+    jaxpr = jaxpr.replace(
+        constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations, outvars=outputs
+    )
+    return Staged(jaxpr), numbers, result
