@@ -26,7 +26,7 @@ class Geometric(Loop):
     ratio: Array
     count: Array
     unused: tuple = ()
-    sort: bool = eqx.field(static=True, default=False)
+    detour: bool = eqx.field(static=True, default=False)
 
     def bound(self):
         return BOUND
@@ -43,14 +43,16 @@ class Geometric(Loop):
     def step(self, carry, order):
         k, x = carry
         write = Write((k % 2 == 0) & (k < 2 * ROWS), k // 2, x)
-        return (k + 1, self.ratio * (jnp.sort(x) if self.sort else x)), (write,)
+        if self.detour:  # The identity, by an operation that only XLA's runtime can do.
+            x = jnp.fft.irfft(jnp.fft.rfft(x), len(x))
+        return (k + 1, self.ratio * x), (write,)
 
     def finish(self, carry):
         return carry
 
 
-def geometric(x0, ratio, count, *unused, sort=False):
-    (k, x), (rows,) = run(Geometric(x0, ratio, jnp.asarray(count, jnp.int32), unused, sort))
+def geometric(x0, ratio, count, *unused, detour=False):
+    (k, x), (rows,) = run(Geometric(x0, ratio, jnp.asarray(count, jnp.int32), unused, detour))
     return k, x, rows
 
 
@@ -176,13 +178,12 @@ def test_an_input_in_two_places_has_both_derivatives():
 
 
 def test_a_loop_with_an_obstacle_runs_unfused():
-    def sorted_loss(x0):
-        return computed_loss(x0, 0.9, 7, sort=True)
+    def detoured(x0):
+        return computed_loss(x0, 0.9, 7, detour=True)
 
-    assert fusion.obstacles(jax.make_jaxpr(jnp.sort)(MANY).jaxpr) == {"sort"}
-    assert kernels(sorted_loss, MANY) == 0 < kernels(lambda x0: computed_loss(x0, 0.9, 7), MANY)
+    assert kernels(detoured, MANY) == 0 < kernels(lambda x0: computed_loss(x0, 0.9, 7), MANY)
     expected = jax.value_and_grad(exact_loss)(MANY, 0.9, 7)
-    assert_same(jax.jit(jax.value_and_grad(sorted_loss))(MANY), expected)
+    assert_same(jax.jit(jax.value_and_grad(detoured))(MANY), expected)
 
 
 def test_fusion_can_be_switched_off(monkeypatch, request):
