@@ -16,7 +16,7 @@ import numpy as np
 
 import hybrax as hx
 from hybrax import models
-from hybrax._relaxed.relax import Relaxed
+from hybrax._relaxed.relax import Relaxed, relax
 from hybrax.models._example import overridden
 
 BUILT_IN = [name for name in models.__all__ if name != "Example"]
@@ -167,7 +167,7 @@ def _run(args: argparse.Namespace) -> hx.Solution:
 
     save = "steps" if args.rows is None else np.linspace(0, example.t1, args.rows)
     solution = example.simulate(
-        system=example.system if args.eps is None else hx.relax(example.system, args.eps),
+        system=example.system if args.eps is None else relax(example.system, args.eps),
         integrator=INTEGRATORS[args.integrator](),
         save=save if outputs else "final",
         max_events=args.max_events,
