@@ -136,6 +136,21 @@ def test_the_buck_converter_stays_on_its_orbit(steps_a_period):
     close(sol.xs[-1], orbit, 1e-9)
 
 
+def test_the_tick_of_a_clock_has_a_derivative():
+    """A modulator is on for the fraction x₂ of each period p, so x₁ = x₂ p for each whole one."""
+
+    def ramp(t, x, p):
+        return t / p % 1 - x[1]
+
+    system = hx.HybridSystem(
+        {"on": constant(1.0, 0.0), "off": constant(0.0, 0.0)},
+        [hx.Edge("on", "off", ramp), hx.Edge("off", "on", lambda *args: -ramp(*args))],
+    )
+    for h in (0.1, 0.37, 0.9):
+        run = Derived(system, [0, 0.25], 3.1, h, 1.0)
+        close([run.x[0], run.dx_dx0[0, 1], run.dx_dp[0]], [0.85, 3, 0.75 - 3], 1e-12)
+
+
 def test_a_field_undefined_past_its_guard():
     tank = hx.HybridSystem(
         {"draining": lambda t, x, u, p: -1 - jnp.sqrt(x)},

@@ -78,16 +78,19 @@ def test_surfaces_are_left_one_by_one():
 
 def test_random_corners_agree_with_time_stepping():
     """The reference is implicit Euler, whose signs come from projected Gauss–Seidel."""
-    rng, h = np.random.default_rng(3), 1e-3
+    rng, h = np.random.default_rng(3), 1e-4
     skew, root = rng.normal(size=(2, 20, 2, 2))
     A = -(root @ root.mT + np.eye(2) + (skew - skew.mT) / 3)
     b, c, x0 = rng.normal(size=(3, 20, 2)) * np.array([2, 2, 0.3])[:, None, None]
     x0[::2] = 0
     x, s = x0.copy(), np.zeros((20, 2))
-    for t in (np.arange(2000) + 0.5) * h:
-        for i in [0, 1] * 15:
-            ahead = x[:, i] / h + np.sum(A[:, i] * s, 1) + b[:, i] + c[:, i] * t
-            s[:, i] = np.clip(s[:, i] - ahead / A[:, i, i], -1, 1)
+    for t in (np.arange(20_000) + 0.5) * h:
+        before = s + 1
+        while np.abs(s - before).max() > 1e-7:
+            before = s.copy()
+            for i in range(2):
+                ahead = x[:, i] / h + np.sum(A[:, i] * s, 1) + b[:, i] + c[:, i] * t
+                s[:, i] = np.clip(s[:, i] - ahead / A[:, i, i], -1, 1)
         x += h * ((A @ s[..., None])[..., 0] + b + c * t)
     for k in range(20):
         close(planar(A[k], [*x0[k], 0], 2.0, b[k], c[k]).x[:2], x[k], 1e-4)
@@ -126,6 +129,19 @@ def test_the_twisting_controller_comes_to_rest():
     close(final(system, [1.0, 0.0], 62.0, 0.01, 0.05).xs[-1], [0.4 / 6, 0.1], 1e-8)
 
 
+def test_the_super_twisting_controller_comes_to_rest():
+    """Its field has a square root on the surface."""
+    system = hx.SwitchedSystem(
+        lambda t, x, u, p, s: jnp.array(
+            [x[1] - 1.5 * jnp.sqrt(abs(x[0])) * s[0], jnp.sin(t) / 2 - 1.1 * s[0]]
+        ),
+        lambda t, x, p: x[0],
+    )
+    sol = final(system, [1.0, 0.0], 10.0, 0.001)
+    assert sol.ok and sol.on_guard[-1], sol.message
+    close(sol.xs[-1], 0, 1e-7)
+
+
 def wall(i):
     def normal(t, p):
         return jnp.array([jnp.sin(p["angles"][i]), jnp.cos(p["angles"][i])])
@@ -157,6 +173,8 @@ def test_a_ball_settles_in_a_corner(degrees, c):
     sol = final(BOWL, [0.3, 1.0, 0.0, 0.0], 60.0, 0.01, bowl(degrees, c))
     assert sol.ok and sol.on_guard[-1], sol.message
     close(sol.xs[-1], 0, 1e-9)
+    later = final(BOWL, [0.3, 1.0, 0.0, 0.0], 90.0, 0.01, bowl(degrees, c))
+    assert later.events.count == sol.events.count
 
 
 def test_a_ball_in_a_v_rests_on_both_walls_and_is_blown_out():

@@ -42,6 +42,7 @@ class EdgeView(View):
                 for e in edges
                 for back in _returns(model, e)
             ),
+            seams=any(seams is not None for seams in model.seams),
             affine=True,
         )
         return EdgeView(h, traits, model)
@@ -57,6 +58,9 @@ class EdgeView(View):
 
     def guards(self, mode: Array, t: Time, x: Vector) -> Values:
         return self.model.guard_values(mode, t, x)
+
+    def seams(self, mode: Array, t: Time, x: Vector) -> Array:
+        return self.model.seam_values(mode, t, x)
 
     def edges(self, mode: Array) -> Int[Array, " slots"]:
         return self.model.edges_of(mode)
@@ -191,7 +195,7 @@ class EdgeView(View):
         return image - u - normal * jnp.sum(normal * (image - u))
 
     def _field_difference(self, contacts: Contacts, slot: Index, local: Local) -> Vector:
-        """f_e − f, where f_e = Ā⁻¹ (f′(R̄ x) − ∂ₜR̄) is the far field pulled back through the edge."""
+        """f_e − f, where f_e = Ā⁻¹ (f′(R̄ x) − ∂ₜR̄) is the far field, pulled back."""
         mode, t, x, piece = contacts.mode, local.t, local.x, local.piece
         far = at(self._targets(mode), slot)
 

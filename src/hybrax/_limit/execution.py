@@ -10,8 +10,9 @@ from .._integrate.runge_kutta import Integrator
 from .._model.execution import Entry, Execution, Point
 from .._model.model import HybridModel, Index, Model, Time, Vector
 from .._model.outcomes import EventKind, Result
+from .derivatives import with_derivatives
 from .edges import EdgeView
-from .locate import Stop, locate
+from .locate import locate
 from .retime import ghost, retime
 from .settle import DONE, JUMP, RELEASE, Move, decide
 from .signs import SignView
@@ -109,7 +110,7 @@ class Limit(Execution):
         watch = Watch(view, self.integrator, state.contacts, piece)
         fixed = lax.stop_gradient((watch, state.t, state.x, target, state.slack))
         stop = locate(*fixed, project=entering, precise=order > 0)
-        t, x = _with_derivatives(watch, state, target, stop, order) if order else (stop.t, stop.x)
+        t, x = with_derivatives(watch, state, target, stop, order) if order else (stop.t, stop.x)
 
         instant = Instant.new(slots, x.dtype, stop.cause, stop.slot)
         carried = state.instant._replace(entering=jnp.int32(-1))
@@ -137,8 +138,9 @@ class Limit(Execution):
         view, contacts = self.view, state.contacts
         flight = shortest_flight(self.integrator.order, view.h, state.recent_jumps)
         move: Move = decide(*lax.stop_gradient((view, state)), piece, flight)
-        t, x = state.t, state.x + move.snap
+        t, x = state.t, move.x
         if order:
+            x += ghost(state.x)
             watch = Watch(view, self.integrator, contacts, piece)
 
             def guard(t: Time, x: Vector) -> Array:
@@ -205,35 +207,6 @@ class Limit(Execution):
             recent_jumps=state.recent_jumps + 1,
             result=jnp.where(finite, result, jnp.int32(Result.NONFINITE)),
         )
-
-
-def _with_derivatives(
-    watch: Watch, state: State, target: Time, stop: Stop, order: int
-) -> tuple[Time, Vector]:
-    """The end of the flow, with the derivatives of the step that reaches it.
-
-    A guard's crossing keeps a constant time here, and gets its derivative when the edge fires.
-    """
-    at_once = (stop.tau == 0) & ~stop.arrived & (stop.slope == 0)
-    t = stop.t + ghost(jnp.where(stop.arrived, target, jnp.where(at_once, state.t, 0)))
-    y, margins = watch.step(state.t, state.x, stop.tau + ghost(t - state.t))
-    x, traits = stop.x + ghost(y), watch.view.traits
-    if not (traits.holds or traits.faces):
-        return t, x
-
-    def watched(t: Time, x: Vector, margins: Array) -> Array:
-        return at(jnp.concatenate([watch.boundaries(t, x), margins]), stop.index)
-
-    def event(t: Time, x: Vector) -> Array:
-        return watched(
-            t, x, watch.either(lambda: watch.margins(*watch.hold(t, x))[0], lambda: margins)
-        )
-
-    def retimed() -> tuple[Time, Vector]:
-        value = watched(t, x, margins)
-        return retime(event, watch.field, t, x, value, stop.velocity, stop.slope, order)
-
-    return lax.cond((stop.index >= traits.slots) & (stop.slope > 0), retimed, lambda: (t, x))
 
 
 def _entry(

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from .._model.linalg import divide, matvec, vecmat
 from .._model.model import Index, Time, Vector
-from .state import Contacts, Flags, Values
+from .state import HELD, Contacts, Flags, Values
 from .tolerances import loose, negligible, rounding
-from .view import Local, Rows, View, only
+from .view import Local, Rows, View, at, only
 
 MOST_NEWTON_STEPS = 60
 # A field that is this much flatter in λ than its chord gives Newton's method no direction.
@@ -48,6 +48,7 @@ def hold(view: View, contacts: Contacts, local: Local, directions: Rows) -> Hold
 
 def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hold:
     active, tangent, slots = contacts.active, contacts.tangent, len(local.g)
+    held = contacts.status == HELD
     normals = jnp.where(active[:, None], jnp.where(tangent[:, None], local.rate_x, local.g_x), 0)
     in_time = jnp.where(active, jnp.where(tangent, local.rate_t, local.g_t), 0)
     size = matvec(jnp.abs(normals), jnp.abs(f)) + jnp.abs(in_time)
@@ -55,15 +56,18 @@ def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hol
 
     # No direction moves a resting state across its guard, so that goes along the normals.
     resting = jnp.where((active & tangent)[:, None], local.g_x, 0)
-    gram = _products(resting, resting)
-    table, kept = _eliminate(gram, [local.g], active & tangent, jnp.sum(resting**2, 1))
+    gram = resting @ resting.T
+    table, kept = _eliminate(
+        gram, [local.g], active & tangent, held & tangent, jnp.sum(resting**2, 1)
+    )
     lift = -vecmat(jnp.where(kept, table[:, slots], 0), resting)
     drift = jnp.where(active, jnp.where(tangent, local.rate, local.g), 0) + matvec(normals, lift)
 
     table, kept = _eliminate(
-        _products(normals, directions),
+        normals @ directions.T,
         [in_time + matvec(normals, f), drift],
         active,
+        held,
         reach + jnp.where(contacts.impact, 0, size),
     )
     weights = jnp.where(kept, -table[:, slots], 0)
@@ -83,18 +87,18 @@ def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hol
     )
 
 
-def _products(a: Rows, b: Rows) -> Float[Array, "slots slots"]:
-    """`a bᵀ`. Small products are elementwise, which is faster and keeps the kernel whole."""
-    return jnp.sum(a[:, None] * b[None], 2) if len(a) * b.size < 1024 else a @ b.T
-
-
 def _eliminate(
-    matrix: Float[Array, "slots slots"], sides: list[Values], active: Flags, scale: Values
+    matrix: Float[Array, "slots slots"],
+    sides: list[Values],
+    active: Flags,
+    senior: Flags,
+    scale: Values,
 ) -> tuple[Array, Flags]:
     """Gauss–Jordan elimination in place, on the active diagonal entries that are not negligible.
 
     In the rows kept, the table holds the inverse of their block and the solutions for `sides`.
-    In the other rows it holds what is left of `sides`.
+    In the other rows it holds what is left of `sides`. The `senior` rows go first, so that among
+    redundant guards those already held stay so. The rest, and any that were passed over, follow.
     """
     slots = len(matrix)
     table = jnp.concatenate([matrix, jnp.stack(sides, 1)], 1)
@@ -115,9 +119,11 @@ def _eliminate(
         return pivot(jnp.int32(0), table, kept)
 
     def step(state: tuple[Array, Flags], slot: tuple[Array, Array]) -> tuple[tuple, None]:
-        return lax.cond(slot[1], lambda: pivot(slot[0], *state), lambda: state), None
+        due = slot[1] & ~at(state[1], slot[0])
+        return lax.cond(due, lambda: pivot(slot[0], *state), lambda: state), None
 
-    return lax.scan(step, (table, kept), (jnp.arange(slots, dtype=jnp.int32), active))[0]
+    turns = jnp.tile(jnp.arange(slots, dtype=jnp.int32), 2), jnp.concatenate([senior, active])
+    return lax.scan(step, (table, kept), turns)[0]
 
 
 def _equivalent_control(view: View, contacts: Contacts, local: Local, chords: Rows) -> Hold:

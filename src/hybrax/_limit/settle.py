@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._model.geometry import linearise
 from .._model.linalg import matvec
 from .._model.model import Index, Vector
 from .holding import Hold, hold
 from .standing import Standing, onto_guard, standing
 from .state import (
     ABOVE,
+    CROSSED,
     FREE,
     HELD,
     LET_GO,
@@ -44,7 +46,7 @@ class Move(NamedTuple):
     slot: Index
     contacts: Contacts
     instant: Instant
-    snap: Vector  # Puts the state exactly on the guard.
+    x: Vector  # The state, put exactly on the guard.
     velocity: Vector
     speed: Array  # ġ
     crossing: Bool[Array, ""]  # The guard is being crossed, so the time has a derivative.
@@ -62,10 +64,12 @@ class _Verdict(NamedTuple):
 def decide(view: View, state: State, piece: Index, flight: Array) -> Move:
     """The next move."""
     contacts, instant, slots = state.contacts, state.instant, view.traits.slots
-    local = view.local(contacts.mode, state.t, state.x, piece, True)
-    # A field may be infinitely steep on its guard, as a square root is.
-    rate_t, rate_x = (jnp.where(jnp.isfinite(d), d, 0) for d in (local.rate_t, local.rate_x))
-    local = local._replace(rate_t=rate_t, rate_x=rate_x)
+    t, duration = state.t, jnp.abs(state.t) + view.h
+    # A located guard is examined at exactly zero, because a field may be singular next to it.
+    guards = linearise(lambda t, x: view.guards(contacts.mode, t, x), t, state.x)
+    landing = onto_guard(*guards, instant.slot, state.size, duration)
+    landing = jnp.where(instant.cause == CROSSED, landing, 0)
+    local = view.local(contacts.mode, t, state.x + landing, piece, True)
 
     none = jnp.zeros(slots, bool)
     verdict = _Verdict(local.f, contacts.tangent, none, none)
@@ -84,7 +88,7 @@ def decide(view: View, state: State, piece: Index, flight: Array) -> Move:
     )
     unseated = held & ((instant.reset & knocked_off) | ~now.enabled | forced(LET_GO))
     armed = free | (instant.reset & (contacts.status == ABOVE))
-    fires = armed & now.enabled & ~instant.spent & (now.beyond | (now.touching & now.rising))
+    fires = armed & now.enabled & (now.beyond | (now.touching & now.rising & ~instant.spent))
     fails = verdict.near_fails | verdict.far_fails
 
     # The first of these that has any guard names the move.
@@ -116,6 +120,8 @@ def decide(view: View, state: State, piece: Index, flight: Array) -> Move:
     on_guard = jnp.where(done, sunk, firing & now.touching)
     slot = first(jnp.where(done, sunk, this))
     speed = at(now.speed, slot)
+    size = jnp.abs(local.x) + view.h * jnp.abs(local.f)
+    snap = onto_guard(local.g, local.g_t, local.g_x, slot, size, duration)
     return Move(
         action=jnp.where(
             done, DONE, jnp.where(jumps, JUMP, jnp.where(jnp.any(released), RELEASE, PIVOT))
@@ -125,13 +131,13 @@ def decide(view: View, state: State, piece: Index, flight: Array) -> Move:
         instant=instant._replace(
             cause=jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING).astype(jnp.int32),
             slot=slot,
-            spent=instant.spent | (this & forced(LET_GO)),
+            spent=instant.spent | (this & forced(LET_GO)) | (rejected & ~thrown_on),
             moves=instant.moves + 1,
             speed=jnp.where(jnp.any(firing), speed, instant.speed),
             slow=jnp.where(jnp.any(firing), at(now.slow_speed, slot), instant.slow),
             entering=jnp.where(jnp.any(accepted), slot, -1),
         ),
-        snap=jnp.where(jnp.any(on_guard), onto_guard(local, slot, view.h), 0),
+        x=local.x + jnp.where(jnp.any(on_guard), snap, 0),
         velocity=verdict.velocity,
         speed=speed,
         crossing=jnp.any(firing & now.touching & (now.speed > now.still)),

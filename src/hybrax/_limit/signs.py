@@ -12,7 +12,7 @@ from .view import Local, Rows, Traits, View, only
 
 
 class SignView(View):
-    """Surface i gives the guard −σᵢ Sᵢ, whose edge flips σᵢ. When held, its sign is σᵢ (1 − 2λᵢ)."""
+    """Surface i gives the guard −σᵢ Sᵢ, whose edge flips σᵢ. Held, its sign is σᵢ (1 − 2λᵢ)."""
 
     model: SwitchedModel
 
@@ -27,6 +27,7 @@ class SignView(View):
             impacts=False,
             conditions=False,
             far_edges=False,
+            seams=model.seams is not None,
             affine=_is_affine(model, h),
         )
         return SignView(h, traits, model)
@@ -45,6 +46,10 @@ class SignView(View):
 
     def guards(self, mode: Array, t: Time, x: Vector) -> Values:
         return -self._signs(mode) * self.model.surfaces(t, x)
+
+    def seams(self, mode: Array, t: Time, x: Vector) -> Array:
+        assert self.model.seams is not None
+        return self.model.seams(t, x)
 
     def edges(self, mode: Array) -> Int[Array, " slots"]:
         return jnp.arange(self.traits.slots, dtype=jnp.int32)

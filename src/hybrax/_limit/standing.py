@@ -9,7 +9,7 @@ from .._model.linalg import divide, matvec
 from .._model.model import Index, Vector
 from .state import CROSSED, Flags, State, Values
 from .tolerances import epsilon, loose, rounding
-from .view import Local, View, at, only
+from .view import Local, Rows, View, at, only
 
 
 class Standing(NamedTuple):
@@ -33,7 +33,7 @@ def standing(view: View, state: State, local: Local, velocity: Vector, flight: A
     speed = local.g_t + matvec(local.g_x, velocity)
     push = local.rate_t + matvec(local.rate_x, velocity)  # g̈
     pace = jnp.maximum(jnp.abs(local.f), jnp.abs(velocity))
-    size = matvec(jnp.abs(local.g_x), jnp.abs(x) + h * pace) + h * h * jnp.abs(push)
+    size = matvec(jnp.abs(local.g_x), jnp.abs(x)) + local.spread(velocity, h)
     size += jnp.abs(local.g_t) * (jnp.abs(local.t) + h)
     near = tiny * size
     reach = jnp.maximum(loose(x) * size, 4 * state.slack * near)
@@ -49,7 +49,9 @@ def standing(view: View, state: State, local: Local, velocity: Vector, flight: A
     # A chain of jumps at zero speed may have no end although the motion has one. Time is then let
     # pass, until a guard is really crossed.
     stalled = instant.jumps > 8 + 4 * len(size)
-    turning = (speed >= -speed_noise) & (push > push_noise) & ~stalled
+    # Likewise if a sliding guard's multiplier enters ġ, for `push` then lacks its rate of change.
+    known = jnp.abs(speed - local.rate) <= speed_noise
+    turning = (speed >= -speed_noise) & (push > push_noise) & known & ~stalled
     rising = (speed > jnp.where(located, 0, speed_noise)) | turning
 
     previous = state.speeds[jnp.maximum(view.edges(state.contacts.mode), 0)]
@@ -68,15 +70,16 @@ def standing(view: View, state: State, local: Local, velocity: Vector, flight: A
     return Standing(speed, near, reach, still, slow_speed, touching, beyond, rising, slow, enabled)
 
 
-def onto_guard(local: Local, slot: Index, h: Array) -> Vector:
-    """The change of state that removes a guard's residual, spread by the size of each state.
+def onto_guard(
+    g: Values, g_t: Values, g_x: Rows, slot: Index, size: Vector, duration: Array
+) -> Vector:
+    """The change of state that removes a guard's residual, spread by the `size` of each state.
 
-    Time takes its share without moving, so a guard that hardly reads the state hardly moves it.
+    Time, whose size is `duration`, takes its share without moving. So a guard that hardly reads
+    the state hardly moves it.
     """
-    size = jnp.abs(local.x) + h * jnp.abs(local.f)
-    effect = at(local.g_x, slot) * size
-    in_time = at(local.g_t, slot) * (jnp.abs(local.t) + h)
+    effect, in_time = at(g_x, slot) * size, at(g_t, slot) * duration
     largest = jnp.maximum(jnp.max(jnp.abs(effect)), jnp.abs(in_time))
     shares = divide(effect, largest) ** 2
     shares = divide(shares, jnp.sum(shares) + divide(in_time, largest) ** 2)
-    return -shares * divide(at(local.g, slot), at(local.g_x, slot))
+    return -shares * divide(at(g, slot), at(g_x, slot))

@@ -33,6 +33,12 @@ class Local(NamedTuple):
     rate_t: Values
     rate_x: Rows
 
+    def spread(self, velocity: Vector, h: Array) -> Values:
+        """The magnitudes that meet in the change of each guard over a step with `velocity`."""
+        pace = jnp.maximum(jnp.abs(self.f), jnp.abs(velocity))
+        push = matvec(jnp.abs(self.rate_x), pace) + jnp.abs(self.rate_t)
+        return h * (matvec(jnp.abs(self.g_x), pace) + h * push)
+
     def speed_directions(self) -> Rows:
         """For each guard, a change of state that leaves g alone and raises ġ by one.
 
@@ -66,6 +72,7 @@ class Traits(NamedTuple):
     impacts: bool  # Some reset could hold the state on its guard.
     conditions: bool  # Some edge has an `enabled`.
     far_edges: bool  # Something in a far mode could end a slide.
+    seams: bool  # Some guard can leap.
     affine: bool  # The field is affine in the multipliers.
 
     @property
@@ -127,6 +134,10 @@ class View(eqx.Module):
     def directions(self, contacts: Contacts, local: Local) -> Rows:
         """dᵢ for the active guards, and zero for the rest."""
 
+    @abc.abstractmethod
+    def seams(self, mode: Array, t: Time, x: Vector) -> Array:
+        """Smooth functions, of which one is zero wherever a guard leaps."""
+
     def round_trip(self, contacts: Contacts, slot: Index, t: Time, x: Vector) -> Vector:
         """The state after the jumps from `slot` to its partner and back."""
         return x
@@ -162,6 +173,8 @@ class View(eqx.Module):
         def second_order() -> tuple[Vector, Values, Rows]:
             jacobian = jax.jacrev if self.traits.slots < len(x) else jax.jacfwd
             (rate_t, rate_x), f = jacobian(rates, (0, 1), has_aux=True)(t, x)
+            # A field may be infinitely steep on its guard, as a square root is.
+            rate_t, rate_x = (jnp.where(jnp.isfinite(d), d, 0) for d in (rate_t, rate_x))
             return f, rate_t, rate_x
 
         def first_order() -> tuple[Vector, Values, Rows]:

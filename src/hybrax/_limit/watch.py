@@ -14,7 +14,7 @@ from .._model.geometry import linearise, rate
 from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
 from .holding import Hold, hold_at
-from .state import ABOVE, CROSSED, FREE, HELD, LET_GO, OUTSIDE, PUSHED, Contacts
+from .state import ABOVE, CROSSED, FREE, HELD, LET_GO, OUTSIDE, PUSHED, Contacts, Values
 from .tolerances import epsilon, rounding
 from .view import Local, View, at
 
@@ -32,6 +32,7 @@ class Look(NamedTuple):
     values: Watched
     slopes: Watched
     noise: Float[Array, " margins"]  # The rounding error of the held guards' margins.
+    spread: Values  # What the held guards' forces add to the scale of each guard.
 
 
 class Watch(eqx.Module):
@@ -136,7 +137,7 @@ class Watch(eqx.Module):
                 lambda: self.integrator.step(self.free_field, t, x, dt, first),
                 lambda: x,
             )
-            return Look(y, self.free_field(end, y), zeros - 1, zeros, zeros)
+            return Look(y, self.free_field(end, y), zeros - 1, zeros, zeros, self._no_spread(x))
 
         look = self.either(held, free)
         values, slopes = rate(self.boundaries, end, look.x, look.velocity)
@@ -154,10 +155,14 @@ class Watch(eqx.Module):
 
         def noise(look: Look) -> Watched:
             size = matvec(in_x, jnp.abs(x) + h * jnp.abs(look.velocity)) + in_t * (jnp.abs(t) + h)
+            size += jnp.pad(jnp.nan_to_num(look.spread, posinf=0), (0, self.view.traits.faces))
             drift = jnp.abs(look.slopes[len(size) :]) * (jnp.abs(t) + h)
             return jnp.concatenate([rounding(x) * size, look.noise + rounding(x) * drift])
 
         return noise
+
+    def _no_spread(self, x: Vector) -> Values:
+        return jnp.zeros(self.view.traits.slots, x.dtype)
 
     def _no_margins(self, x: Vector) -> Array:
         traits = self.view.traits
@@ -193,7 +198,8 @@ class Watch(eqx.Module):
 
             def measure() -> Look:
                 values, noise = self.margins(hold, local)
-                here = Look(look.x, hold.velocity, values, look.slopes, noise)
+                spread = local.spread(hold.velocity, self.view.h)
+                here = Look(look.x, hold.velocity, values, look.slopes, noise, spread)
                 if len(stencil) == 1:
                     return here
                 change = at(jnp.asarray(stencil, x.dtype), sample) * (values - look.values)
@@ -204,7 +210,8 @@ class Watch(eqx.Module):
             return integrator.absorb(sums, i, hold.velocity), look
 
         zeros = self._no_margins(x)
-        start = integrator.begin(x, first), Look(x, jnp.zeros_like(x), zeros, zeros, zeros)
+        look = Look(x, jnp.zeros_like(x), zeros, zeros, zeros, self._no_spread(x))
+        start = integrator.begin(x, first), look
         _, look = lax.fori_loop(skip, stages + 1 + len(stencil), one_pass, start)
         slopes = jnp.where(jnp.abs(look.slopes) > 4 * look.noise, look.slopes, 0)
         return look._replace(slopes=slopes / gap)

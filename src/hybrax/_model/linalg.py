@@ -7,15 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+# Up to this many entries, an elementwise product fuses with its neighbours and is the faster.
+SMALL = 256
+
 
 def matvec(A: Float[Array, "m n"], x: Float[Array, " n"]) -> Float[Array, " m"]:
     """`A x`."""
-    return jnp.sum(A * x[None], 1)
+    return A @ x if A.size > SMALL else jnp.sum(A * x[None], 1)
 
 
 def vecmat(x: Float[Array, " m"], A: Float[Array, "m n"]) -> Float[Array, " n"]:
     """`xᵀ A`."""
-    return jnp.sum(x[:, None] * A, 0)
+    return x @ A if A.size > SMALL else jnp.sum(x[:, None] * A, 0)
 
 
 def divide(a: ArrayLike, b: Array) -> Array:

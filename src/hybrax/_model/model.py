@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .controls import Piecewise
-from .margins import margin
+from .margins import margin, seams
 from .shapes import Polytope
 from .systems import HybridSystem, SwitchedSystem
 from .traced import Traced, call_user
@@ -46,8 +46,9 @@ class HybridModel(eqx.Module):
     """A `HybridSystem` as the executions see it.
 
     Fields take `(t, x, piece)`, where `piece` is the piece of the control. The rest take `(t, x)`.
-    `enabled` holds margins, positive where the condition holds. The edges that leave a mode fill
-    its *slots*, in list order, so the work on a step does not grow with the number of modes.
+    `enabled` holds margins, positive where the condition holds, and `seams` the functions at whose
+    zeros a guard can leap. The edges that leave a mode fill its *slots*, in list order, so the
+    work on a step does not grow with the number of modes.
     """
 
     fields: tuple[Traced, ...]
@@ -55,6 +56,7 @@ class HybridModel(eqx.Module):
     resets: tuple[Traced | None, ...]
     enabled: tuple[Traced | None, ...]
     arrivals: tuple[Traced | None, ...]
+    seams: tuple[Traced | None, ...]
     domains: tuple[Polytope | None, ...]
     sources: tuple[int, ...] = eqx.field(static=True)
     targets: tuple[int, ...] = eqx.field(static=True)
@@ -103,6 +105,18 @@ class HybridModel(eqx.Module):
 
         return self._by_slot(mode, value, 1, xs.dtype)
 
+    def seam_values(self, mode: Index, t: Time, x: Vector) -> Array:
+        """The seams of the guards of `mode`, padded with ones."""
+
+        def row(mode: int) -> Array:
+            found = [self.seams[edge] for edge in self.leaving(mode)]
+            return jnp.concatenate([x[:0], *(seams(t, x) for seams in found if seams is not None)])
+
+        modes = range(len(self.fields))
+        most = max(jax.eval_shape(lambda j=j: row(j)).size for j in modes)
+        ones = jnp.ones(most, x.dtype)
+        return choose(mode, [lambda j=j: jnp.concatenate([row(j), ones])[:most] for j in modes])
+
     def reset(self, edge: Index, t: Time, x: Vector) -> Vector:
         """The reset of `edge`."""
         if all(reset is None for reset in self.resets):
@@ -133,6 +147,7 @@ class SwitchedModel(eqx.Module):
 
     field: Traced
     surfaces: Traced
+    seams: Traced | None
     slots: int = eqx.field(static=True)
     states: int = eqx.field(static=True)
 
@@ -182,11 +197,13 @@ class _Binder:
                     f"The domain of mode {name!r} has {domain.A.shape[1]} columns, but the state "
                     f"has {n[0]} entries."
                 )
+        guards = each("guard", ())
         return HybridModel(
             fields=tuple(
                 self.field(f"The field of mode {k!r}", f) for k, f in system.modes.items()
             ),
-            guards=each("guard", ()),
+            guards=guards,
+            seams=tuple(map(self.seams, guards)),
             resets=each("reset", n),
             enabled=tuple(self.condition(name, edge.enabled) for edge, name in edges),
             arrivals=each("arrival", n),
@@ -208,7 +225,7 @@ class _Binder:
         traced = Traced(surfaces, self.t, self.x)
         signs = jax.eval_shape(traced, self.t, self.x)
         field = self.field("The field", system.field, signs)
-        return SwitchedModel(field, traced, signs.size, self.x.size)
+        return SwitchedModel(field, traced, self.seams(traced), signs.size, self.x.size)
 
     def field(self, what: str, function: Callable[..., Any], *signs: Any) -> Traced:
         def field(t: Time, x: Vector, piece: Index, *s: Array) -> Array:
@@ -247,6 +264,10 @@ class _Binder:
         if function is None:
             return None
         return Traced(lambda t, x: margin(holds, t, x), self.t, self.x)
+
+    def seams(self, guard: Traced) -> Traced | None:
+        traced = Traced(lambda t, x: seams(guard, t, x), self.t, self.x)
+        return traced if jax.eval_shape(traced, self.t, self.x).size else None
 
     def numbers(self, what: str, value: Any) -> Array:
         try:

@@ -68,11 +68,7 @@ class Driver(Loop):
     invalid: Index
     rows: int = eqx.field(static=True)
     log_size: int = eqx.field(static=True)
-    most_iterations: int = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
-
-    def bound(self) -> int:
-        return self.most_iterations
 
     def start(self) -> Carry:
         t0, zero = self.grid.t0, jnp.int32(0)

@@ -31,16 +31,12 @@ class Limits(NamedTuple):
     steps: Any
     events: Any
     iterations: Any
-    bound: int  # Static, and rounded up coarsely: it sizes the checkpoints of reverse mode.
 
     @staticmethod
-    def of(steps: int, events: int, effort: int, stops: int) -> "Limits":
-        """Limits for the work of `effort` events, with `stops` saved rows and breakpoints."""
+    def of(steps: int, events: int, effort: int) -> "Limits":
+        """Limits that allow the work of `effort` events."""
         iterations = min(ITERATIONS_PER_EVENT * effort + 2 * steps, 2**30)
-        bound = 2**20
-        while bound <= iterations + steps + stops + 2:
-            bound *= 64
-        return Limits(*map(np.int32, (steps, events, iterations)), min(bound, 2**31 - 1))
+        return Limits(*map(np.int32, (steps, events, iterations)))
 
 
 class Request(NamedTuple):
@@ -76,7 +72,8 @@ def solve(request: Request) -> Solution:
         too_narrow = list(REQUIREMENTS).index("width")
         execution = system._execution(model, request.integrator, grid.h, x0, too_narrow)
     else:
-        execution = limit_execution(model, request.integrator, grid.h)
+        longest = jnp.minimum(grid.h, grid.t1 - grid.t0)
+        execution = limit_execution(model, request.integrator, longest)
 
     control = request.control
     breakpoints = control.breakpoints if isinstance(control, Piecewise) else jnp.zeros(0)
@@ -95,7 +92,6 @@ def solve(request: Request) -> Solution:
         invalid=_first_violation(_requirements(request, model, grid, times, breakpoints)),
         rows=request.rows,
         log_size=request.log_size,
-        most_iterations=request.limits.bound,
         progress=request.progress,
     )
     summary, (points, log) = run(driver)

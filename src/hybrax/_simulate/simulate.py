@@ -112,7 +112,7 @@ def simulate(
         control=control,
         integrator=integrator,
         times=times,
-        limits=Limits.of(max_steps, UNLIMITED if relaxed else budget, effort, rows + pieces),
+        limits=Limits.of(max_steps, UNLIMITED if relaxed else budget, effort),
         rows=rows,
         log_size=log_size,
         in_order=in_order,
