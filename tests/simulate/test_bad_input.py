@@ -216,8 +216,12 @@ def test_failure_under_vmap_names_the_member():
         jax.block_until_ready(ends(np.array([2.0, 0.6, 0.1])))
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(
+    "derivative",
+    [jax.grad, lambda f: jax.jit(jax.grad(f)), lambda f: jax.jit(jax.jacfwd(f))],
+    ids=["grad", "jit of grad", "jit of jacfwd"],
+)
 def test_failure_is_raised_though_only_a_derivative_is_read(derivative):
-    slope = jax.jit(derivative(lambda x0: decay([x0], steps=2, h=0.25).xs[-1, 0]))
+    slope = derivative(lambda x0: decay([x0], steps=2, h=0.25).xs[-1, 0])
     with raises(AT_RUN_TIME, "The steps ran out at t = 0.5"):
         jax.block_until_ready(slope(1.0))

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._model.outcomes import Result
+from .arguments import is_traced
 from .messages import describe
 from .solution import Solution
 
@@ -15,7 +16,7 @@ _ADVICE = " With throw=False the run returns its result code and its trajectory 
 
 
 class SimulationError(RuntimeError):
-    """A run failed. Outside `jit` and `vmap`, `solution` holds its trajectory so far."""
+    """A run failed. Outside `jit`, `vmap` and `grad`, `solution` holds its trajectory so far."""
 
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
@@ -24,11 +25,12 @@ class SimulationError(RuntimeError):
 
 def checked(solution: Solution) -> Solution:
     """`solution`, unless it failed."""
-    if isinstance(solution.result, jax.core.Tracer):
+    if not is_traced(solution.result) and np.asarray(solution.result) <= Result.TERMINATED:
+        return solution
+    # Under `grad` without `jit` the result is known, but the times and states are traced.
+    if is_traced(*jax.tree.leaves(solution)):
         return _checked_at_run_time(solution)
-    if np.asarray(solution.result) > Result.TERMINATED:
-        raise SimulationError(solution.message + _ADVICE, solution)
-    return solution
+    raise SimulationError(solution.message + _ADVICE, solution)
 
 
 @jax.jit
