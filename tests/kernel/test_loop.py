@@ -9,11 +9,11 @@ from jaxtyping import Array
 from numpy.testing import assert_allclose
 
 from hybrax._kernel import fusion
+from hybrax._kernel.backward import BLOCK
 from hybrax._kernel.loop import Loop, Write, run
 from hybrax._kernel.primitive import FEW_INPUTS
 
 ROWS = 6
-BOUND = 24  # Reverse mode then works in blocks of five iterations.
 FEW = np.array([0.9, -1.1])
 MANY = np.linspace(0.8, 1.2, FEW_INPUTS + 1)
 both_reverse_paths = pytest.mark.parametrize("x0", [FEW, MANY], ids=["jacobian", "sweep"])
@@ -27,9 +27,6 @@ class Geometric(Loop):
     count: Array
     unused: tuple = ()
     detour: bool = eqx.field(static=True, default=False)
-
-    def bound(self):
-        return BOUND
 
     def start(self):
         return jnp.int32(0), self.x0
@@ -104,8 +101,14 @@ def test_jvp(x0):
 @both_reverse_paths
 def test_gradient_wherever_the_run_ends_in_its_checkpoint_blocks(x0):
     actual, expected = (jax.jit(jax.value_and_grad(f, (0, 1))) for f in (computed_loss, exact_loss))
-    for count in range(BOUND):
-        assert_same(actual(x0, 0.9, count), expected(x0, 0.9, float(count)))
+    edges = (0, BLOCK, 3 * BLOCK, BLOCK**2, 2 * BLOCK**2 + BLOCK)
+    for count in (edge + offset for edge in edges for offset in (0, 1, 7, BLOCK - 1)):
+        ratio = 1 - 1 / (count + 2)
+        both = (
+            jax.tree.leaves(f(x0, ratio, n)) for f, n in ((actual, count), (expected, 1.0 * count))
+        )
+        # Each multiplication rounds, so the error grows with their number.
+        assert_allclose(*map(np.hstack, both), rtol=1e-15 * (count + 100))
 
 
 def test_the_number_of_inputs_picks_the_reverse_path():

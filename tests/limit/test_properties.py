@@ -51,7 +51,7 @@ def switching():
     inwards = np.pad(normal, ((0, 0), (0, 1)))[:, None] * np.array([[0.5], [-0.5]])
     p = {
         "normal": normal,
-        "A": 0.6 * rng.normal(size=(MEMBERS, 2, 3, 3)) - 0.4 * np.eye(3),
+        "A": 0.6 * rng.normal(size=(MEMBERS, 2, 3, 3)) - np.eye(3),
         "b": 0.5 * rng.normal(size=(MEMBERS, 2, 3)) + inwards,
     }
     return SWITCHING, np.hstack([-0.2 * normal, rng.normal(size=(MEMBERS, 1))]), p

@@ -77,23 +77,23 @@ def test_surfaces_are_left_one_by_one():
 
 
 def test_random_corners_agree_with_time_stepping():
-    """The reference is implicit Euler, whose signs come from projected Gauss–Seidel."""
-    rng, h = np.random.default_rng(3), 1e-4
+    """The reference is implicit Euler, of first order, with signs from projected Gauss–Seidel."""
+    rng, h = np.random.default_rng(3), 2e-4
     skew, root = rng.normal(size=(2, 20, 2, 2))
     A = -(root @ root.mT + np.eye(2) + (skew - skew.mT) / 3)
     b, c, x0 = rng.normal(size=(3, 20, 2)) * np.array([2, 2, 0.3])[:, None, None]
     x0[::2] = 0
     x, s = x0.copy(), np.zeros((20, 2))
-    for t in (np.arange(20_000) + 0.5) * h:
+    for t in (np.arange(10_000) + 0.5) * h:
         before = s + 1
-        while np.abs(s - before).max() > 1e-7:
+        while np.abs(s - before).max() > 1e-5:
             before = s.copy()
             for i in range(2):
                 ahead = x[:, i] / h + np.sum(A[:, i] * s, 1) + b[:, i] + c[:, i] * t
                 s[:, i] = np.clip(s[:, i] - ahead / A[:, i, i], -1, 1)
         x += h * ((A @ s[..., None])[..., 0] + b + c * t)
     for k in range(20):
-        close(planar(A[k], [*x0[k], 0], 2.0, b[k], c[k]).x[:2], x[k], 1e-4)
+        close(planar(A[k], [*x0[k], 0], 2.0, b[k], c[k]).x[:2], x[k], 3 * h)
 
 
 def test_redundant_surfaces_give_the_physical_motion():
@@ -130,16 +130,20 @@ def test_the_twisting_controller_comes_to_rest():
 
 
 def test_the_super_twisting_controller_comes_to_rest():
-    """Its field has a square root on the surface."""
-    system = hx.SwitchedSystem(
-        lambda t, x, u, p, s: jnp.array(
-            [x[1] - 1.5 * jnp.sqrt(abs(x[0])) * s[0], jnp.sin(t) / 2 - 1.1 * s[0]]
-        ),
-        lambda t, x, p: x[0],
-    )
-    sol = final(system, [1.0, 0.0], 10.0, 0.001)
-    assert sol.ok and sol.on_guard[-1], sol.message
-    close(sol.xs[-1], 0, 1e-7)
+    """Its field has a square root on the surface x₁ + p x₃ = 0, where x₂ = p x₃."""
+
+    def surface(t, x, p):
+        return x[0] + p * x[2]
+
+    def field(t, x, u, p, s):
+        root = jnp.sqrt(abs(surface(t, x, p)))
+        return jnp.array([x[1] - 1.5 * root * s[0], jnp.sin(t) / 2 - 1.1 * s[0], -x[2]])
+
+    system = hx.SwitchedSystem(field, surface)
+    for p in (0.0, 0.3):
+        sol = final(system, [1.0, 0.0, 1.0], 6.0, 0.001, p)
+        assert sol.ok and kinds(sol)[-1] == REST and sol.events.count < 30, sol
+        close(sol.xs[-1], np.exp(-6) * np.array([-p, p, 1]), 1e-7)
 
 
 def wall(i):

@@ -65,6 +65,11 @@ def _kernel(function: Callable[..., list[Array]], *args: Any) -> list[Array]:
     def is_void(x: Any) -> bool:
         return jax.typeof(x).size == 0 or jax.typeof(x).dtype == jax.dtypes.float0
 
+    def stand_in(x: Any) -> Any:
+        kind = jax.typeof(x)
+        has_values = kind.dtype != jax.dtypes.float0
+        return jnp.zeros(kind.shape, kind.dtype) if has_values else zero_from_primal(x)
+
     def first_entry(x: Array) -> Array:
         if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
             x = jax.random.key_data(x)
@@ -72,7 +77,7 @@ def _kernel(function: Callable[..., list[Array]], *args: Any) -> list[Array]:
 
     def hybrax_kernel(*present: Array) -> tuple[list[Array], list[Array]]:
         supply = iter(present)
-        values = [zero_from_primal(x) if is_void(x) else next(supply) for x in args]
+        values = [stand_in(x) if is_void(x) else next(supply) for x in args]
         return function(*values), [first_entry(x) for x in present]
 
     results, entries = jax.jit(hybrax_kernel)(*(x for x in args if not is_void(x)))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._model.geometry import linearise
 from .._model.linalg import divide, matvec, vecmat
 from .._model.model import Index, Time, Vector
 from .state import HELD, Contacts, Flags, Values
@@ -33,9 +34,21 @@ class Hold(NamedTuple):
 
 
 def hold_at(view: View, contacts: Contacts, t: Time, x: Vector, piece: Index) -> tuple[Hold, Local]:
-    """The constrained motion at a point."""
-    curved = jnp.any(contacts.tangent & contacts.active) if view.traits.pairs else True
-    local = view.local(contacts.mode, t, x, piece, curved)
+    """The constrained motion at a point, which is first lifted onto the guards it rests on."""
+    resting = contacts.tangent & contacts.active
+
+    def lifted() -> Vector:
+        # No direction dᵢ moves a resting state across its guard, so this goes along the normals.
+        g, _, g_x = linearise(lambda t, x: view.guards(contacts.mode, t, x), t, x)
+        normals = jnp.where(resting[:, None], g_x, 0)
+        table, kept = _eliminate(normals @ normals.T, [g], resting, resting, jnp.sum(normals**2, 1))
+        return x - vecmat(jnp.where(kept, table[:, -1], 0), normals)
+
+    if view.traits.pairs:
+        curved = jnp.any(resting)
+        local = view.local(contacts.mode, t, lax.cond(curved, lifted, lambda: x), piece, curved)
+    else:
+        local = view.local(contacts.mode, t, lifted(), piece, True)
     return hold(view, contacts, local, view.directions(contacts, local)), local
 
 
@@ -53,15 +66,7 @@ def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hol
     in_time = jnp.where(active, jnp.where(tangent, local.rate_t, local.g_t), 0)
     size = matvec(jnp.abs(normals), jnp.abs(f)) + jnp.abs(in_time)
     reach = jnp.sum(jnp.abs(normals * directions), 1)
-
-    # No direction moves a resting state across its guard, so that goes along the normals.
-    resting = jnp.where((active & tangent)[:, None], local.g_x, 0)
-    gram = resting @ resting.T
-    table, kept = _eliminate(
-        gram, [local.g], active & tangent, held & tangent, jnp.sum(resting**2, 1)
-    )
-    lift = -vecmat(jnp.where(kept, table[:, slots], 0), resting)
-    drift = jnp.where(active, jnp.where(tangent, local.rate, local.g), 0) + matvec(normals, lift)
+    drift = jnp.where(active, jnp.where(tangent, local.rate, local.g), 0)
 
     table, kept = _eliminate(
         normals @ directions.T,
@@ -83,7 +88,7 @@ def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hol
         near=weights * stiffness + residual,
         far=jnp.where(contacts.impact & (stiffness > 0), jnp.inf, far),
         noise=rounding(f) * (size + matvec(jnp.abs(normals), jnp.abs(velocity - f))),
-        projected=local.x + lift - vecmat(jnp.where(kept, table[:, slots + 1], 0), directions),
+        projected=local.x - vecmat(jnp.where(kept, table[:, slots + 1], 0), directions),
     )
 
 

@@ -14,13 +14,17 @@ from .._model.geometry import linearise, rate
 from .._model.linalg import divide, matvec
 from .._model.model import Index, Time, Vector
 from .state import Contacts, Flags, Values
-from .tolerances import rounding
+from .tolerances import epsilon, rounding
 
 Rows = Float[Array, "slots n"]
 
 
 class Local(NamedTuple):
-    """The free field f at one point, the guards g, their rates ġ under f, and derivatives."""
+    """The free field f at one point, the guards g, their rates ġ under f, and derivatives.
+
+    The derivatives of ġ lack their part across the guard. It drops out of g̈ where ġ = 0, and it
+    is infinite for a field that holds a root of g.
+    """
 
     t: Time
     x: Vector
@@ -45,10 +49,9 @@ class Local(NamedTuple):
         If it can, it moves only states that g does not read. Those are a mechanism's velocities,
         in which ġ is linear.
         """
-        w, normal = self.rate_x, self.g_x
-        unread = jnp.where(normal == 0, w, 0)
-        along = w - normal * divide(jnp.sum(w * normal, 1), jnp.sum(normal**2, 1))[:, None]
-        u = jnp.where(jnp.any(unread != 0, 1)[:, None], unread, along)
+        w = self.rate_x
+        unread = jnp.where(self.g_x == 0, w, 0)
+        u = jnp.where(jnp.any(unread != 0, 1)[:, None], unread, w)
         return u * divide(1, jnp.sum(u * w, 1))[:, None]
 
     def incoming(self, h: Array) -> Rows:
@@ -171,11 +174,14 @@ class View(eqx.Module):
             return rate(guards, t, x, f)[1], f
 
         def second_order() -> tuple[Vector, Values, Rows]:
+            # A rounding inside the guard, a root of g has a finite slope.
+            on_guard = jnp.sum(jnp.where((g == 0)[:, None], jnp.sign(g_x), 0), 0)
+            nudge = lax.stop_gradient(2 * epsilon(x) * jnp.abs(x) * on_guard)
             jacobian = jax.jacrev if self.traits.slots < len(x) else jax.jacfwd
-            (rate_t, rate_x), f = jacobian(rates, (0, 1), has_aux=True)(t, x)
-            # A field may be infinitely steep on its guard, as a square root is.
+            (rate_t, rate_x), f = jacobian(rates, (0, 1), has_aux=True)(t, x - nudge)
             rate_t, rate_x = (jnp.where(jnp.isfinite(d), d, 0) for d in (rate_t, rate_x))
-            return f, rate_t, rate_x
+            across = divide(jnp.sum(rate_x * g_x, 1), jnp.sum(g_x**2, 1))
+            return f, rate_t - across * g_t, rate_x - across[:, None] * g_x
 
         def first_order() -> tuple[Vector, Values, Rows]:
             return self.field(mode, t, x, piece), jnp.zeros_like(g_t), jnp.zeros_like(g_x)

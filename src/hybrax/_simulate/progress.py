@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
-from tqdm.auto import tqdm
 
-from .._kernel.fusion import fused
 from .._kernel.loop import Loop
 
 UPDATES = 100
@@ -20,6 +18,9 @@ def iterate_with_bar(
     loop: Loop, order: int, steps: Callable[[Any], Array], total: Array
 ) -> tuple[Any, tuple[PyTree, ...]]:
     """Runs `loop` in stretches, and reports to the host between them."""
+    # Imported late, because in a notebook without widgets the import itself warns.
+    from tqdm.auto import tqdm
+
     bars: list[tqdm] = []
 
     def report(done: np.ndarray, total: np.ndarray, running: np.ndarray) -> np.ndarray:
@@ -31,18 +32,12 @@ def iterate_with_bar(
         return np.asarray(running)
 
     def stretch(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        leaves, structure = jax.tree.flatten(state[1:])
-
-        def run(*leaves: Array) -> Any:
-            start = jax.tree.unflatten(structure, leaves)
-            stop = steps(start[0]) + total // UPDATES + 1
-            return lax.while_loop(
-                lambda both: loop.running(both[0]) & (steps(both[0]) < stop),
-                lambda both: loop.advance(*both, order=order),
-                start,
-            )
-
-        carry, buffers = fused(run, *leaves) if order == 0 else run(*leaves)
+        stop = steps(state[1]) + total // UPDATES + 1
+        carry, buffers = lax.while_loop(
+            lambda both: loop.running(both[0]) & (steps(both[0]) < stop),
+            lambda both: loop.advance(*both, order=order),
+            state[1:],
+        )
         # The loop reads the callback's result, so the callback cannot be dropped as dead code.
         running = jax.pure_callback(
             report,

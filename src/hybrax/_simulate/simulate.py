@@ -88,7 +88,7 @@ def simulate(
     times, in_order = arguments.save_times(save, t0, t1, x0.dtype)
     steps = arguments.count("steps", steps, 1)
     if isinstance(save, str) and save == "steps" and steps is None and h is not None:
-        if not arguments.is_traced(t0, t1, h) and h > 0 and np.isfinite(t1 - t0):
+        if not arguments.is_traced(t0, t1, h) and h > 0 and np.isfinite((t1 - t0) / h):
             arguments.require_memory(int((t1 - t0) / h), 0, x0)
     max_steps, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
 

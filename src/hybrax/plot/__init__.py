@@ -3,6 +3,16 @@
 Each function draws on the axes it is given, or on a new figure, and returns the axes.
 """
 
+from ._orbits import bifurcation, multipliers, orbit
+from ._sweeps import convergence, error_map
 from ._trajectories import phase_portrait, time_series
 
-__all__ = ["phase_portrait", "time_series"]
+__all__ = [
+    "bifurcation",
+    "convergence",
+    "error_map",
+    "multipliers",
+    "orbit",
+    "phase_portrait",
+    "time_series",
+]
