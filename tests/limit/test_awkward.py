@@ -151,6 +151,17 @@ def test_the_tick_of_a_clock_has_a_derivative():
         close([run.x[0], run.dx_dx0[0, 1], run.dx_dp[0]], [0.85, 3, 0.75 - 3], 1e-12)
 
 
+def test_a_step_that_overshoots_into_a_blow_up():
+    """x' = exp(x) reaches 3 at 1 − exp(−3), just before it becomes infinite."""
+    spike = hx.HybridSystem(
+        {"a": lambda t, x, u, p: jnp.exp(x)}, [hx.Edge("a", None, lambda t, x, p: x[0] - 3)]
+    )
+    for h in (0.09, 0.13, 0.23, 0.31):
+        sol = final(spike, [0.0], 2.0, h)
+        close(sol.xs[-1], 3, 1e-12)
+        close(sol.ts[-1], 1 - np.exp(-3), h / 20)
+
+
 def test_a_field_undefined_past_its_guard():
     tank = hx.HybridSystem(
         {"draining": lambda t, x, u, p: -1 - jnp.sqrt(x)},

@@ -136,6 +136,21 @@ def test_an_edge_of_the_far_mode_ends_a_slide():
     close([run.x[0], run.dx_dp[0, 3]], [3.75, -5], 1e-8)
 
 
+TRACKING = hx.SwitchedSystem(
+    lambda t, x, u, p, s: -s, lambda t, x, p: x - jnp.where(t > p[1], p[0], 0)
+)
+
+
+@pytest.mark.parametrize("step", [0.5, -0.5])
+def test_a_surface_that_leaps_leaves_the_state_behind(step):
+    """The reference of a sliding-mode controller steps at the time p₂."""
+    run = Derived(TRACKING, [0.3], 1.3, 0.07, np.array([step, 1.1]))
+    close([run.x[0], run.dx_dp[0, 1]], np.sign(step) * np.array([0.2, -1]), 1e-12)
+    run = Derived(TRACKING, [0.3], 2.0, 0.07, np.array([step, 1.1]))
+    assert run.kinds.count(SLIDE) == 2
+    close([run.x[0], *run.dx_dp[0]], [step, 1, 0], 1e-12)
+
+
 def test_controls_that_stick_and_slip():
     """Gradients in many controls, their times and t1, by the backward sweep."""
     block = hx.models.friction_block()

@@ -8,7 +8,7 @@ from .._model.geometry import rate
 from .._model.model import Time, Vector
 from .locate import Stop
 from .retime import ghost, retime
-from .state import LEAPT, State
+from .state import NOTHING, State
 from .tolerances import loose
 from .view import at, first
 from .watch import Watch
@@ -31,7 +31,7 @@ def with_derivatives(
             passed, lambda *end: _at_margin(watch, stop, *end, margins, order), _same, *end
         )
     if traits.seams:
-        leapt = (stop.cause == LEAPT) & (stop.tau > 0)
+        leapt = (stop.cause != NOTHING) & (stop.slope == 0) & (stop.tau > 0)
         end = lax.cond(leapt, lambda *end: _at_seam(watch, stop, *end, order), _same, *end)
     return end
 
@@ -49,7 +49,7 @@ def _at_margin(
         return at(jnp.concatenate([watch.boundaries(t, x), margins]), stop.index)
 
     def event(t: Time, x: Vector) -> Array:
-        now = watch.either(lambda: watch.margins(*watch.hold(t, x))[0], lambda: margins)
+        now = watch.either(lambda: watch.margins(*watch.hold(t, x), x)[0], lambda: margins)
         return watched(t, x, now)
 
     value = watched(t, x, margins)

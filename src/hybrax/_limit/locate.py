@@ -91,7 +91,8 @@ def locate(
 
         def refine() -> _Search:
             # A function that starts flat at zero shows its scale only at the end of the step.
-            grown = jnp.where(search.count == 1, rounding(x) * h * jnp.abs(found.slopes) / 2, 0)
+            flat = (search.count == 1) & (search.clear.values >= -4 * search.window)
+            grown = jnp.where(flat, rounding(x) * h * jnp.abs(found.slopes) / 2, 0)
             resolution = 2 * eps * (search.tau + h / 1024), eps * jnp.abs(t)
             return _refine(search._replace(window=search.window + grown), found, dt, *resolution)
 

@@ -14,14 +14,16 @@ from .._model.geometry import linearise, rate
 from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
 from .holding import Hold, hold_at
-from .state import ABOVE, CROSSED, FREE, HELD, LET_GO, OUTSIDE, PUSHED, Contacts, Values
-from .tolerances import epsilon, rounding
+from .state import ABOVE, CROSSED, FREE, HELD, LET_GO, OUTSIDE, PUSHED, Contacts, Flags, Values
+from .tolerances import epsilon, loose, rounding
 from .view import Local, View, at
 
 Watched = Float[Array, " watched"]
 
 # The plans for a look: at the state as it is, after putting it on the held guards, or after a step.
 STAY, PROJECT, STEP = range(3)
+# The most that a step drifts off a held guard, as a share of its length: at low and at high order.
+DRIFT = (5e-2, 1e-3)
 
 
 class Look(NamedTuple):
@@ -55,7 +57,8 @@ class Watch(eqx.Module):
     def layout(self) -> tuple[np.ndarray, np.ndarray]:
         """The cause and the slot that each watched function stands for."""
         traits = self.view.traits
-        blocks = [LET_GO] + [PUSHED] * traits.pairs + [LET_GO] * traits.conditions
+        blocks = [LET_GO] * traits.seams + [LET_GO] + [PUSHED] * traits.pairs
+        blocks += [LET_GO] * traits.conditions
         blocks = blocks + [PUSHED] * traits.far_edges if traits.holds else []
         causes = [CROSSED] * traits.slots + [OUTSIDE] * traits.faces
         causes += [cause for cause in blocks for _ in range(traits.slots)]
@@ -101,11 +104,20 @@ class Watch(eqx.Module):
         g = jnp.where(status == FREE, g, jnp.where(status == ABOVE, -g, -1))
         return jnp.concatenate([g, self.view.outside(mode, x)]) if self.view.traits.faces else g
 
-    def margins(self, hold: Hold, local: Local) -> tuple[Array, Array]:
+    def leapt(self, hold: Hold, local: Local, x: Vector) -> Flags:
+        """The held guards that are further from zero at `x` than a step's drift can explain."""
+        drift = DRIFT[self.integrator.order >= 4] * local.spread(hold.velocity, self.view.h)
+        drift += loose(x) * (matvec(jnp.abs(local.g_x), jnp.abs(x)) + jnp.abs(local.g_t * local.t))
+        g = self.view.guards(self.contacts.mode, local.t, x)
+        return (self.contacts.status == HELD) & (jnp.abs(g) > drift)
+
+    def margins(self, hold: Hold, local: Local, x: Vector) -> tuple[Array, Array]:
         """The margins of the held guards, negative while they hold, and their rounding errors."""
         view, contacts = self.view, self.contacts
         held = contacts.status == HELD
         blocks = [(held, -hold.near, hold.noise)]
+        if view.traits.seams:
+            blocks.insert(0, (self.leapt(hold, local, x), jnp.ones_like(local.g), 0 * local.g))
         if view.traits.pairs:
             blocks.append((held & jnp.isfinite(hold.far), -hold.far, hold.noise))
         if view.traits.conditions:
@@ -194,10 +206,16 @@ class Watch(eqx.Module):
             s, y = integrator.stage_point(sums, i, t, x, dt)
             ahead = jnp.maximum(sample, 0).astype(x.dtype) * gap
             s = jnp.where(i >= stages, end + ahead, s)
-            hold, local = self.hold(s, jnp.where(sample >= 0, look.x + ahead * look.velocity, y))
+            y = jnp.where(sample >= 0, look.x + ahead * look.velocity, y)
+            hold, local = self.hold(s, y)
+
+            def project() -> Look:
+                # A guard that has leapt away must not take the state with it.
+                stays = jnp.any(self.leapt(hold, local, y)) if self.view.traits.seams else False
+                return look._replace(x=jnp.where(stays, y, hold.projected))
 
             def measure() -> Look:
-                values, noise = self.margins(hold, local)
+                values, noise = self.margins(hold, local, y)
                 spread = local.spread(hold.velocity, self.view.h)
                 here = Look(look.x, hold.velocity, values, look.slopes, noise, spread)
                 if len(stencil) == 1:
@@ -206,7 +224,7 @@ class Watch(eqx.Module):
                 ahead = look._replace(slopes=look.slopes + change)
                 return jax.tree.map(lambda a, b: jnp.where(sample == 0, a, b), here, ahead)
 
-            look = lax.cond(sample >= 0, measure, lambda: look._replace(x=hold.projected))
+            look = lax.cond(sample >= 0, measure, project)
             return integrator.absorb(sums, i, hold.velocity), look
 
         zeros = self._no_margins(x)
