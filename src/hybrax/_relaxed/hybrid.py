@@ -201,14 +201,16 @@ class HybridScheme(Scheme):
             advancing=inside & (strips.advancing | (depths > before)),
             z=None if z is None else jnp.where(inside[:, None], z, 0),
         )
-        turned = inside & strips.lossy & strips.advancing & (depths < before)
+        # In the near half, stages that leap from side to side can balance and wind z up as well.
+        leaping = y[-1] > 2 * self.steps_per_crossing
+        winding = jnp.where(depths > self.eps / 2, strips.advancing & (depths < before), leaping)
         # A face that coincides with a guard is no exit, as deep as the state is in the strip.
         allowed = self.eps + jnp.max(jnp.where(inside, depths, 0))
         return Trial(
             moved=replace(state, t=t, x=x, strips=after, demand=jnp.maximum(state.demand, demand)),
             entered=(strips.status == ENTERING) | ((strips.status == ARMED) & (values > 0)),
             crossed=inside & (depths > self.eps),
-            turned=turned & (depths > self.eps / 2) & (not self.literal),
+            turned=inside & strips.lossy & winding & (not self.literal),
             finite=jnp.all(jnp.isfinite(y[:-1])) & ~jnp.any(jnp.isnan(values)),
             escaped=crossings.excess(charts, mode, x) > allowed,
         )

@@ -114,7 +114,7 @@ def _blended_field(relaxed: Relaxed, t: Time, x: Vector, u: Any, p: Any, mode: I
     assert isinstance(scheme, Scheme)
     if not isinstance(scheme, HybridScheme):
         state = scheme.start(t, x, jnp.ones(model.slots, x.dtype))
-        return scheme.flow(state, piece)(t, x)
+        return scheme.flow(state, piece)(t, scheme.pack(state))[: len(x)]
 
     def activate(_: Index, state: State) -> State:
         waiting = state.strips.status == ENTERING

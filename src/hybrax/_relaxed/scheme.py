@@ -93,6 +93,11 @@ class Scheme(Execution):
     def sample(self, state: Any, t: Time, piece: Index, order: int) -> Point:
         return self.read(state, t, self.integrate(state, t, piece))
 
+    @property
+    def steps_per_crossing(self) -> int:
+        """How many steps of this integrator resolve a strip."""
+        return STEPS_PER_CROSSING[min(self.integrator.order, len(STEPS_PER_CROSSING)) - 1]
+
     def demand(self, near: Array, far: Array, now: Array) -> Array:
         """The steps per unit time that resolve a strip.
 
@@ -100,9 +105,8 @@ class Scheme(Execution):
         crossing needs several steps. Sliding is stable while h max φ′ |far − near| < 2ε, and
         half that step keeps it from oscillating.
         """
-        steps = STEPS_PER_CROSSING[min(self.integrator.order, len(STEPS_PER_CROSSING)) - 1]
         speed = jnp.where(near * far > 0, jnp.maximum(jnp.abs(near), jnp.abs(far)), jnp.abs(now))
-        needed = jnp.maximum(steps * speed, self.phi.slope * jnp.abs(far - near))
+        needed = jnp.maximum(self.steps_per_crossing * speed, self.phi.slope * jnp.abs(far - near))
         return lax.stop_gradient(needed / self.eps)
 
     def stats(self, state: Any) -> dict[str, Array]:

@@ -64,11 +64,18 @@ class SwitchedScheme(Scheme):
         return Point(state.t, state.x, jnp.int32(0), inside, self._signs(state.across))
 
     def pack(self, state: State) -> Packed:
-        return state.x
+        """x, then for each sign the integral of its change.
+
+        Stages can meet a strip although both ends of the step lie on one side of it.
+        """
+        return jnp.concatenate([state.x, jnp.zeros_like(state.across)])
 
     def flow(self, state: State, piece: Index) -> Field:
-        def field(t: Time, x: Vector) -> Vector:
-            return self.model.field(t, x, piece, self._signs(self._across(state.middle, t, x)))
+        def field(t: Time, y: Packed) -> Packed:
+            x = y[: len(state.x)]
+            across = self._across(state.middle, t, x)
+            change = lax.stop_gradient(jnp.clip(across, 0, 1) - jnp.clip(state.across, 0, 1))
+            return jnp.concatenate([self.model.field(t, x, piece, self._signs(across)), change])
 
         return field
 
@@ -91,7 +98,8 @@ class SwitchedScheme(Scheme):
         return lax.cond(state.probed < 0, leave_repelling, accept)
 
     def read(self, state: State, t: Time, y: Packed) -> Point:
-        return self.point(replace(state, t=t, x=y, across=self._across(state.middle, t, y)))
+        x = y[: len(state.x)]
+        return self.point(replace(state, t=t, x=x, across=self._across(state.middle, t, x)))
 
     def is_due(self, state: State) -> Bool[Array, ""]:
         return jnp.any(_has_crossed(state))
@@ -121,11 +129,12 @@ class SwitchedScheme(Scheme):
     def _signs(self, across: PerSurface) -> PerSurface:
         return 2 * jax.vmap(self.phi)(across) - 1
 
-    def _moved(self, state: State, t: Time, x: Vector, piece: Index) -> tuple[State, Array]:
+    def _moved(self, state: State, t: Time, y: Packed, piece: Index) -> tuple[State, Array]:
         """The state after a step, and whether that is finite and has crossed no strip."""
+        x, changes = y[: len(state.x)], y[len(state.x) :]
         moved = replace(state, t=t, x=x, across=self._across(state.middle, t, x))
         low, high = jnp.minimum(state.across, moved.across), jnp.maximum(state.across, moved.across)
-        met = (high > 0) & (low < 1)
+        met = ((high > 0) & (low < 1)) | (changes != 0)
 
         def probe() -> tuple[Index, Array]:
             # One surface a step, in turn, so that a step costs the same however many there are.
