@@ -90,6 +90,19 @@ def test_bad_requests():
         jax.eval_shape(lambda sol: hx.saltation(CHAIN, sol, 0, **model), sol)
 
 
+LEAP = hx.HybridSystem(
+    {"a": lambda t, x, u, p: jnp.array([1.0, 2.0]), "b": lambda t, x, u, p: jnp.array([3.0, 0.0])},
+    [hx.Edge("a", "b", lambda t, x, p: jnp.where(p["normal"] @ x + p["drift"] * t > 1, 1.0, -1.0))],
+)
+
+
+@pytest.mark.parametrize(("normal", "drift"), [([1, 1], 0), ([0, 0], 1)], ids=["state", "time"])
+def test_a_guard_that_leaps_is_timed_by_its_seam(normal, drift):
+    p = {"normal": np.array(normal, float), "drift": float(drift)}
+    sol = hx.simulate(LEAP, [0.0, 0.0], t1=2.0, h=0.3, params=p)
+    close(hx.saltation(LEAP, sol, 0, params=p), formula([1, 2], [3, 0], normal, drift))
+
+
 # A ball with state (height, speed, place) moves at unit speed over a table that has an edge.
 TABLE = hx.HybridSystem(
     {"air": lambda t, x, u, p: jnp.array([x[1], -1, 1])},

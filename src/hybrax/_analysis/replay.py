@@ -39,12 +39,13 @@ class Linear(NamedTuple):
 
 
 class Free(NamedTuple):
-    """A mode's field, its guards, their g̈ and conditions, and one reset."""
+    """A mode's field, its guards, their g̈, conditions and seams, and one reset."""
 
     f: Any
     guards: Linear
     pushes: Any
     enabled: Any
+    seams: Linear
     reset: Linear
 
 
@@ -113,11 +114,16 @@ def _free(run: Run, contacts: Contacts, slot: Index, t: Time, x: Vector) -> Free
     watch, mode = run.watch(contacts, t, x), contacts.mode
     local = watch.view.local(mode, t, x, watch.piece, True)
     pushes = local.rate_t + local.rate_x @ local.f
+
+    def seams(t: Time, x: Vector) -> Array:
+        return watch.view.seams(mode, t, x) if watch.view.traits.seams else x[:0]
+
     return Free(
         f=local.f,
         guards=Linear(local.g, local.g_t, local.g_x),
         pushes=jnp.where(jnp.isfinite(pushes), pushes, 0),
         enabled=watch.view.enabled(mode, t, jnp.broadcast_to(x, local.g_x.shape)) > 0,
+        seams=_linear(seams, t, x),
         reset=_linear(lambda t, x: watch.view.jump(mode, slot, t, x)[1], t, x),
     )
 
@@ -128,7 +134,7 @@ def _held(run: Run, contacts: Contacts, t: Time, x: Vector) -> Held:
 
     def everything(t: Time, x: Vector) -> Array:
         hold, local = watch.hold(t, x)
-        return jnp.concatenate([hold.velocity, hold.projected, watch.margins(hold, local)[0]])
+        return jnp.concatenate([hold.velocity, hold.projected, watch.margins(hold, local, x)[0]])
 
     rows = _linear(everything, t, x)
     margins = (row[2 * n :].reshape(-1, len(contacts.status), *row.shape[1:]) for row in rows)

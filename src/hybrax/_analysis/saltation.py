@@ -172,6 +172,9 @@ def _cause(run: Run, transition: Sequence[Event], at_start: bool) -> Any:
     if arrival is not None and (first is arrival or arrival.slot != first.slot):
         if crossing := _crossing(run, first, arrival):
             return crossing
+    seams = run.free(first.old, t, x).seams
+    if (zero := np.abs(seams.value) < np.abs(seams.rate(f)) * moment).any():
+        return seams.take(zero.argmax()), f  # A guard leaps over zero here.
     if first is arrival and first.kind != EventKind.JUMP:
         return None  # It settles on the guard at no speed, so the field is continuous.
 
@@ -184,8 +187,7 @@ def _cause(run: Run, transition: Sequence[Event], at_start: bool) -> Any:
         return None  # The run began beyond the guard, or a function leaps at a given time.
     raise ValueError(
         f"No guard passes through zero at event {first.number}, t = {t:.10g}. Pass the params and "
-        "control of the run, and if it began beyond a guard, save its start. A guard or condition "
-        "that leaps with the state has no derivative."
+        "control of the run, and if it began beyond a guard, save its start."
     )
 
 

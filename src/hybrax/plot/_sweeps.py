@@ -59,7 +59,11 @@ def convergence(
             x, y = values[fitted[index]], row[fitted[index]]
             ax.plot(x, np.exp(np.mean(np.log(y / x**rate))) * x**rate, ":", lw=1, **pen)
 
-    if hollow.any():
+    # The key follows the curves in the legend, also those of earlier calls.
+    keys = [line for line in ax.lines if line.get_label() == "under-resolved"]
+    for key in keys:
+        key.remove()
+    if keys or hollow.any():
         ax.plot([], [], "o", ms=5, mfc="white", color=style.FAINT, label="under-resolved")
     if failed.any():
         x = values[failed.any(0)]
