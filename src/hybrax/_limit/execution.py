@@ -109,7 +109,7 @@ class Limit(Execution):
         target = jnp.where(entering, state.t, target)
         watch = Watch(view, self.integrator, state.contacts, piece)
         fixed = lax.stop_gradient((watch, state.t, state.x, target, state.slack))
-        stop = locate(*fixed, project=entering, precise=order > 0)
+        stop = locate(*fixed, entering)
         t, x = with_derivatives(watch, state, target, stop, order) if order else (stop.t, stop.x)
 
         instant = Instant.new(slots, x.dtype, stop.cause, stop.slot)

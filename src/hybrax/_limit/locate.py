@@ -59,9 +59,8 @@ class _Search(NamedTuple):
     done: Bool[Array, ""]
 
 
-def locate(
-    watch: Watch, t: Time, x: Vector, target: Time, slack: Array, *, project: Array, precise: bool
-) -> Stop:
+@jax.jit  # So that each derivative skips it as one operation, and all share its trace.
+def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project: Array) -> Stop:
     """Flows from `(t, x)` to `target`, or to the first event before it.
 
     With `project`, it only puts `x` on the held guards, and `target` must be `t`.
@@ -77,7 +76,7 @@ def locate(
         begun = search.count > 0
         plan = jnp.where(begun, STEP, jnp.where(project, PROJECT, STAY))
         end = jnp.where(begun, time(search.tau), t)
-        look = watch.look(t, x, search.tau, end, search.first_stage, plan, precise)
+        look = watch.look(t, x, search.tau, end, search.first_stage, plan)
         found = _Probe(search.tau, look.x, look.velocity, look.values - search.aim, look.slopes)
 
         def begin() -> _Search:

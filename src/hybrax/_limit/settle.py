@@ -61,6 +61,7 @@ class _Verdict(NamedTuple):
     far_fails: Flags
 
 
+@jax.jit  # So that each derivative skips it as one operation, and all share its trace.
 def decide(view: View, state: State, piece: Index, flight: Array) -> Move:
     """The next move."""
     contacts, instant, slots = state.contacts, state.instant, view.traits.slots

@@ -128,20 +128,17 @@ class Watch(eqx.Module):
         values = jnp.concatenate([jnp.where(on, value, -1) for on, value, _ in blocks])
         return values, jnp.concatenate([jnp.where(on, noise, 0) for on, _, noise in blocks])
 
-    def look(
-        self, t: Time, x: Vector, dt: Array, end: Time, first: Vector, plan: Array, precise: bool
-    ) -> Look:
+    def look(self, t: Time, x: Vector, dt: Array, end: Time, first: Vector, plan: Array) -> Look:
         """Evaluates everything at the time `end`, which is `dt` after `(t, x)`, as `plan` says.
 
         `first` is the field at `(t, x)`. This is never differentiated. The margins hold second
-        derivatives already, so their slopes are differences along the motion, of second order if
-        they must be `precise`.
+        derivatives already, so their slopes are differences along the motion, of second order.
         """
         stages, zeros = len(self.integrator.b), self._no_margins(x)
 
         def held() -> Look:
             skip = jnp.where(plan == STEP, 1, jnp.where(plan == PROJECT, stages, stages + 1))
-            return self._held_step(t, x, dt, end, first, skip, (0, 2, -0.5) if precise else (0, 1))
+            return self._held_step(t, x, dt, end, first, skip, (0, 2, -0.5))
 
         def free() -> Look:
             y = lax.cond(
