@@ -32,15 +32,14 @@ def bump(t, x, p):
     d = x[0] - centre
     tooth = jnp.mod(x[0] / (centre + width), 1) * (centre + width) - (centre - width)
     wave = jnp.cos(5 * d) - jnp.cos(5 * width)
-    return jnp.select(
-        [shape == 0, shape == 1, shape == 2], [width**2 - d**2, width - abs(d), tooth], wave
-    )
+    hill = jnp.exp(-((d / 0.07) ** 2)) - jnp.exp(-((width / 0.07) ** 2))
+    return jnp.array([width**2 - d**2, width - abs(d), tooth, wave, hill])[shape.astype(int)]
 
 
 BUMP = hx.HybridSystem({"a": constant(1.0)}, [hx.Edge("a", None, bump)])
 
 
-@pytest.mark.parametrize("shape", [0.0, 1.0, 2.0, 3.0], ids=["parabola", "tent", "tooth", "wave"])
+@pytest.mark.parametrize("shape", np.arange(5.0), ids=["parabola", "tent", "tooth", "wave", "hill"])
 @pytest.mark.parametrize(("centre", "width"), [(0.5, 0.1), (0.37, 1e-5), (0.61, 1e-3)])
 def test_a_guard_that_rises_and_falls_within_a_step(shape, centre, width):
     sol = final(BUMP, [0.0], 1.0, 1.0, (shape, centre, width))

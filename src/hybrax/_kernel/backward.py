@@ -93,7 +93,7 @@ def sweep_back(
         carry, writes = loop.step(carry, order)
         stored = [(write, leaf) for write in writes for leaf in jax.tree.leaves(write.value)]
         rows = [
-            None if seed is None or len(seed) == 0 else jnp.where(w.active, row(seed, w.index), 0)
+            None if seed is None or len(seed) == 0 else jnp.where(w.active, row(seed, w.row), 0)
             for (w, _), seed in zip(stored, buffer_seeds, strict=True)
         ]
         return _inner(_floats(carry) + [leaf for _, leaf in stored], [*adjoint, *rows])

@@ -16,10 +16,10 @@ from .program import Mask, Program, merge, pick
 
 
 class Write(NamedTuple):
-    """A request to store `value` in row `index` of a buffer, if `active`."""
+    """A request to store `value` in one `row` of a buffer, if `active`."""
 
     active: Bool[Array, ""]
-    index: Int[Array, ""]
+    row: Int[Array, ""]
     value: PyTree
 
 
@@ -104,6 +104,6 @@ def _store(buffer: PyTree, write: Write) -> PyTree:
     def store(rows: Array, value: Array) -> Array:
         if len(rows) == 0:
             return rows
-        return put(rows, jnp.where(write.active, value, row(rows, write.index)), write.index)
+        return put(rows, jnp.where(write.active, value, row(rows, write.row)), write.row)
 
     return jax.tree.map(store, buffer, write.value)

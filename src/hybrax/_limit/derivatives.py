@@ -26,13 +26,13 @@ def with_derivatives(
     y, margins = watch.step(state.t, state.x, stop.tau + ghost(t - state.t))
     end, traits = (t, stop.x + ghost(y)), watch.view.traits
     if traits.holds or traits.faces:
-        passed = (stop.index >= traits.slots) & (stop.slope > 0)
+        passed = (stop.watched >= traits.slots) & (stop.slope > 0)
         end = lax.cond(
-            passed, lambda *end: _at_margin(watch, stop, *end, margins, order), _same, *end
+            passed, lambda t, x: _at_margin(watch, stop, t, x, margins, order), _same, *end
         )
     if traits.seams:
         leapt = (stop.cause != NOTHING) & (stop.slope == 0) & (stop.tau > 0)
-        end = lax.cond(leapt, lambda *end: _at_seam(watch, stop, *end, order), _same, *end)
+        end = lax.cond(leapt, lambda t, x: _at_seam(watch, stop, t, x, order), _same, *end)
     return end
 
 
@@ -46,7 +46,7 @@ def _at_margin(
     """Ties the time to the margin or the face of the domain that stopped the flow."""
 
     def watched(t: Time, x: Vector, margins: Array) -> Array:
-        return at(jnp.concatenate([watch.boundaries(t, x), margins]), stop.index)
+        return at(jnp.concatenate([watch.boundaries(t, x), margins]), stop.watched)
 
     def event(t: Time, x: Vector) -> Array:
         now = watch.either(lambda: watch.margins(*watch.hold(t, x), x)[0], lambda: margins)

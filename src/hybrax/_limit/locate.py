@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._model.model import Index, Time, Vector, lookup
+from .between import PARTS, Probe, crossing, may_peak, sampled_peak
 from .state import BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE
 from .tolerances import epsilon, loose, rounding
 from .view import at, first
@@ -26,7 +27,7 @@ DOMAIN_MARGIN = 64
 
 
 class Stop(NamedTuple):
-    """Where the flow stops: at the target, or at the event with `cause` in watched `index`."""
+    """Where the flow stops: at the target, or where the function `watched` gives `cause`."""
 
     tau: Array
     t: Time
@@ -34,27 +35,19 @@ class Stop(NamedTuple):
     velocity: Vector
     cause: Index
     slot: Index
-    index: Index
+    watched: Index
     slope: Array  # Of the watched function, or zero if it did not pass smoothly through zero.
     arrived: Bool[Array, ""]
 
 
-class _Probe(NamedTuple):
-    tau: Array
-    x: Vector
-    velocity: Vector
-    values: Watched  # Less their aim.
-    slopes: Watched
-
-
 class _Search(NamedTuple):
-    count: Index
+    probes: Index
     tau: Array  # Of the next probe.
     first_stage: Vector
     aim: Watched  # The level at which each function counts as rising through zero...
     window: Watched  # ...give or take this.
-    clear: _Probe
-    unclear: _Probe  # Its tau is negative if there is none.
+    clear: Probe
+    unclear: Probe  # Its tau is negative if there is none.
     hit: Bool[Array, " watched"]  # What stops the flow at `clear`, once the search is done.
     done: Bool[Array, ""]
 
@@ -73,11 +66,11 @@ def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project
         return jnp.where(tau >= dt, target, jnp.minimum(t + tau, target))
 
     def probe(search: _Search) -> _Search:
-        begun = search.count > 0
+        begun = search.probes > 0
         plan = jnp.where(begun, STEP, jnp.where(project, PROJECT, STAY))
         end = jnp.where(begun, time(search.tau), t)
         look = watch.look(t, x, search.tau, end, search.first_stage, plan)
-        found = _Probe(search.tau, look.x, look.velocity, look.values - search.aim, look.slopes)
+        found = Probe(search.tau, look.x, look.velocity, look.values - search.aim, look.slopes)
 
         def begin() -> _Search:
             aim, window = _levels(causes, look.values, noise_near(look), slack)
@@ -90,21 +83,30 @@ def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project
 
         def refine() -> _Search:
             # A function that starts flat at zero shows its scale only at the end of the step.
-            flat = (search.count == 1) & (search.clear.values >= -4 * search.window)
+            flat = (search.probes == 1) & (search.clear.values >= -4 * search.window)
             grown = jnp.where(flat, rounding(x) * h * jnp.abs(found.slopes) / 2, 0)
             resolution = 2 * eps * (search.tau + h / 1024), eps * jnp.abs(t)
-            return _refine(search._replace(window=search.window + grown), found, dt, *resolution)
+            wide = (search.probes < SUSPICIOUS_PROBES) & (
+                found.tau - search.clear.tau > h / PARTS**2
+            )
+            peak = jnp.where(wide, sampled_peak(search.clear, found, guards), -1)
+            widened = search._replace(window=search.window + grown)
+            return _refine(widened, found, peak, dt, *resolution)
+
+        def guards(tau: Array, x: Vector) -> Array:
+            values = watch.boundaries(t + tau, x)
+            return values - search.aim[: len(values)]
 
         return lax.cond(begun, refine, begin)
 
     zeros = jnp.zeros(len(causes), x.dtype)
-    blank = _Probe(-jnp.ones_like(t), x, x, zeros, zeros)
+    blank = Probe(-jnp.ones_like(t), x, x, zeros, zeros)
     no = jnp.array(False)
     start = _Search(jnp.int32(0), 0 * dt, x, zeros, zeros, blank, blank, zeros > 0, no)
     search = lax.while_loop(lambda search: ~search.done, probe, start)
 
     end, index, stopped = search.clear, first(search.hit), jnp.any(search.hit)
-    smooth = (at(end.values, index) <= 2 * at(search.window, index)) & (search.count > 1)
+    smooth = (at(end.values, index) <= 2 * at(search.window, index)) & (search.probes > 1)
     cause = lookup(causes, index)
     cause = jnp.where(stopped, jnp.where((cause == CROSSED) & ~smooth, LEAPT, cause), NOTHING)
     arrived = ~stopped & (end.tau >= dt) & (search.unclear.tau < 0)
@@ -115,12 +117,12 @@ def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project
     tau = jnp.where(broke, 0, end.tau)
     return Stop(
         tau=tau,
-        t=jnp.where(broke | (search.count == 1), t, time(tau)),
+        t=jnp.where(broke | (search.probes == 1), t, time(tau)),
         x=jnp.where(broke, x, end.x),
         velocity=end.velocity,
         cause=jnp.where(broke, BROKE, cause),
         slot=lookup(slots, index),
-        index=index,
+        watched=index,
         slope=jnp.where(stopped & smooth, at(end.slopes, index), 0),
         arrived=arrived,
     )
@@ -140,16 +142,19 @@ def _levels(causes: Any, values: Watched, noise: Watched, slack: Array) -> tuple
     return jnp.where(jnp.asarray(causes == OUTSIDE), DOMAIN_MARGIN * noise, aim), noise / 2
 
 
-def _refine(search: _Search, found: _Probe, dt: Array, least: Array, tick: Array) -> _Search:
-    """Takes in one probe, and chooses the next."""
-    window, count, unclear = search.window, search.count, search.unclear
+def _refine(
+    search: _Search, found: Probe, peak: Array, dt: Array, least: Array, tick: Array
+) -> _Search:
+    """Takes in one probe, and chooses the next. That is at `peak`, unless it is negative."""
+    window, count, unclear = search.window, search.probes, search.unclear
 
-    def doubtful(a: _Probe, b: _Probe) -> Array:
+    def doubtful(a: Probe, b: Probe) -> Array:
         worth_it = (count < SUSPICIOUS_PROBES) & (b.tau - a.tau > jnp.maximum(least, tick))
-        return worth_it & jnp.any(_may_peak(a, b, window))
+        return worth_it & jnp.any(may_peak(a, b, window))
 
     finite = _finite(found)
     is_clear = finite & ~jnp.any(found.values > window) & ~doubtful(search.clear, found)
+    is_clear &= peak < 0
     bracketed = (unclear.tau >= 0) & (unclear.values > window)
     hit = is_clear & (found.values >= -window) & ((found.slopes > 0) | bracketed)
     hit &= found.values > search.clear.values
@@ -170,13 +175,14 @@ def _refine(search: _Search, found: _Probe, dt: Array, least: Array, tick: Array
         narrow = (width <= least) | (leaps & (width <= tick)) | (count >= MOST_PROBES)
         ended = is_open & narrow & (jnp.any(crossed) | ~sound)
 
-        guess = jnp.min(jnp.where(crossed, _crossing(clear, unclear), 1))
+        guess = jnp.min(jnp.where(crossed, crossing(clear, unclear), 1))
         trusted = sound & jnp.any(crossed) & ((count < TRUSTED_GUESSES) | (count % 2 == 0))
         tau = clear.tau + width * jnp.where(trusted, guess, 0.5)
         vindicated = sound & ~jnp.any(crossed) & ~doubtful(clear, unclear)
+        tau = jnp.where(is_open, jnp.where(vindicated, unclear.tau, tau), dt)
         return search._replace(
-            count=count + 1,
-            tau=jnp.where(is_open, jnp.where(vindicated, unclear.tau, tau), dt),
+            probes=count + 1,
+            tau=jnp.where(peak >= 0, peak, tau),
             clear=_select(ended & sound, unclear, clear),
             unclear=unclear,
             hit=crossed & ended & sound,
@@ -184,51 +190,14 @@ def _refine(search: _Search, found: _Probe, dt: Array, least: Array, tick: Array
         )
 
     def finish() -> _Search:
-        return search._replace(count=count + 1, clear=clear, unclear=unclear, hit=hit, done=done)
+        return search._replace(probes=count + 1, clear=clear, unclear=unclear, hit=hit, done=done)
 
     return lax.cond(done, finish, go_on)
 
 
-def _finite(probe: _Probe) -> Bool[Array, ""]:
+def _finite(probe: Probe) -> Bool[Array, ""]:
     return jnp.all(jnp.isfinite(probe.x)) & ~jnp.any(jnp.isnan(probe.values))
 
 
-def _select(condition: Array, a: _Probe, b: _Probe) -> _Probe:
+def _select(condition: Array, a: Probe, b: Probe) -> Probe:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
-
-
-def _may_peak(a: _Probe, b: _Probe, window: Watched) -> Bool[Array, " watched"]:
-    """Whether a function that is low at both probes may rise through zero between them.
-
-    It may if the tangent at either end, followed for twice the gap, gets there, unless the values
-    and slopes fit a monotone function. Tangents also bound peaks that a cubic would cut off, such
-    as the tent of a distance or the tooth of a ramp.
-    """
-    width, change = b.tau - a.tau, b.values - a.values
-    start, end = a.slopes * width, b.slopes * width
-    rises = (end >= -window) & (start <= 3 * change + window)
-    falls = (start <= window) & (end >= 4.5 * change - window)  # Up to a quartic from rest.
-    # A change smaller than both slopes allow hides a turn or a leap.
-    rises &= change >= 0.9 * jnp.minimum(start, end) - window
-    falls &= change <= 0.9 * jnp.maximum(start, end) + window
-    return ((a.values + 2 * start > window) & ~rises) | ((b.values - 2 * end > window) & ~falls)
-
-
-def _crossing(a: _Probe, b: _Probe) -> Watched:
-    """Where each function rises through zero, as a fraction of the way from `a` to `b`.
-
-    It solves a parabola at the nearer end, whose curvature is that of the Hermite cubic.
-    """
-    width, change = b.tau - a.tau, b.values - a.values
-    start, end = a.slopes * width, b.slopes * width
-
-    def offset(value: Watched, slope: Watched, curvature: Watched) -> Watched:
-        size = jnp.abs(value) + jnp.abs(slope) + jnp.abs(change)  # So that no square underflows.
-        value, slope, curvature = value / size, slope / size, curvature / size
-        root = jnp.sqrt(slope**2 - 2 * value * curvature)
-        return jnp.where(slope > 0, -2 * value / (slope + root), (root - slope) / curvature)
-
-    ahead = offset(a.values, start, 6 * change - 4 * start - 2 * end)
-    back = -offset(b.values, end, 2 * start + 4 * end - 6 * change)
-    ahead, back = (jnp.where((s > 0) & (s < 1), s, 2) for s in (ahead, back))
-    return jnp.where(jnp.minimum(ahead, back) > 1, 0.5, jnp.where(ahead < back, ahead, 1 - back))

@@ -1,0 +1,78 @@
+"""What the watched functions may do between two probes of a step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._model.model import Vector
+from .watch import Watched
+
+PARTS = 8  # The guards are also sampled where an interval divides into this many.
+
+
+class Probe(NamedTuple):
+    """A step of length `tau` from the start, and the watched functions at its end."""
+
+    tau: Array
+    x: Vector
+    velocity: Vector
+    values: Watched  # Less their aim.
+    slopes: Watched
+
+
+def sampled_peak(a: Probe, b: Probe, guards: Callable[[Array, Vector], Array]) -> Array:
+    """The earliest time between the probes at which a guard peaks near or above zero, or −1.
+
+    `guards(tau, x)` is sampled on the Hermite cubic through the states, which needs no field.
+    """
+    width, s = b.tau - a.tau, jnp.arange(1, PARTS, dtype=a.x.dtype)[:, None] / PARTS
+    change, start, end = (v[None] for v in (b.x - a.x, width * a.velocity, width * b.velocity))
+    xs = a.x[None] + s * change + s * (1 - s) * ((1 - s) * (start - change) + s * (change - end))
+    taus = a.tau + s * width
+    inner = jax.vmap(guards)(taus[:, 0], xs)
+    count = inner.shape[1]
+    values = jnp.concatenate([a.values[None, :count], inner, b.values[None, :count]])
+    left, right = values[:-2], values[2:]
+    peaks = (inner > left) & (inner >= right) & (2 * inner > jnp.minimum(left, right))
+    earliest = jnp.min(jnp.where(peaks, taus, jnp.inf))
+    return jnp.where(earliest < b.tau, earliest, -1)
+
+
+def may_peak(a: Probe, b: Probe, window: Watched) -> Bool[Array, " watched"]:
+    """Whether a function that is low at both probes may rise through zero between them.
+
+    It may if the tangent at either end, followed for twice the gap, gets there, unless the values
+    and slopes fit a monotone function. Tangents also bound peaks that a cubic would cut off, such
+    as the tent of a distance or the tooth of a ramp.
+    """
+    width, change = b.tau - a.tau, b.values - a.values
+    start, end = a.slopes * width, b.slopes * width
+    rises = (end >= -window) & (start <= 3 * change + window)
+    falls = (start <= window) & (end >= 4.5 * change - window)  # Up to a quartic from rest.
+    # A change smaller than both slopes allow hides a turn or a leap.
+    rises &= change >= 0.9 * jnp.minimum(start, end) - window
+    falls &= change <= 0.9 * jnp.maximum(start, end) + window
+    return ((a.values + 2 * start > window) & ~rises) | ((b.values - 2 * end > window) & ~falls)
+
+
+def crossing(a: Probe, b: Probe) -> Watched:
+    """Where each function rises through zero, as a fraction of the way from `a` to `b`.
+
+    It solves a parabola at the nearer end, whose curvature is that of the Hermite cubic.
+    """
+    width, change = b.tau - a.tau, b.values - a.values
+    start, end = a.slopes * width, b.slopes * width
+
+    def offset(value: Watched, slope: Watched, curvature: Watched) -> Watched:
+        size = jnp.abs(value) + jnp.abs(slope) + jnp.abs(change)  # So that no square underflows.
+        value, slope, curvature = value / size, slope / size, curvature / size
+        root = jnp.sqrt(slope**2 - 2 * value * curvature)
+        return jnp.where(slope > 0, -2 * value / (slope + root), (root - slope) / curvature)
+
+    ahead = offset(a.values, start, 6 * change - 4 * start - 2 * end)
+    back = -offset(b.values, end, 2 * start + 4 * end - 6 * change)
+    ahead, back = (jnp.where((s > 0) & (s < 1), s, 2) for s in (ahead, back))
+    return jnp.where(jnp.minimum(ahead, back) > 1, 0.5, jnp.where(ahead < back, ahead, 1 - back))
