@@ -1,0 +1,132 @@
+"""Where to put the nodes.
+
+The shooting equations are smooth only while no leg starts or ends on an event, so each node is
+anchored well inside an arc.
+"""
+
+import numpy as np
+
+from .arrays import Arr, finite, library, take
+from .flow import Leg, Run
+from .shooting import Nodes
+
+# A node this part of a leg from every event is clear. Going further on only lets an unstable
+# guess stray.
+CLEAR = 0.2
+# A node is crowded once it has less than this part of the best clearance on its leg.
+CROWDED = 0.25
+# Clearance on a guard counts this much, because a perturbed node must first regain the guard.
+ON_GUARD = 0.02
+# With several legs a node stays in this part of its leg, so that no leg vanishes.
+NEAR_PART = 0.75
+# A leg that starts on a held guard logs events in this part of it as it takes hold again.
+RESUMING = 1e-4
+# How far a return may be from its guessed time, and what a whole period of that costs in distance.
+RETURN_WINDOW = 0.5
+LATENESS = 0.1
+# What a return in another mode costs. It wins only where the run has no true return.
+WRONG_MODE = 0.4
+# A state returns if it comes back to this part of its greatest distance from the node.
+RETURNS = 0.2
+MOST_LAPS = 16
+
+
+def genuine_events(legs: Leg, runs: Run, resumed: Arr) -> Arr:
+    """The logged events, less those by which a `resumed` leg regains its guard."""
+    events = runs.solution.events
+    early = events.ts <= (legs.t + RESUMING * legs.duration)[:, None]
+    return (events.kinds >= 0) & ~(early & resumed[:, None])
+
+
+def _offsets(nodes: Nodes, legs: Leg, ts: Arr) -> Arr:
+    """Times of the legs, in periods since their starts."""
+    return (ts - legs.t[:, None]) / nodes.period
+
+
+def clearances(nodes: Nodes, legs: Leg, runs: Run, unknown_past: bool = False) -> Arr:
+    """How good each saved row is as a node.
+
+    With `unknown_past`, an event may lie just behind each node.
+    """
+    xp, solution = library(nodes, runs), runs.solution
+    offsets, starts = _offsets(nodes, legs, solution.ts), nodes.phases[:, None]
+    resumed = xp.roll(solution.on_guard[:, -1], 1)
+    on_guard = xp.concatenate([resumed[:, None], solution.on_guard[:, 1:]], 1)
+
+    # The edges of a strip are not in the log.
+    flips = on_guard[:, 1:] != on_guard[:, :-1]
+    logged = genuine_events(legs, runs, resumed)
+    marks = [
+        xp.where(logged, finite(starts + _offsets(nodes, legs, solution.events.ts)) % 1, np.inf),
+        xp.where(flips, (starts + offsets[:, 1:]) % 1, np.inf),
+        starts % 1 + (0 if unknown_past else np.inf),
+    ]
+    once = xp.concatenate([mark.reshape(-1) for mark in marks])
+    around = xp.sort(xp.concatenate([once - 1, once, once + 1, xp.full_like(once[:1], -np.inf)]))
+    phases = (starts + offsets) % 1
+    after = xp.clip(xp.searchsorted(around, phases), 1, len(around) - 1)
+    gap = xp.minimum(around[after] - phases, phases - around[after - 1])
+
+    score = xp.minimum(gap, CLEAR / len(starts))
+    score = xp.where(on_guard, ON_GUARD * score, score)
+    part = 1 if len(starts) == 1 else NEAR_PART
+    usable = (solution.ts < solution.stats.t[:, None]) & (offsets < part * nodes.shares[:, None])
+    return xp.where(usable, score, -1)
+
+
+def is_crowded(scores: Arr) -> Arr:
+    """Whether an event has come near any node."""
+    return (scores[:, 0] < CROWDED * scores.max(1)).any()
+
+
+def anchored(nodes: Nodes, legs: Leg, runs: Run, scores: Arr) -> Nodes:
+    """Each node moved along its leg to the first of the best rows."""
+    xp, solution = library(nodes, runs), runs.solution
+    rows = (xp.arange(len(scores)), scores.argmax(1))
+    ts, xs, modes = take((solution.ts, solution.xs, solution.modes), rows)
+    phases = nodes.phases + (ts - legs.t) / nodes.period
+    return Nodes(xs, modes, phases - xp.floor(phases[0]), nodes.period)
+
+
+def retimed(nodes: Nodes, legs: Leg, runs: Run) -> Nodes:
+    """`nodes` with each leg ending where its overlong run comes closest to the next node."""
+    xp, solution = library(nodes, runs), runs.solution
+    offsets = _offsets(nodes, legs, solution.ts)
+    lateness = abs(offsets / nodes.shares[:, None] - 1)
+    misses = finite(solution.xs - xp.roll(nodes.xs, -1, 0)[:, None], np.inf)
+    # A state that only drifts away would favour an early return, so it does not count.
+    inside = (lateness <= RETURN_WINDOW) & (solution.ts < solution.stats.t[:, None])
+    scale = finite(abs(misses)).max(1, keepdims=True)
+    squares = finite(misses / scale) ** 2
+    returning = xp.where(inside[:, :, None], squares, 1).min(1, keepdims=True) < RETURNS**2
+    distance = xp.sqrt(xp.where(returning, squares, 0).sum(2))
+    wrong_mode = solution.modes != xp.roll(nodes.modes, -1)[:, None]
+    cost = xp.where(wrong_mode, WRONG_MODE + distance, distance) + LATENESS * lateness
+    rows = (xp.arange(len(cost)), xp.where(inside, cost, np.inf).argmin(1))
+    shares = xp.where(inside.any(1), offsets[rows], nodes.shares)
+    phases = (xp.cumsum(shares) - shares) / shares.sum()
+    return nodes._replace(phases=phases, period=nodes.period * shares.sum())
+
+
+def laps(nodes: Nodes, legs: Leg, runs: Run, scale: Arr, tolerance: Arr) -> Arr:
+    """How many times the closed legs go round one shorter orbit."""
+    xp, solution = library(nodes, runs), runs.solution
+    counts = xp.arange(1, MOST_LAPS + 1, dtype=scale.dtype)
+    starts = nodes.phases - nodes.phases[0]
+    leg = xp.searchsorted(starts, 1 / counts, side="right") - 1
+    place = (1 / counts - starts[leg]) * nodes.period / legs.h[leg]
+    row = xp.clip(xp.round(place), 1, solution.stats.steps[leg].astype(scale.dtype) - 1)
+    index = row.astype(leg.dtype)
+    before, here, after = (solution.xs[leg, index + i] / scale[None] for i in (-1, 0, 1))
+
+    # A chord misses the arc by less than the second difference, and the node's own arc is smooth.
+    estimate = here + (place - row)[:, None] * (after - before) / 2
+    first = solution.xs[0, :3] / scale[None]
+    allowed = 2 * abs(first[0] - 2 * first[1] + first[2]).max() + tolerance**0.5
+    returns = abs(estimate - first[:1]).max(1) <= allowed
+    returns &= solution.modes[leg, index] == nodes.modes[0]
+    # It must have been away, and not just be slow.
+    away = abs(solution.xs / scale[None, None] - first[None, :1]).max(2) > 8 * allowed
+    phases = starts[:, None] + _offsets(nodes, legs, solution.ts)
+    returns &= 1 / counts > xp.where(away, phases, np.inf).min()
+    return xp.where(returns, counts, 1).max()

@@ -1,0 +1,138 @@
+"""Chooses the point of a closed orbit that is reported as `x0`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .anchors import genuine_events
+from .arrays import Arr, finite, library, take
+from .flow import Leg, Run
+from .shooting import Nodes, Problem
+
+CLOCK, EVENT, LEVEL = range(3)
+# A guess this close to an event, in units of each state's scale, means that event.
+NEAR_EVENT = 0.1
+# Decides between points that are about as close: for the guess's mode, and for a fast state.
+PREFERENCE = 0.05
+
+
+class Guess(NamedTuple):
+    """The state and mode that the user gave for `t0`."""
+
+    x: Arr
+    mode: Arr
+
+
+class Section(NamedTuple):
+    """The point `offset` into leg number `leg`, and what defines it as the parameters vary.
+
+    That is the CLOCK of a forced system, the leg's EVENT number `index`, or the time at which
+    state `index` has the value `level`.
+    """
+
+    leg: Arr
+    offset: Arr
+    kind: Arr
+    index: Arr
+    level: Arr
+
+
+def choose(problem: Problem, guess: Guess, nodes: Nodes, runs: Run, scale: Arr) -> Section:
+    """The point that corresponds to `guess`."""
+    xp, events, legs = library(nodes, runs), runs.solution.events, nodes.legs(problem)
+    # How far a state of the guess is from its whole range says nothing of where along the orbit.
+    xs, given = runs.solution.xs, guess
+    guess = guess._replace(x=xp.clip(guess.x, xs.min((0, 1)), xs.max((0, 1))))
+    # Enough to be on one side of an event, whose time is known to rounding.
+    eps = float(np.finfo(scale.dtype).eps)
+    nudge = eps**0.75 * nodes.period + 64 * eps * (abs(legs.t).max() + nodes.period)
+    genuine = genuine_events(legs, runs, xp.roll(runs.solution.on_guard[:, -1], 1))
+    before, after = (
+        xp.where(genuine, _distance(xs, guess, scale), np.inf)
+        for xs in (events.before, events.after)
+    )
+
+    if problem.forced:
+        offsets = -nodes.phases % 1 * nodes.period
+        leg = offsets.argmin()
+        now = abs(events.ts - (legs.t + offsets)[:, None]) <= nudge
+        precedes = xp.where(now, before, np.inf).min() < xp.where(now, after, np.inf).min()
+        offset = xp.maximum(offsets[leg] + xp.where(precedes, -nudge, nudge), 0)
+        return Section(leg, offset, CLOCK, 0, 0)
+
+    crossing = _crossing(problem, guess, given.x, legs, runs, scale)
+    if problem.relaxed:
+        # Its edges fire on grid points, and not at times that vary smoothly.
+        return crossing
+    next_rows = xp.stack([_rows_after(take(runs, k)) for k in range(len(legs.t))])
+    modes = runs.solution.modes
+    cost = xp.stack(
+        [
+            _prefer(after, xp.take_along_axis(modes, next_rows, 1) == guess.mode),
+            _prefer(before, xp.take_along_axis(modes, next_rows - 1, 1) == guess.mode),
+        ]
+    )
+    moves = (events.before != events.after).any(2)
+    cost = xp.where(xp.stack([after, xp.where(moves, before, np.inf)]) <= NEAR_EVENT, cost, np.inf)
+    side, leg, index = xp.unravel_index(cost.argmin(), cost.shape)
+    offset = finite(events.ts[leg, index]) - legs.t[leg] + xp.where(side == 0, nudge, -nudge)
+    event = Section(leg, xp.maximum(offset, 0), EVENT, index, 0)
+    found = xp.isfinite(cost.min())
+    pairs = zip(event, crossing, strict=True)
+    return Section(*(xp.where(found, xp.asarray(a, xp.asarray(b).dtype), b) for a, b in pairs))
+
+
+def correction(section: Section, tail: Run, h: Arr) -> Arr:
+    """Newton's step in the offset towards the level, from a `tail` that ends at the offset."""
+    xp = library(section, tail)
+    state = xp.where(section.kind == LEVEL, section.index, 0)
+    shift = finite((section.level - tail.end[state]) / tail.velocity[state])
+    return xp.where(section.kind == LEVEL, xp.clip(shift, xp.maximum(-h, -section.offset), h), 0)
+
+
+def _distance(xs: Arr, guess: Guess, scale: Arr) -> Arr:
+    return abs((xs - guess.x[None, None]) / scale[None, None]).max(2)
+
+
+def _prefer(cost: Arr, wanted: Arr) -> Arr:
+    return library(cost, wanted).where(wanted, cost, cost + PREFERENCE)
+
+
+def _rows_after(run: Run) -> Arr:
+    xp, ts = library(run), run.solution.ts
+    return xp.clip(xp.searchsorted(ts, run.solution.events.ts), 1, len(ts) - 1)
+
+
+def _crossing(
+    problem: Problem, guess: Guess, levels: Arr, legs: Leg, runs: Run, scale: Arr
+) -> Section:
+    """The nearest point at which a fast state has its guessed value, or else the nearest row."""
+    xp, solution = library(legs, runs), runs.solution
+    start, change = solution.xs[:, :-1], xp.diff(solution.xs, axis=1)
+    passed = xp.stack(
+        [xp.searchsorted(solution.events.ts[k], solution.ts[k]) for k in range(len(legs.t))]
+    )
+    smooth = (xp.diff(passed, axis=1) == 0) & (xp.diff(solution.ts, axis=1) > 0)
+    if problem.relaxed:
+        smooth &= ~solution.on_guard[:, :-1] & ~solution.on_guard[:, 1:]
+        smooth &= xp.diff(passed, axis=1, append=passed[:, -1:])[:, 1:] == 0
+
+    speeds = abs(change) / scale[None, None]
+    slowness = 1 - finite(speeds / speeds.max(2, keepdims=True))
+    fractions = finite((levels[None, None] - start) / change, -1)
+    crosses = (fractions >= 0) & (fractions <= 1) & (slowness < 0.5)
+    state = xp.where(crosses, slowness, 1 + slowness).argmin(2)[:, :, None]
+    crosses, fraction, slow = (
+        xp.take_along_axis(values, state, 2)[:, :, 0] for values in (crosses, fractions, slowness)
+    )
+    fraction = xp.where(crosses, fraction, 0)
+    points = start + fraction[:, :, None] * change
+    distance = _distance(points, guess, scale)
+    cost = xp.where(crosses, distance + PREFERENCE * slow, 2 * distance + PREFERENCE)
+    cost = xp.where(smooth, _prefer(cost, solution.modes[:, :-1] == guess.mode), np.inf)
+
+    leg, row = xp.unravel_index(cost.argmin(), cost.shape)
+    index = state[leg, row, 0]
+    begins, ends = solution.ts[leg, row], solution.ts[leg, row + 1]
+    offset = begins - legs.t[leg] + fraction[leg, row] * (ends - begins)
+    return Section(leg, offset, LEVEL, index, points[leg, row, index])

@@ -1,0 +1,160 @@
+"""A periodic orbit, its multipliers, and a branch of orbits."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._analysis.continuation import Branch
+from .._analysis.orbit import Orbit
+from .._analysis.orbit.arrays import is_traced
+from . import _style as style
+from ._style import Axes
+from ._trajectories import phase_portrait, time_series
+
+# A multiplier beyond this modulus is drawn at it, or the unit circle would shrink to a dot.
+FARTHEST = 3.0
+MARKERS = {"period doubling": "D", "fold": "o", "Neimark-Sacker": "s", "branch point": "^"}
+
+
+def orbit(
+    orbit: Orbit,
+    states: Sequence[int | str] = (0, 1),
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
+) -> Axes:
+    """Draws one period as `phase_portrait` does, with `x0` starred, and returns the axes.
+
+    A system of one state is drawn against time.
+    """
+    _require_found(orbit)
+    pen = {"labels": labels, "color": color, "label": label}
+    if len(orbit.x0) == 1:
+        return time_series(orbit.solution, axes=style.new_axes(ax), **pen)[0]
+    return phase_portrait(orbit.solution, states, ax=ax, **pen)
+
+
+def multipliers(
+    orbit: Orbit | Branch, *, ax: Axes | None = None, color: Any = None, label: str | None = None
+) -> Axes:
+    """Draws the multipliers with the unit circle, and returns the axes.
+
+    The trivial one is hollow. Those of a branch are coloured by the parameter.
+    """
+    orbits = orbit.orbits if isinstance(orbit, Branch) else (orbit,)
+    _require_found(orbit)
+    values = np.array([member.multipliers for member in orbits])
+    trivial = np.array([member.trivial for member in orbits])
+    far = abs(values) > FARTHEST
+    shown = values * FARTHEST / np.maximum(abs(values), FARTHEST)
+
+    ax = style.new_axes(ax, (4.8, 4.4))
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+    ax.plot(circle.real, circle.imag, color=style.FAINT, linewidth=1)
+    points = shown[~trivial]
+    if isinstance(orbit, Branch):
+        shades = np.broadcast_to(orbit.values[:, None], values.shape)[~trivial]
+        dots = ax.scatter(points.real, points.imag, 12, shades, zorder=3, label=label)
+        ax.figure.colorbar(dots, ax=ax, label=orbit.parameter, shrink=0.8)
+    else:
+        color = style.color(0) if color is None else color
+        ax.plot(points.real, points.imag, "o", color=color, label=label)
+        for value, place in zip(values[far], shown[far], strict=True):
+            where = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
+            ax.annotate(f"|μ| = {abs(value):.3g}", (place.real, place.imag), **where)
+    if trivial.any():
+        one = shown[trivial][0]
+        ax.plot(one.real, one.imag, "o", mfc="white", mec=style.INK, label="trivial")
+    ax.set(xlabel="Re μ", ylabel="Im μ", aspect="equal")
+    ax.margins(0.15 if far.any() else 0.06)
+    style.legend_above(ax)
+    return ax
+
+
+def bifurcation(
+    branch: Branch,
+    quantity: int | str | Callable[[Orbit], Any] = "period",
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
+) -> Axes:
+    """Draws `quantity` against the parameter, and returns the axes.
+
+    Stable orbits are joined by a solid line and the others by a dashed one. Bifurcations are
+    marked, and so is an end that is not `ok`.
+
+    Args:
+        branch: The result of `continuation`.
+        quantity: "period", a state of `x0` by number or label, or a function of an `Orbit`. That
+            may return several values, such as one for each step of a gait.
+        labels: A name for every state of the system.
+        ax: Existing axes, which may hold other branches.
+        color: The colour of the line.
+        label: The branch's name in the legend.
+    """
+    if not isinstance(branch, Branch):
+        raise TypeError(f"Expected the Branch of a continuation, but got {type(branch).__name__}.")
+    _require_found(branch)
+    name, heights = _heights(branch, quantity, labels)
+    ax = style.new_axes(ax, (6.4, 4.2))
+    color = style.color(0) if color is None else color
+
+    # A bifurcation is neither stable nor unstable, so a segment takes after its other end.
+    stable = branch.stable[:-1] | branch.stable[1:]
+    for run in np.split(np.arange(len(stable)), np.flatnonzero(np.diff(stable)) + 1):
+        if len(run):
+            rows, solid = slice(run[0], run[-1] + 2), stable[run[0]]
+            word = "stable" if solid else "not stable"
+            pen = {"ls": "-" if solid else "--", "label": f"{label}: {word}" if label else word}
+            ax.plot(branch.values[rows], heights[rows], color=color, linewidth=1.5, **pen)
+
+    def mark(row: int, marker: str, **pen: Any) -> None:
+        ax.plot(np.full(heights.shape[1], branch.values[row]), heights[row], marker, **pen)
+
+    for kind, _, member in branch.bifurcations:
+        row = next(i for i, other in enumerate(branch.orbits) if other is member)
+        mark(row, MARKERS[kind], mfc=style.GUARD, mec=style.INK, mew=0.6, zorder=3, label=kind)
+    if not branch.ok:
+        mark(-1, "X", color=style.FAILURE, markersize=8, label=branch.reason.replace("_", " "))
+    ax.set(xlabel=branch.parameter, ylabel=name)
+    style.legend_above(ax)
+    return ax
+
+
+def _heights(branch: Branch, quantity: Any, labels: Sequence[str] | None) -> tuple[str, np.ndarray]:
+    """The name of `quantity`, and a row of its values for each orbit."""
+    if callable(quantity):
+        rows = [np.ravel(np.asarray(quantity(member), float)) for member in branch.orbits]
+        heights = np.full((len(rows), max(map(len, rows))), np.nan)
+        for height, row in zip(heights, rows, strict=True):
+            height[: len(row)] = row
+        name = getattr(quantity, "__name__", "")
+        return name.replace("_", " ") if name.isidentifier() else "", heights
+    if quantity == "period":
+        return "period", branch.periods[:, None]
+    names = style.state_labels(labels, len(branch.orbits[0].x0))
+    state = style.state_index(quantity, names)
+    return names[state], branch.x0s[:, state, None]
+
+
+def _require_found(result: Any) -> None:
+    if isinstance(result, Branch):
+        if not result.orbits:
+            raise ValueError(f"The branch is empty. {result.message}")
+        return
+    if not isinstance(result, Orbit):
+        raise TypeError(f"Expected the result of periodic_orbit, but got {type(result).__name__}.")
+    if is_traced(result):
+        raise TypeError("An orbit cannot be drawn under jit, vmap or grad. Return it first.")
+    if result.period.ndim > 0:
+        raise ValueError(
+            f"This is a batch of shape {result.period.shape}. Draw one member at a time: "
+            "jax.tree.map(lambda leaf: leaf[i], orbit)."
+        )
+    if not result.ok:
+        raise ValueError(f"There is no orbit to draw. {result.message} Its .solution can be drawn.")
