@@ -84,8 +84,8 @@ class _Variational(Execution):
             return _State.of(after, varied), entry, jnp.array(False)
 
         def step() -> tuple[_State, Entry, Array]:
-            end = _through(lambda state: scheme.end(state, target), (nominal,), (variations,))
-            y, Dy = self._difference_equation(state, *end, piece)
+            end, Dend = _through(lambda state: scheme.end(state, target), (nominal,), (variations,))
+            y, Dy = self._difference_equation(state, end, Dend, piece)
             (after, arrived), (varied, _) = _through(
                 lambda state, y: scheme.settle(state, target, y, piece),
                 (nominal, y),

@@ -101,7 +101,7 @@ class HybridScheme(Scheme):
             edges = self.model.edges_of(state.mode)
             active = (strips.arrival != NOWHERE) & (self.model.guard_values(state.mode, t, x) > 0)
 
-            def blend(slot: Index) -> tuple[Vector, Vector, Array]:
+            def blend(slot: Index | int) -> tuple[Vector, Vector, Array]:
                 own = jax.tree.map(lambda rows: rows[slot], replace(strips, z=z))
                 here = charts.gauge(edges[slot], t, x)
                 weight = self.phi(here.depth / self.eps)
@@ -112,7 +112,9 @@ class HybridScheme(Scheme):
                 demand = self.demand(near, far, near + weight * (far - near))
                 return weight * (pulled - free), weight * lost, demand
 
-            def add(sums: tuple[Vector, Array], slot: Index) -> tuple[tuple[Vector, Array], Vector]:
+            def add(
+                sums: tuple[Vector, Array], slot: Index | int
+            ) -> tuple[tuple[Vector, Array], Vector]:
                 nothing = jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(t)
                 change, lost, demand = (
                     blend(slot)
