@@ -74,7 +74,7 @@ class Bundle(NamedTuple):
             # Weights stay within a few units of zero, so this one is always dropped.
             weights = jnp.where(usable, weights, -SIZE)
             with optax_promotion():
-                return optax.projections.projection_simplex(weights)
+                return optax.projections.projection_simplex(weights).astype(weights.dtype)
 
         def descend(state: tuple[Array, ...]) -> tuple[Array, ...]:
             """Accelerated projected gradients, with restarts (O'Donoghue and Candès, 2015)."""
@@ -95,6 +95,6 @@ class Bundle(NamedTuple):
         weights = onto_simplex(jnp.zeros_like(lengths))
         spread = directions - (weights @ directions)[None]
         lipschitz = jnp.sum(jnp.where(usable[:, None], spread, 0) ** 2) + epsilon(own)
-        first = (jnp.int32(0), weights, weights, jnp.zeros((), own.dtype))
+        first: tuple[Array, ...] = (jnp.int32(0), weights, weights, jnp.zeros((), own.dtype))
         weights = lax.while_loop(unsettled, descend, first)[1]
         return shortest(weights), epsilon(own) ** 0.6 * jnp.max(lengths)

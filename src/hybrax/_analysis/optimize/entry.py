@@ -209,7 +209,7 @@ def _optimum(problem: Problem, outcome: plan.Outcome, equalities: int) -> Optimu
 def _trimmed(solution: Solution) -> Solution:
     """`solution` without the rows after its end, which a cap on the steps leaves over."""
     ts = np.asarray(solution.ts)
-    used = min(np.count_nonzero(ts < ts[-1]) + 1, len(ts))
+    used = int(np.sum(ts < ts[-1])) + 1
     names = ("ts", "xs", "modes", "on_guard", "signs")
     rows = {name: getattr(solution, name) for name in names}
     return dataclasses.replace(solution, **jax.tree.map(lambda x: _first(x, used), rows))

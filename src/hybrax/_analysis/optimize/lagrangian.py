@@ -21,6 +21,8 @@ FIRST_STIFFNESS = 30.0
 STIFFEN, IMPROVEMENT = 10.0, 0.25
 # The cost keeps this much of its scale between stages. Far below that it may be all rounding.
 COST_SHRINK = 1e-4
+# A gradient shorter than this much of its constraint's value may be rounding too.
+LEAST_REACH = 1e-6
 
 
 class Lagrangian(eqx.Module):
@@ -74,7 +76,12 @@ class Lagrangian(eqx.Module):
         scale = jnp.maximum(reach, jnp.abs(sample.cost))
         scale = _revised(self.scale, scale, scale > 0, COST_SHRINK)
         weights = self.mean_of(component, sample.rows)
-        size = jnp.maximum(reach, weights @ jnp.where(weights > 0, jnp.abs(sample.rows), 0))
+        value = jnp.maximum(reach, weights @ jnp.where(weights > 0, jnp.abs(sample.rows), 0))
+        # With this mean, a constraint that is far out of reach still pulls harder than the cost.
+        # If it did not, the cost could run into a dead end first, such as a final time of zero.
+        size = jnp.where(
+            reach > 0, jnp.sqrt(jnp.maximum(reach, LEAST_REACH * value) * value), value
+        )
         # A constraint that sticking or symmetry holds at zero shows only its rounding error.
         real = size > epsilon(size) ** 0.75 * sample.findings.magnitude
         chosen = jnp.arange(self.layout.components, dtype=jnp.int32) == component

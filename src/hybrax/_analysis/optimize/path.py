@@ -1,7 +1,7 @@
 """A path constraint along a run: its values at nodes and events, and its peaks between them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ NODES = 5
 POINTS = 33
 
 # A constraint as a function of the time, the state and the number of the window.
-Constraint = Callable[[Array, Array, Array], Float[Array, " components"]]
+Constraint = Callable[[Array, Array, Any], Float[Array, " components"]]
 
 
 class Path(NamedTuple):

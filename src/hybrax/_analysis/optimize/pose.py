@@ -83,7 +83,7 @@ def pose(
         initial=initial,
         t0=t0,
         h=h,
-        mode=arguments.starting_mode(system, mode),
+        mode=mode,
         integrator=integrator,
         saturation=saturation,
         steps=cap,

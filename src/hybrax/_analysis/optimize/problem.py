@@ -150,6 +150,8 @@ class Problem(eqx.Module):
                 system, lambda t, x, u, p: self._call("running_cost", t=t, x=x, u=u, p=p)
             )
             run["x0"] = jnp.pad(x0, (0, 1))
+            if control is not None and not isinstance(control, PiecewiseConstant):
+                run["control"] = lambda t, x: control(t, x[:n])
         times = None
         if self.path_constraint is not None:
             times = node_times(run["t0"], run["t1"], self.windows)
@@ -162,6 +164,7 @@ class Problem(eqx.Module):
         )
 
         def constraint(t: Array, x: Array, window: Array) -> Array:
+            u: Any
             if isinstance(control, PiecewiseConstant):
                 u = control.on_piece(window // (self.windows // len(control.values)), t)
             else:

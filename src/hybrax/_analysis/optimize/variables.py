@@ -59,7 +59,7 @@ class Variables(eqx.Module):
                 lower.append(low.ravel())
                 upper.append(high.ravel())
             rest = [leaf if c is None else None for (_, leaf), c in zip(pairs, chosen, strict=True)]
-            free[name], fixed[name] = structure.unflatten(chosen), structure.unflatten(rest)
+            free[name], fixed[name] = (jax.tree.unflatten(structure, x) for x in (chosen, rest))
         if sum(len(low) for low in lower) == 0:
             raise ValueError(
                 "There is nothing to optimise. Give controls, a policy with array leaves, "
