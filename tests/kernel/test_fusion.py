@@ -175,6 +175,32 @@ def test_inputs_that_are_unread_empty_passed_on_or_keys():
     assert_one_kernel(assert_same(function, VALUES[:2], VALUES, VALUES[:0], *keys))
 
 
+def test_a_constant_argument_is_still_read():
+    """XLA aborts on an unread parameter, if it happens to copy the constant on its way there."""
+
+    def function(x):
+        args = [x, jnp.arange(3.0)]
+        return call(Program(lambda order, args: [args[0] + args[1].sum()], args), args)
+
+    text = jax.jit(function).lower(1.0).compile().as_text()
+    kernel = re.search(r"^%hybrax_kernel.*?^}", text, re.DOTALL | re.MULTILINE)[0]
+    parameters = re.findall(r"(%\S+) = \S+ parameter", kernel)
+    assert len(parameters) == 2 and all(kernel.count(name) > 1 for name in parameters)
+
+
+def test_sine_and_cosine_are_good_to_rounding():
+    def both(angles):
+        return list(lax.map(lambda angle: (jnp.sin(angle), jnp.cos(angle)), angles))
+
+    near_zeros = np.pi / 2 * np.round(1e5 * VALUES[:2000])
+    scaled = VALUES * np.logspace(-20, 12, len(VALUES))
+    angles = np.concatenate([3 * VALUES, near_zeros, scaled, [0, 1e6, np.inf, np.nan]])
+    (sine, cosine), _ = as_kernel(both, angles)
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(sine, np.sin(angles), rtol=2 * np.finfo(float).eps)
+        np.testing.assert_allclose(cosine, np.cos(angles), rtol=2 * np.finfo(float).eps)
+
+
 def test_a_model_with_a_mass_matrix_in_reverse_mode():
     n = 9  # More inputs than the forward Jacobian is used for.
     mass, stiffness = np.eye(n) + 0.1 * take(VALUES, n, n), other(VALUES, n, n)

@@ -1,5 +1,6 @@
 """`vmap` in chunks of bounded memory, over all devices."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Callable, Sequence
@@ -12,7 +13,6 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
-from tqdm.auto import tqdm
 
 from .staged import Staged, stage
 from .together import Failures
@@ -129,6 +129,12 @@ def _mesh(devices: Sequence[Any] | None) -> Mesh | None:
     return Mesh(listed, _AXIS)
 
 
+def _bar(count: int) -> Any:
+    from tqdm.auto import tqdm  # The import warns in a notebook without widgets.
+
+    return tqdm(total=count, unit="member")
+
+
 def _is_key(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
 
@@ -196,13 +202,13 @@ def _in_one_program(
     if len(chunks[0]) > 1:
         # Reverse mode runs a chunk again, since to keep its intermediates would not be bounded.
         run = jax.checkpoint(run)
-    bars: list[tqdm] = []
+    bars: list[Any] = []
 
     def report(index: np.ndarray, device: np.ndarray) -> None:
         done = min((int(index) + 1) * plan.size * plan.devices, count)
         if device == 0:
             if index == 0:
-                bars[:] = [tqdm(total=count, unit="member")]
+                bars[:] = [_bar(count)]
             bars[0].update(done - bars[0].n)
             if done == count:
                 bars[0].close()
@@ -235,7 +241,7 @@ def _chunk_by_chunk(
         constants = jax.device_put(constants, NamedSharding(plan.mesh, PartitionSpec()))
 
     silent = not progress or (spread and jax.process_index() > 0)
-    with tqdm(total=count, unit="member", disable=silent) as bar:
+    with contextlib.nullcontext() if silent else _bar(count) as bar:
         for start in range(0, count, stride):
             stop = min(start + stride, count)
             chunk = [_laid_out(plan, x[start:stop], np) for x in members]
@@ -246,7 +252,8 @@ def _chunk_by_chunk(
             values = _fetched(functools.partial(_one_chunk, plan, constants, chunk), spread, where)
             for result, value in zip(results, values, strict=True):
                 result[start:stop] = _in_order(value, stop - start)
-            bar.update(stop - start)
+            if bar is not None:
+                bar.update(stop - start)
     return [jnp.asarray(results.pop(0)) for _ in outputs]
 
 

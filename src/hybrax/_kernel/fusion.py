@@ -20,6 +20,7 @@ from jaxtyping import Array
 from .rewrite import rewritten, trace_like
 from .safety import is_safe, obstacles
 from .substitutes import substitute
+from .trigonometry import computed_once
 
 
 def fused(function: Callable[..., Any], *args: Array) -> Any:
@@ -31,12 +32,7 @@ def fused(function: Callable[..., Any], *args: Array) -> Any:
     if obstacles(jaxpr):
         results = jax.core.eval_jaxpr(rewritten(jaxpr, _as_kernel), closed.consts, *args)
     else:
-        count = len(closed.consts)
-        results = _kernel(
-            lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:]),
-            *closed.consts,
-            *args,
-        )
+        results = _kernel(jaxpr, *closed.consts, *args)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -56,12 +52,18 @@ def _as_kernel(equation: Any) -> Any:
     jaxpr = trace_like(equation, function)
     if jaxpr is None or obstacles(jaxpr):
         return None
-    return trace_like(equation, functools.partial(_kernel, function))
+    return trace_like(equation, functools.partial(_kernel, jaxpr))
 
 
-def _kernel(function: Callable[..., list[Array]], *args: Any) -> list[Array]:
-    # XLA aborts the process if a kernel has a parameter that it never reads. So the kernel also
-    # returns the first entry of each, and takes no array that is without entries or values.
+def _kernel(jaxpr: Any, *args: Any) -> list[Array]:
+    """`jaxpr` on `args`, which start with its constants.
+
+    XLA aborts the process if a kernel has a parameter that it never reads. So the kernel also
+    returns the first entry of each, and takes no array that is without entries or values. And a
+    barrier keeps XLA from copying a constant argument into it, which would leave that one unread.
+    """
+    jaxpr, count = rewritten(jaxpr, computed_once), len(jaxpr.constvars)
+
     def is_void(x: Any) -> bool:
         return jax.typeof(x).size == 0 or jax.typeof(x).dtype == jax.dtypes.float0
 
@@ -78,9 +80,11 @@ def _kernel(function: Callable[..., list[Array]], *args: Any) -> list[Array]:
     def hybrax_kernel(*present: Array) -> tuple[list[Array], list[Array]]:
         supply = iter(present)
         values = [stand_in(x) if is_void(x) else next(supply) for x in args]
-        return function(*values), [first_entry(x) for x in present]
+        results = jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+        return results, [first_entry(x) for x in present]
 
-    results, entries = jax.jit(hybrax_kernel)(*(x for x in args if not is_void(x)))
+    present = jax.lax.optimization_barrier([x for x in args if not is_void(x)])
+    results, entries = jax.jit(hybrax_kernel)(*present)
     # A mark goes to the operation that made a value, and a result may be an argument passed on.
     _mark(entries)
     return results
