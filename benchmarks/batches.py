@@ -108,7 +108,7 @@ def _compare(
         tried = [
             climb(
                 lambda s, run=run: run(starts, *s[1:])[0],
-                [Theirs(method, tolerance, first) for tolerance in precision.tolerances(4, 13)],
+                [Theirs(method, tolerance, first) for tolerance in precision.tolerances(5, 13)],
             )
             for first in first_steps
         ]
@@ -149,7 +149,7 @@ def walkers(options: Options) -> str:
     """Here the order of the method and the evaluations of the field decide."""
     count, target = 64 if options.quick else 1024, 1e-7
     ours = {"Tsit5": precision.step_counts(20, 512), "Dopri8": precision.step_counts(8, 128)}
-    theirs = {"Tsit5": [0.01, 0.1], "Dopri8": [0.01, 0.1]}
-    text, curves = _compare("WALKER", count, target, ours, theirs, beyond=0.03)
+    theirs = {"Tsit5": [0.01, 0.1], "Dopri8": [0.1]}
+    text, curves = _compare("WALKER", count, target, ours, theirs, beyond=0.1)
     precision.plot("walkers", f"{count} compass gaits", curves, target, options)
     return text

@@ -51,6 +51,7 @@ def timed(function: Callable[..., Any], *args: Any, seconds: float = 1.0) -> Tim
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, in a process that has traced and compiled nothing."""
+    print(f"  in a fresh process: {function.__name__.strip('_')}{args}", file=sys.stderr)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 

@@ -49,7 +49,7 @@ def step_counts(first: int, last: int) -> list[int]:
 
 
 def tolerances(first: int, last: int) -> list[float]:
-    """From 10^−first to 10^−last, as far apart in work as `step_counts` for a fifth-order method."""
+    """From 10^−first to 10^−last, about as far apart in work as `step_counts`."""
     return [m * 10.0**-k for k in range(first, last + 1) for m in (1, 0.3)][:-1]
 
 
