@@ -5,6 +5,8 @@ from ._model.controls import PiecewiseConstant, PiecewiseLinear
 from ._model.outcomes import EventKind, Result
 from ._model.shapes import Affine, Plane, Polytope
 from ._model.systems import Edge, HybridSystem, SwitchedSystem
+from ._relaxed.relax import relax
+from ._relaxed.warning import UnderResolvedWarning
 from ._simulate.simulate import simulate
 from ._simulate.solution import Solution
 from ._simulate.throw import SimulationError

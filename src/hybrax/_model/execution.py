@@ -1,7 +1,7 @@
 """What the driver asks of an execution."""
 
 import abc
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,6 +39,16 @@ class Entry(eqx.Module):
         return Entry(jnp.full((), jnp.inf, x.dtype), jnp.int32(-1), jnp.int32(-1), zeros, zeros)
 
 
+class Gear(Protocol):
+    """A kind of cheap step, for the driver to repeat in a tight loop between saved points."""
+
+    def can_glide(self, state: Any) -> Bool[Array, ""]:
+        """Whether `glide` is worth trying."""
+
+    def glide(self, state: Any, target: Time, piece: Index) -> tuple[Any, Bool[Array, ""]]:
+        """A step to `target`, and whether it equals an `advance` that arrives without an event."""
+
+
 class Execution(eqx.Module):
     """A way to run a model, as a state machine. All its leaves are arrays.
 
@@ -70,16 +80,9 @@ class Execution(eqx.Module):
     def sample(self, state: Any, t: Time, piece: Index, order: int) -> Point:
         """Dense output, at a time that the `advance` from `state` passes."""
 
-    def glide(self, state: Any, target: Time, piece: Index) -> tuple[Any, Bool[Array, ""]] | None:
-        """A cheap step to `target`, and whether it equals `advance` arriving without an event.
-
-        The driver repeats it in a tight loop between saved points. None means there is none.
-        """
-        return None
-
-    def can_glide(self, state: Any) -> Bool[Array, ""]:
-        """Whether `glide` is worth trying."""
-        return jnp.array(True)
+    def gears(self, order: int) -> tuple[Gear, ...]:
+        """The kinds of cheap step. Each gets its own loop, which is faster than a branch."""
+        return ()
 
     def stats(self, state: Any) -> dict[str, Array]:
         """Fields of `Stats` that this execution fills in."""

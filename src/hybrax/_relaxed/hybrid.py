@@ -10,14 +10,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._integrate.runge_kutta import Field
-from .._model.execution import Entry, Point
+from .._model.execution import Entry, Gear, Point
 from .._model.linalg import divide
 from .._model.model import HybridModel, Index, Time, Vector
 from .._model.outcomes import Result
 from . import crossings, jumps
 from .charts import NOWHERE, Charts
 from .gliding import Blended, Free
-from .scheme import Gear, Packed, Scheme
+from .scheme import Packed, Scheme
 from .state import ARMED, DUE, ENTERING, INSIDE, Aim, State, Strips
 
 # The inverses are part of every checkpoint of reverse mode, so only this many entries are kept.

@@ -1,7 +1,7 @@
 """What the relaxed executions of both kinds of system share."""
 
 import abc
-from typing import Any, Protocol
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,16 +18,6 @@ from .transition import Transition
 STEPS_PER_CROSSING = (16, 6, 4)
 
 Packed = Float[Array, " packed"]
-
-
-class Gear(Protocol):
-    """A kind of cheap step, as in `Execution.glide`, for the driver to repeat in a tight loop."""
-
-    def can_glide(self, state: Any) -> Bool[Array, ""]: ...
-
-    def glide(
-        self, state: Any, target: Time, piece: Index
-    ) -> tuple[Any, Bool[Array, ""]] | None: ...
 
 
 class Scheme(Execution):
@@ -67,10 +57,6 @@ class Scheme(Execution):
     @abc.abstractmethod
     def fire(self, state: Any) -> tuple[Any, Entry]:
         """Fires the first edge that is due."""
-
-    @abc.abstractmethod
-    def gears(self, order: int) -> tuple[Gear, ...]:
-        """The kinds of cheap step. Each gets its own loop, which is faster than a branch."""
 
     def end(self, state: Any, target: Time) -> Time:
         """The time at which the next step ends."""

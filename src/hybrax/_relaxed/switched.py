@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._integrate.runge_kutta import Field
-from .._model.execution import Entry, Point
+from .._model.execution import Entry, Gear, Point
 from .._model.geometry import rate
 from .._model.linalg import divide
 from .._model.model import Index, SwitchedModel, Time, Vector
 from .._model.outcomes import EventKind, Result
 from .depth import depth_of, steepness
-from .scheme import Gear, Packed, Scheme
+from .scheme import Packed, Scheme
 
 PerSurface = Float[Array, " surfaces"]
 

@@ -11,10 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._kernel.loop import Loop, Write
-from .._model.execution import Entry, Execution, Point
+from .._model.execution import Entry, Execution, Gear, Point
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result
-from .._relaxed.scheme import Gear, Scheme
 from .grid import Grid
 from .progress import iterate_with_bar
 
@@ -125,12 +124,7 @@ class Driver(Loop):
     def hurry(self, carry: Carry, order: int) -> Carry:
         if self.rows > 0 and self.times is None:
             return carry
-        execution = self.execution
-        if isinstance(execution, Scheme):
-            return functools.reduce(self._glide, execution.gears(order), carry)
-        if jax.eval_shape(execution.glide, carry.state, self.grid.t1, carry.piece) is None:
-            return carry
-        return self._glide(carry, execution)
+        return functools.reduce(self._glide, self.execution.gears(order), carry)
 
     def _glide(self, carry: Carry, gear: Gear) -> Carry:
         grid = self.grid
@@ -145,9 +139,7 @@ class Driver(Loop):
 
         def glide(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
             steps, state, _ = loop
-            outcome = gear.glide(state, grid.time(steps + 1), carry.piece)
-            assert outcome is not None
-            after, valid = outcome
+            after, valid = gear.glide(state, grid.time(steps + 1), carry.piece)
             state = jax.tree.map(lambda a, b: a if a is b else jnp.where(valid, a, b), after, state)
             return steps + valid.astype(steps.dtype), state, valid
 

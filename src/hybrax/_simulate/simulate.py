@@ -69,7 +69,8 @@ def simulate(
     base = system.system if relaxed else system
     if not isinstance(base, HybridSystem | SwitchedSystem):
         raise TypeError(
-            f"system must be a HybridSystem, a SwitchedSystem or the result of relax: got {system!r}."
+            "system must be a HybridSystem, a SwitchedSystem or the result of relax: "
+            f"got {system!r}."
         )
     if not isinstance(integrator, Integrator):
         raise TypeError(f"integrator must be an instance such as RK4(), but is {integrator!r}.")
