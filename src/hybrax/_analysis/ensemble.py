@@ -196,7 +196,7 @@ def _in_one_program(
     """Each device loops over its own chunks. The bar follows the first device."""
     count, failures = len(members[0]), Failures(_AXIS)
     chunks = [_laid_out(plan, x, jnp) for x in members]
-    run = functools.partial(_run_chunk, plan)
+    run: Callable[..., list[Array]] = functools.partial(_run_chunk, plan)
     if plan.devices > 1:
         run = functools.partial(failures.put_aside, run)
     if len(chunks[0]) > 1:

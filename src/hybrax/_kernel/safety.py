@@ -60,7 +60,8 @@ def is_safe(equation: Any) -> bool:
     if name.startswith("scatter"):
         return math.prod(types[1].shape[:-1]) == 1  # One index: XLA makes it a slice update.
     if name == "dot_general":
-        batch, rows, inner, columns = dot_sizes(*types[:2], equation.params["dimension_numbers"])
+        a, b, _ = types
+        batch, rows, inner, columns = dot_sizes(a, b, equation.params["dimension_numbers"])
         small = max(batch, rows, inner, columns) <= LARGEST_MATRIX
         real = len({x.dtype for x in types}) == 1 and types[0].dtype.kind == "f"
         # XLA turns the product of two vectors into a reduction.

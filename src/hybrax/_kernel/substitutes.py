@@ -55,7 +55,8 @@ def substitute(equation: Any) -> Callable[..., Any] | None:
         return functools.partial(factorisations.lu_pivots_to_permutation, **params)
     if name == "dot_general":
         dimensions, dtype = params["dimension_numbers"], equation.outvars[0].aval.dtype
-        fits = math.prod(dot_sizes(*types, dimensions)) <= LARGEST_PRODUCT and dtype.kind != "b"
+        sizes = dot_sizes(types[0], types[1], dimensions)
+        fits = math.prod(sizes) <= LARGEST_PRODUCT and dtype.kind != "b"
         return functools.partial(_dot, dimensions=dimensions, dtype=dtype) if fits else None
     if name in REDUCTIONS and types[0].size > LARGEST_REDUCTION:
         kind = name.removeprefix("reduce_")
