@@ -46,8 +46,9 @@ def test_a_different_restitution_is_seen():
 
 
 def test_other_grids_add_no_error_across_jumps():
-    shuffled = np.random.default_rng(0).permutation(GRID**1.5)
-    assert hx.distance(BALL, ball(t1=3.9), ball(t1=3.7, times=shuffled, h=0.013)) < 1e-12
+    other, order = ball(t1=3.7, times=GRID**1.5, h=0.013), np.random.default_rng(0).permutation(201)
+    shuffled = dataclasses.replace(other, ts=other.ts[order], xs=other.xs[order])
+    assert hx.distance(BALL, ball(t1=3.9), shuffled) < 1e-12
 
 
 def test_a_spike_between_the_rows_of_the_coarser_run_is_seen():
@@ -106,38 +107,62 @@ def test_sliding_on_either_side_of_a_reset_is_one_motion():
 
 # Two clocks that wrap round, a kick at a given time, and an end.
 CLOCKS = hx.HybridSystem(
-    {"on": lambda t, x, u, p: jnp.array([p["rate"], p["rate"], 0.0])},
+    {"on": lambda t, x, u, p: jnp.full(2, p["rate"])},
     [
         hx.Edge("on", "on", lambda t, x, p: x[0] - 1, lambda t, x, p: x.at[0].set(0)),
         hx.Edge("on", "on", lambda t, x, p: x[1] - 1, lambda t, x, p: x.at[1].set(0)),
-        hx.Edge(
-            "on",
-            "on",
-            lambda t, x, p: t - p["kick"],
-            lambda t, x, p: x.at[2].add(10),
-            enabled=lambda t, x, p: x[2] < 5,
-        ),
+        hx.Edge("on", "on", lambda t, x, p: t - p["kick"], lambda t, x, p: x - 10),
         hx.Edge("on", None, lambda t, x, p: x[0] - p["end"]),
     ],
 )
-TICKING = {"rate": 1.0, "kick": 9.0, "end": 9.0}
 
 
-@pytest.mark.parametrize("other", [[0.0, 1e-3, 0.0], [0.0, 0.0, 0.0]], ids=["swapped", "together"])
-def test_jumps_in_another_order(other):
-    a, b = (run(CLOCKS, x, 0.9995 * 2, params=TICKING) for x in ([1e-3, 0.0, 0.0], other))
-    assert 1e-3 * (1 - 1e-9) <= hx.distance(CLOCKS, a, b, params=TICKING) < 3e-3
+def written_out(ts, xs, jumps, result=hx.Result.SUCCESS):
+    """A run of the clocks from its closed form. A jump is (t, edge, before, after)."""
+    sol, (times, edges, before, after) = ball(), map(np.array, zip(*jumps, strict=True))
+    return dataclasses.replace(
+        sol,
+        ts=ts,
+        xs=xs,
+        events=type(sol.events)(np.array(len(jumps)), times, 0 * edges, edges, before, after),
+        result=np.array(result),
+        stats=dataclasses.replace(sol.stats, t=ts[-1]),
+        mode_names=CLOCKS.mode_names,
+        edge_names=CLOCKS.edge_names,
+    )
+
+
+def wrapping(lead):
+    """The first clock is ahead by `lead`, and the second behind by as much."""
+    ts, gap = 0.5 + GRID, abs(2 * lead)
+    jumps = [(1 - gap / 2, 0, [1, 1 - gap], [0, 1 - gap]), (1 + gap / 2, 1, [gap, 1], [gap, 0])]
+    if lead < 0:
+        jumps = [(t, 1 - edge, before[::-1], after[::-1]) for t, edge, before, after in jumps]
+    return written_out(ts, np.c_[ts + lead, ts - lead] % 1, jumps)
+
+
+@pytest.mark.parametrize("lead", [-1e-3, 0.0], ids=["swapped", "together"])
+def test_jumps_in_another_order(lead):
+    on_the_torus = 2**0.5 * (1e-3 - lead)
+    gap = hx.distance(CLOCKS, wrapping(1e-3), wrapping(lead))
+    assert on_the_torus * (1 - 1e-9) <= gap < 2.5 * on_the_torus
 
 
 def test_time_counts_on_a_guard_that_reads_it():
-    p = TICKING | {"rate": 0.0}
-    a, b = (run(CLOCKS, [0.0] * 3, 5.0, params=p | {"kick": kick}) for kick in (1.0, 1.5))
-    assert hx.distance(CLOCKS, a, b, params=p) == pytest.approx(0.5, rel=0.2)
+    def kicked(t):
+        xs = np.where(GRID[:, None] < t, 0.0, [-10, -10])
+        return written_out(GRID, xs, [(t, 2, [0, 0], [-10, -10])])
+
+    gap = hx.distance(CLOCKS, kicked(0.25), kicked(0.5), params={"kick": 0.25, "end": 9.0})
+    assert gap == pytest.approx(0.25)
 
 
 def test_a_run_that_ended_stays_at_its_end():
-    a, b = (run(CLOCKS, [0.0] * 3, 1.0, params=TICKING | {"end": end}) for end in (0.25, 0.5))
-    assert hx.distance(CLOCKS, a, b) == pytest.approx(0.25 * 2**0.5)
+    def ended(t):
+        ts = np.minimum(GRID, t)
+        return written_out(ts, np.c_[ts, ts], [(t, 3, [t, t], [t, t])], hx.Result.TERMINATED)
+
+    assert hx.distance(CLOCKS, ended(0.25), ended(0.5)) == pytest.approx(0.25 * 2**0.5)
 
 
 def test_a_full_log_is_never_interpolated_across():

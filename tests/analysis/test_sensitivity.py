@@ -1,4 +1,4 @@
-"""`sensitivity` against closed forms, for a ball with a thruster."""
+"""`sensitivity` against closed forms, for a ball with a thruster and a relaxed switch."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,18 +39,24 @@ def test_in_state_params_and_control_from_one_run():
     np.testing.assert_allclose(in_control.values[-1, :, 0, 0], -in_g, atol=1e-12)
 
 
+# x' = 2 − sign x, until a time after which it is not a number.
+SWITCH = hx.relax(
+    hx.SwitchedSystem(lambda t, x, u, p, s: jnp.where(t < p, 2 - s, jnp.nan), lambda t, x, p: x),
+    1e-3,
+)
+CROSSING = {"t1": 1.0, "h": 1e-5, "save": [0.25, 1.0]}
+
+
 def test_relaxed_gives_one_array_by_default():
-    jacobians = hx.sensitivity(hx.relax(BALL, 1e-3), [1.0, 0.0], h=1e-5, **RUN)
-    np.testing.assert_allclose(jacobians, [[[1, 1], [0, 1]], AFTER_ONE_BOUNCE], atol=1e-3)
+    jacobians = hx.sensitivity(SWITCH, [-1.0], params=2.0, **CROSSING)
+    np.testing.assert_allclose(jacobians, [[[1]], [[1 / 3]]], atol=1e-4)
 
 
 def test_a_failure_raises_or_leaves_nan_from_its_time():
-    run = RUN | {"h": 1e-5, "params": PARAMS | {"c": np.float64(np.nan)}}
     with pytest.raises(hx.SimulationError):
-        hx.sensitivity(hx.relax(BALL, 1e-3), [1.0, 0.0], **run)
-    jacobians = hx.sensitivity(hx.relax(BALL, 1e-3), [1.0, 0.0], throw=False, **run)
-    np.testing.assert_allclose(jacobians[0], [[1, 1], [0, 1]], atol=1e-9)
-    assert np.isnan(jacobians[1]).all()
+        hx.sensitivity(SWITCH, [-1.0], params=0.5, **CROSSING)
+    jacobians = hx.sensitivity(SWITCH, [-1.0], params=0.5, throw=False, **CROSSING)
+    np.testing.assert_array_equal(jacobians, [[[1]], [[np.nan]]])
 
 
 @pytest.mark.parametrize(

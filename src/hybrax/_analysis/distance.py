@@ -43,7 +43,7 @@ def distance(system: Any, a: Solution, b: Solution, *, params: Any = None) -> An
     for index in np.ndindex(distances.shape):
         runs = [_member(run, index, distances.shape) for run in (a, b)]
         if runs[0].ok and runs[1].ok:
-            distances[index] = rho(space, *(track_of(run, ends) for run in runs))
+            distances[index] = rho(space, track_of(runs[0], ends), track_of(runs[1], ends))
     return distances if distances.ndim else float(distances)
 
 

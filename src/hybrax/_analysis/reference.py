@@ -128,6 +128,8 @@ def _limit(system: Any, problem: Problem, finest: float) -> Reference:
         elif run.ok:
             best = _of_run(system, problem, run, jacobian).floored()
             continue
+        else:
+            best = None  # A coarser run succeeded only by missing the failure.
         if h <= finest / 4:
             break
     if best is None:

@@ -18,7 +18,6 @@ from .._model.model import Index, Time, Vector, bind
 from .._model.outcomes import EventKind
 from .._model.systems import HybridSystem, SwitchedSystem
 from .._simulate.compiled import compiled
-from .._simulate.solution import Solution
 from .track import edge_ends
 
 
@@ -77,7 +76,7 @@ class Run(NamedTuple):
     system: HybridSystem | SwitchedSystem
     params: Any
     control: Any
-    h: Float[np.ndarray, ""]
+    h: Any
 
     def watch(self, contacts: Contacts, t: Time, x: Vector) -> Watch:
         """The limit execution's motion. At a breakpoint, it has the control that follows."""
@@ -160,7 +159,7 @@ def _surfaces(run: Run, ts: Array, xs: Array) -> Any:
     return jax.vmap(model.surfaces)(ts, xs), limit_execution(model, RK4(), run.h).view.traits.affine
 
 
-def replay(run: Run, solution: Solution) -> Iterator[Event]:
+def replay(run: Run, solution: Any) -> Iterator[Event]:
     """The logged events of a solution whose leaves are NumPy arrays."""
     log, system = solution.events, run.system
     ends = edge_ends(system, len(solution.edge_names))
@@ -169,10 +168,10 @@ def replay(run: Run, solution: Solution) -> Iterator[Event]:
         mode, terminal = _first_sides(run, solution), [False] * len(ends)
     else:
         mode, terminal = np.int32(ends[log.edges[0], 0]), [e.target is None for e in system.edges]
-    zeros = np.zeros(np.bincount(ends[:, 0]).max(), np.int32)
+    zeros: Any = np.zeros(np.bincount(ends[:, 0]).max(), np.int32)
     new = Contacts(mode, zeros + FREE, zeros, zeros > 0, zeros > 0)
 
-    for number in np.flatnonzero(log.kinds >= 0):
+    for number in np.flatnonzero(log.kinds >= 0).tolist():
         kind, edge, t = EventKind(log.kinds[number]), log.edges[number], log.ts[number]
         source, target = ends[edge]
         slot = np.sum(ends[:edge, 0] == source, dtype=np.int32)
@@ -199,7 +198,7 @@ def replay(run: Run, solution: Solution) -> Iterator[Event]:
         )
 
 
-def _first_sides(run: Run, solution: Solution) -> np.ndarray:
+def _first_sides(run: Run, solution: Any) -> np.ndarray:
     """Whether each sign starts negative: its side when clearly off the surface, less its flips."""
     log = solution.events
     logged = log.kinds >= 0
@@ -214,13 +213,13 @@ def _first_sides(run: Run, solution: Solution) -> np.ndarray:
     values = np.where(logged[:, None] & others, values, 0)
     clear = np.abs(values) > np.finfo(values.dtype).eps ** 0.5 * np.abs(log.before).max()
     known = np.inf if log.count <= len(log.ts) else log.ts[-1]
-    saved = (np.abs(solution.signs) == 1) & (solution.ts < known)[:, None]  # type: ignore[arg-type]
+    saved = (np.abs(solution.signs) == 1) & (solution.ts < known)[:, None]
     passed = np.searchsorted(log.ts, solution.ts)
     at_start = (passed == 0) & np.all(solution.xs == log.before[0], 1) & (solution.ts == log.ts[0])
     saved &= (at_start | ~np.isin(solution.ts, log.ts))[:, None]
 
     evidence = np.concatenate([saved, clear])
-    sides = np.concatenate([(solution.signs < 0) ^ flipped[passed], (values < 0) ^ flipped[:-1]])  # type: ignore[operator]
+    sides = np.concatenate([(solution.signs < 0) ^ flipped[passed], (values < 0) ^ flipped[:-1]])
     # From which side the state came to slide makes no difference to an affine field.
     unknown = ~evidence.any(0) & (flips.any(0) | (not affine))
     if unknown.any():

@@ -72,8 +72,9 @@ def saltation(
         raise ValueError(f"The run failed at event {wanted[-1]}. {solution.message}")
 
     # A solution holds neither t0 nor h, but the saved rows tell enough of them.
-    earliest, steps = min(solution.ts.min(), log.ts[0]), max(int(solution.stats.steps), 1)
-    h, longest = ((solution.stats.t - t0) / steps or 1 for t0 in (earliest, min(earliest, 0)))
+    earliest = min(float(solution.ts.min()), float(log.ts[0]))
+    end, steps = float(solution.stats.t), max(int(solution.stats.steps), 1)
+    h, longest = ((end - t0) / steps or 1.0 for t0 in (earliest, min(earliest, 0.0)))
     first_row = solution.xs[solution.ts.argmin()]
     near = np.abs(first_row - log.before[0]).max() <= loose(first_row) * np.abs(first_row).max()
     start = earliest if near and solution.ts.min() == log.ts[0] else None

@@ -119,7 +119,7 @@ def unrelaxed(system: Any) -> HybridSystem | SwitchedSystem:
     return system.system if isinstance(system, Relaxed) else system
 
 
-def on_host(solution: Any, system: HybridSystem | SwitchedSystem, tool: str) -> Solution:
+def on_host(solution: Any, system: HybridSystem | SwitchedSystem, tool: str) -> Any:
     """`solution` with NumPy leaves, once it is known to be a finished run of `system`."""
     if not isinstance(solution, Solution):
         raise TypeError(f"{tool} needs the Solution of a run, but got a {type(solution).__name__}.")
@@ -145,7 +145,7 @@ def edge_ends(system: HybridSystem | SwitchedSystem, count: int) -> Int[np.ndarr
     return np.array([[*map(system.mode_names.index, pair)] for pair in ends], int).reshape(-1, 2)
 
 
-def track_of(solution: Solution, ends: Int[np.ndarray, "edges 2"]) -> Track:
+def track_of(solution: Any, ends: Int[np.ndarray, "edges 2"]) -> Track:
     """The track of one run whose leaves are NumPy arrays."""
     log = solution.events
     full_at = np.max(log.ts, initial=-np.inf) if log.count > len(log.ts) else np.inf
