@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from tqdm.auto import tqdm
 
 from .problem import Scalar
 from .sample import Flag, Sample
@@ -71,10 +70,12 @@ class Ledger(NamedTuple):
 
 
 # A compiled loop outlives the call that traced it, so it cannot own its bar.
-_bars: list[tqdm] = []
+_bars: list[Any] = []
 
 
 def _show(iterations: np.ndarray, row: np.ndarray) -> None:
+    from tqdm.auto import tqdm  # Importing it warns in a notebook without widgets.
+
     if not _bars:
         _bars.append(tqdm(desc="optimize"))
     cost, violation, eps = map(float, np.asarray(row))
