@@ -17,10 +17,13 @@ from .locate import bifurcations
 FIRST_STEP, LONGEST_STEP = 0.02, 0.5
 # The tangent may turn by this angle in a step, and the next step is longer if it turned by a third.
 LARGEST_TURN = 0.3
+# A change of the tangent that never matters.
+SLIGHT = 0.003
 # Points closer than this to the last are not recorded, as when the steps close in on grazing.
 CLOSEST = 2e-3
 # The most tries for each point allowed, short steps and failed ones among them.
 TRIES_PER_POINT = 10
+MERGED = "It merges into an orbit of shorter period at {}."
 
 
 class Walk:
@@ -66,10 +69,11 @@ class Walk:
                 self._record(place, self._orbit(place, singular=True))
                 self.bifurcations.append(Bifurcation(kind, place.value, self.orbits[-1]))
                 if kind == "branch point" and self._laps(place) > self._laps(here):
-                    return self._end("merged", "It merges into an orbit of shorter period at {}.")
+                    return self._end("merged", MERGED)
             shrunk = np.all(point.fit.extent <= SMALLEST * curve.reach)
             unrecorded += taken
-            if unrecorded >= CLOSEST or onto is not None or shrunk:
+            merged = self._laps(point) > self._laps(here)
+            if unrecorded >= CLOSEST or onto is not None or shrunk or merged:
                 self._record(point, orbit)
                 unrecorded = 0.0
             if shrunk:
@@ -78,6 +82,9 @@ class Walk:
                 return self._end("bound", "Reached {}.")
             if onto is not None and self._is_same(start, point):
                 return self._end("closed", "The branch closes on itself at {}.")
+
+            if merged:
+                return self._end("merged", MERGED)
 
             if not cautious and _turn(here, point) < LARGEST_TURN / 3:
                 length, obstacle = 1.5 * length, None if length >= CLOSEST else obstacle
@@ -110,7 +117,17 @@ class Walk:
         # An orbit that shrinks to a point comes out again on the other side, half a period later.
         reversed_ = here.fit.scaled(here.fit.velocities) @ here.fit.scaled(point.fit.velocities) < 0
         turned_over = reversed_ and not curve.problem.forced
-        return near and inside and not turned_over and _turn(here, point) <= LARGEST_TURN
+        # Over a short range of the parameter all tangents are near its axis, those of a branch that
+        # crosses too. They differ in their small parts along the orbit.
+        before, after = rescaled(here.tangent, here.fit, point.fit)[:-1], point.tangent[:-1]
+        allowed = max(np.linalg.norm(before), np.linalg.norm(after)) / 2 + SLIGHT
+        return (
+            near
+            and inside
+            and bool(np.linalg.norm(after - before) <= allowed)
+            and not turned_over
+            and _turn(here, point) <= LARGEST_TURN
+        )
 
     def _is_same(self, start: Point, point: Point) -> bool:
         """Whether two points at one value are one orbit, passed in one direction."""

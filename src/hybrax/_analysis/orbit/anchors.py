@@ -97,9 +97,10 @@ def retimed(nodes: Nodes, legs: Leg, runs: Run) -> Nodes:
     # A state that only drifts away would favour an early return, so it does not count.
     inside = (lateness <= RETURN_WINDOW) & (solution.ts < solution.stats.t[:, None])
     scale = finite(abs(misses)).max(1, keepdims=True)
-    squares = finite(misses / scale) ** 2
-    returning = xp.where(inside[:, :, None], squares, 1).min(1, keepdims=True) < RETURNS**2
-    distance = xp.sqrt(xp.where(returning, squares, 0).sum(2))
+    parts = finite(abs(misses) / scale)
+    returning = xp.where(inside[:, :, None], parts, 1).min(1, keepdims=True) < RETURNS
+    # In a sum of magnitudes, the states that return together outvote one that passes by chance.
+    distance = xp.where(returning, parts, 0).sum(2)
     wrong_mode = solution.modes != xp.roll(nodes.modes, -1)[:, None]
     cost = xp.where(wrong_mode, WRONG_MODE + distance, distance) + LATENESS * lateness
     rows = (xp.arange(len(cost)), xp.where(inside, cost, np.inf).argmin(1))

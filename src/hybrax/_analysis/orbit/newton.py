@@ -14,6 +14,8 @@ LARGEST_STRETCH = 0.25
 SMALLEST_FRACTION = 1e-6
 # How much dearer the period is than a state, and that than a state with far to go.
 BIAS = 10
+# No singular value above this is put down to the defects.
+LARGEST_BLUR = 0.02
 # An orbit has collapsed at this part of the guess's period...
 SHORTEST = 1e-2
 # ...or of its range. With events it may be far smaller than its guess, as a converter's ripple
@@ -38,7 +40,9 @@ def assess(problem: Problem, nodes: Nodes, runs: Run, reach: Arr) -> Best:
     xp, fit = library(nodes, runs), Fit.of(nodes, runs, reach)
     response = abs(xp.diagonal(fit.jacobians, 0, 1, 2) - 1).sum(0)
     to_go = xp.minimum(finite(abs(fit.defects).sum(0) / response), fit.size)
-    rows = xp.tile(1 + BIAS * to_go / fit.scale, len(nodes.xs))
+    # That estimate misses what other states contribute, so a large defect counts as well.
+    missing = abs(fit.defects).max(0) / fit.scale
+    rows = xp.tile(1 + BIAS * (to_go / fit.scale + (BIAS * missing) ** 2), len(nodes.xs))
     columns = xp.concatenate([rows, xp.full_like(rows[:1], 1 / BIAS)])
     matrix = fit.matrix(nodes, problem.forced) * columns[None] / rows[:, None]
     if not problem.forced:
@@ -46,7 +50,10 @@ def assess(problem: Problem, nodes: Nodes, runs: Run, reach: Arr) -> Best:
         along = fit.velocities[-1] / fit.scale / rows[: len(fit.scale)]
         along = xp.pad(finite(along / xp.linalg.norm(along)), (0, len(columns) - len(along)))
         matrix -= (matrix @ along)[:, None] * along[None]
-    weighted = inverse(matrix, problem.tolerance) * columns[:, None] / rows[None]
+    # Near a family, its singular value is of the order of the squared defect, and means nothing.
+    blur = xp.minimum(BIAS * ((fit.scaled(fit.defects) / rows) ** 2).sum(), LARGEST_BLUR)
+    tolerance = xp.maximum(problem.tolerance, blur / FAMILY)
+    weighted = inverse(matrix, tolerance) * columns[:, None] / rows[None]
     return Best(nodes, fit, runs, weighted)
 
 
