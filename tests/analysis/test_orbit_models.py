@@ -153,10 +153,10 @@ def test_period_doubling(name, parameter, to, expected, digits):
 
 @pytest.mark.parametrize("to", [0.07, 0.0766, 0.04])
 def test_the_limping_gait_merges_into_the_regular_one(to):
-    params = hx.models.compass_gait(gamma=np.radians(4.6)).params
-    regular = search("compass_gait", x0=[-0.23, 0.39, 1.13, 0.0], params=params)
+    params = hx.models.compass_gait(gamma=np.radians(4.49)).params
+    regular = search("compass_gait", x0=[-0.23, 0.39, 1.15, 0.13], params=params)
     values, vectors = np.linalg.eig(regular.monodromy)
-    guess = regular.x0 + 0.1 * vectors[:, values.real.argmin()].real
+    guess = regular.x0 + 0.15 * vectors[:, values.real.argmin()].real
     run = arguments("compass_gait", x0=guess, period=2 * regular.period, params=params)
     branch = hx.continuation(**run, parameter="gamma", to=to)
     assert branch.orbits[0].stable and branch.orbits[0].solution.events.count == 2

@@ -63,7 +63,11 @@ def multipliers(
         color = style.color(0) if color is None else color
         ax.plot(points.real, points.imag, "o", color=color, label=label)
         for value, place in zip(values[far], shown[far], strict=True):
-            where = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
+            where: dict[str, Any] = {
+                "xytext": (0, 7),
+                "textcoords": "offset points",
+                "ha": "center",
+            }
             ax.annotate(f"|μ| = {abs(value):.3g}", (place.real, place.imag), **where)
     if trivial.any():
         one = shown[trivial][0]
@@ -110,8 +114,8 @@ def bifurcation(
         if len(run):
             rows, solid = slice(run[0], run[-1] + 2), stable[run[0]]
             word = "stable" if solid else "not stable"
-            pen = {"ls": "-" if solid else "--", "label": f"{label}: {word}" if label else word}
-            ax.plot(branch.values[rows], heights[rows], color=color, linewidth=1.5, **pen)
+            line, word = "-" if solid else "--", f"{label}: {word}" if label else word
+            ax.plot(branch.values[rows], heights[rows], line, color=color, lw=1.5, label=word)
 
     def mark(row: int, marker: str, **pen: Any) -> None:
         ax.plot(np.full(heights.shape[1], branch.values[row]), heights[row], marker, **pen)

@@ -19,7 +19,8 @@ from ..orbit.flow import Flow, Run, shoot, strongly_typed
 from ..orbit.shooting import Fit, Nodes, Problem, inverse
 
 CORRECTIONS = 10
-# With the trivial multiplier this far from 1, the others may cross the circle by error alone.
+# Multipliers that are off by this much may cross the circle by error alone. The trivial one shows
+# it, and so does a run with half the step.
 LARGEST_DRIFT = 0.05
 
 Events = collections.Counter[tuple[int, int]]

@@ -4,13 +4,14 @@ import numpy as np
 
 from ..._model.outcomes import EventKind
 from ..orbit import Orbit, anchors
+from ..orbit.floquet import product, spectrum
 from ..orbit.newton import SMALLEST
 from ..orbit.periodic import Setup, orbit_of
 from ..orbit.search import search
 from ..orbit.section import Guess
-from ..orbit.state import ADOPT
+from ..orbit.state import ADOPT, Reason
 from .branch import Bifurcation, Branch
-from .curve import Curve, Events, Miss, Point, rescaled
+from .curve import LARGEST_DRIFT, Curve, Events, Miss, Point, rescaled
 from .locate import bifurcations
 
 # Steps, in units of each state's range and the parameter's: the first, and the longest.
@@ -21,8 +22,8 @@ LARGEST_TURN = 0.3
 SLIGHT = 0.003
 # Points closer than this to the last are not recorded, as when the steps close in on grazing.
 CLOSEST = 2e-3
-# The most tries for each point allowed, short steps and failed ones among them.
-TRIES_PER_POINT = 10
+# The most tries from one recorded point to the next: enough to close in on grazing by halves.
+MOST_TRIES = 50
 MERGED = "It merges into an orbit of shorter period at {}."
 
 
@@ -33,6 +34,7 @@ class Walk:
         self.curve, self.setup, self.name = curve, setup, name
         self.values, self.orbits = [value], [orbit]
         self.bifurcations: list[Bifurcation] = []
+        self.tries = 0
 
     def follow(self, start: Point, max_step: float, max_points: int) -> Branch:
         """The branch from `start`, the point of the first orbit."""
@@ -41,9 +43,12 @@ class Walk:
         unrecorded, cautious = 0.0, False
         obstacle: Events | Orbit | None = None
 
-        for _ in range(TRIES_PER_POINT * max_points):
-            if len(self.orbits) >= max_points:
-                break
+        while len(self.orbits) < max_points:
+            self.tries += 1
+            if length < shortest or self.tries > MOST_TRIES:
+                if unrecorded and (last := self._orbit(here)).ok:
+                    self._record(here, last)
+                return self._blocked(here, obstacle)
             rate = float(here.tangent[-1]) * curve.width
             length = min(length, LONGEST_STEP, max_step / max(abs(rate), 1e-300))
             onto = self._target(start, here, here.value + rate * length)
@@ -58,11 +63,7 @@ class Walk:
                 events = point.events if isinstance(point, Miss) else None
                 obstacle = orbit if orbit is not None else obstacle if events is None else events
                 length, cautious = taken / 2, True
-                if length >= shortest:
-                    continue
-                if unrecorded and (last := self._orbit(here)).ok:
-                    self._record(here, last)
-                return self._blocked(here, obstacle)
+                continue
             assert isinstance(point, Point) and found is not None
 
             for kind, place in found:
@@ -136,7 +137,7 @@ class Walk:
         centres = [p.runs.solution.xs.max((0, 1)) - p.fit.extent / 2 for p in (start, point)]
         return bool(
             start.tangent[-1] * point.tangent[-1] > 0
-            and np.allclose(*spectra, rtol=close, atol=close)
+            and np.allclose(spectra[0], spectra[1], rtol=close, atol=close)
             and abs(point.nodes.period / start.nodes.period - 1) <= close
             # The ranges are read from the rows, so they agree only to about a step.
             and np.all(abs(centres[0] - centres[1]) <= 0.05 * start.fit.scale)
@@ -157,11 +158,17 @@ class Walk:
         mode = np.asarray(last.mode) if self.setup.signs is None else np.int32(0)
         guess, flow = Guess(np.asarray(last.x0), mode), curve.flow_at(point.value)
         found = search(flow, problem, guess, point.nodes, ADOPT, self.setup.shapes, curve.reach)
+        velocity = None if problem.forced else point.fit.velocities[-1]
+        fine = np.sort(spectrum(product(found.fine_jacobians), velocity, point.fit.scale).moduli)
+        change = abs(np.sort(point.floquet.moduli) - fine) / np.maximum(fine, 1)
+        if found.reason == 0 and not singular and change.max() > LARGEST_DRIFT:
+            found = found._replace(reason=np.asarray(Reason.UNRESOLVED, np.int32))
         return orbit_of(found, self.setup)
 
     def _record(self, point: Point, orbit: Orbit) -> None:
         self.values.append(point.value)
         self.orbits.append(orbit)
+        self.tries = 0
 
     def _blocked(self, here: Point, obstacle: Events | Orbit | None) -> Branch:
         if isinstance(obstacle, Orbit):

@@ -130,8 +130,8 @@ class Orbit(eqx.Module):
 
 
 def _numbers(x: Any) -> str:
-    formatter = {"float_kind": "{:.10g}".format}
-    return np.array2string(np.asarray(x), 10**6, separator=", ", threshold=12, formatter=formatter)  # type: ignore[call-overload]
+    formatter: Any = {"float_kind": "{:.10g}".format}
+    return np.array2string(np.asarray(x), 10**6, separator=", ", threshold=12, formatter=formatter)
 
 
 def report(found: Found, problem: Problem, signs: Any) -> Orbit:

@@ -72,7 +72,7 @@ def choose(problem: Problem, guess: Guess, nodes: Nodes, runs: Run, scale: Arr) 
             _prefer(before, xp.take_along_axis(modes, next_rows - 1, 1) == guess.mode),
         ]
     )
-    moves = (events.before != events.after).any(2)
+    moves = (abs(events.after - events.before) > problem.tolerance * scale[None, None]).any(2)
     cost = xp.where(xp.stack([after, xp.where(moves, before, np.inf)]) <= NEAR_EVENT, cost, np.inf)
     side, leg, index = xp.unravel_index(cost.argmin(), cost.shape)
     offset = finite(events.ts[leg, index]) - legs.t[leg] + xp.where(side == 0, nudge, -nudge)
