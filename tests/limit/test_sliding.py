@@ -65,7 +65,7 @@ def test_escaping_follows_the_starting_mode():
 
 def test_the_relay_orbit():
     relay, period, x0 = hx.models.relay(), 8.8607064541, [0, 1, 3.3525333987]
-    start = final(relay.system, x0, 0.5, 0.005, relay.params)
+    start = Derived(relay.system, x0, 0.5, 0.005, relay.params).sol
     run = Derived(relay.system, start.xs[-1], period, 0.005, relay.params)
     assert run.kinds.count(SLIDE) == run.kinds.count(RELEASE) == 2
     close(run.x, start.xs[-1], 1e-8)

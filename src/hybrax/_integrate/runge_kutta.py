@@ -1,18 +1,28 @@
 """The one routine that drives every tableau."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+T = TypeVar("T")
 Field = Callable[[Float[Array, ""], Float[Array, " n"]], Float[Array, " n"]]
 
 # Row i gathers Σⱼ aᵢⱼ kⱼ over the stages kⱼ so far, and the last row Σⱼ bⱼ kⱼ.
 Sums = Float[Array, "stages+1 n"]
+
+
+def recomputed(body: Callable[..., T]) -> Callable[..., T]:
+    """Makes reverse mode run a loop's body again, and not store what it computes.
+
+    The code that stores hundreds of small values takes far longer to compile than the body.
+    """
+    return jax.checkpoint(body, prevent_cse=False)
 
 
 class Integrator(eqx.Module):
@@ -38,6 +48,7 @@ class Integrator(eqx.Module):
             return x + dt * (field(t, x) if first is None else first)
 
         # The stages are a loop, so the field is compiled once however many there are.
+        @recomputed
         def stage(i: Array, sums: Sums) -> Sums:
             return self.absorb(sums, i, field(*self.stage_point(sums, i, t, x, dt)))
 

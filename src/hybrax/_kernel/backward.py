@@ -51,12 +51,18 @@ def _inner(values: Sequence[Array], cotangents: Sequence[Array | None]) -> Array
 
 def _place(index: Array) -> tuple[Array, Array]:
     """The row of the tape for an iteration, and the spacing of the iterations on its level."""
-    place, spacing = index % BLOCK, jnp.int32(1)
-    for level in range(1, LEVELS):
-        on_level = index % BLOCK**level == 0
-        place = jnp.where(on_level, level * BLOCK + index // BLOCK**level % BLOCK, place)
-        spacing = jnp.where(on_level, BLOCK**level, spacing)
-    return place, spacing
+
+    def checkpoint() -> tuple[Array, Array]:
+        place, spacing = jnp.int32(0), jnp.int32(1)
+        for level in range(1, LEVELS):
+            on_level = index % BLOCK**level == 0
+            place = jnp.where(on_level, level * BLOCK + index // BLOCK**level % BLOCK, place)
+            spacing = jnp.where(on_level, BLOCK**level, spacing)
+        return place, spacing
+
+    # Outside a branch, XLA would copy this arithmetic into the access to every leaf of the carry.
+    digit = index & (BLOCK - 1)
+    return lax.cond(digit == 0, checkpoint, lambda: (digit, jnp.int32(1)))
 
 
 class _Sweep(NamedTuple):
@@ -102,7 +108,7 @@ def sweep_back(
         index, carry, tape = state
         place, _ = _place(index)
         tape = jax.tree.map(lambda rows, leaf: put(rows, leaf, place), tape, carry)
-        return index + 1, loop.step(carry, order)[0], tape
+        return index + 1, loop.step(carry, order - 1)[0], tape
 
     def reverse_block(sweep: _Sweep) -> _Sweep:
         is_first = sweep.limit == UNKNOWN

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._integrate.runge_kutta import Integrator, Sums
+from .._integrate.runge_kutta import Integrator, Sums, recomputed
 from .._model.geometry import linearise, rate
 from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
@@ -197,6 +197,7 @@ class Watch(eqx.Module):
             (end + jnp.maximum(4 * eps ** (1 / 3) * self.view.h, 64 * eps * jnp.abs(end))) - end
         )
 
+        @recomputed
         def one_pass(i: Array, state: tuple[Sums, Look]) -> tuple[Sums, Look]:
             sums, look = state
             sample = i - stages - 1
