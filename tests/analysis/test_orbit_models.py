@@ -102,7 +102,7 @@ def test_a_guess_inside_an_arc_keeps_its_fastest_state():
 
 
 def test_a_guess_may_lie_in_a_slide():
-    orbit = search("relay", x0=[0, 0.1, 3.6], period=9.0)
+    orbit = search("relay", x0=[0, 0.1, 3.6], period=9.0, mode="negative")
     assert abs(orbit.period - CASES["relay"].period) < 1e-7
     assert orbit.solution.on_guard[0] and orbit.solution.events.count == 6
     assert_multipliers(orbit, np.linalg.eigvals(orbit.monodromy), 1e-6)
