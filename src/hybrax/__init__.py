@@ -1,5 +1,17 @@
 """Differentiable simulation of hybrid dynamical systems, through impacts, sliding and Zeno."""
 
+import importlib as _importlib
+import typing as _typing
+
+from ._analysis.continuation import continuation
+from ._analysis.distance import distance
+from ._analysis.ensemble import ensemble
+from ._analysis.linearize import linearize
+from ._analysis.optimize import optimize
+from ._analysis.orbit import periodic_orbit
+from ._analysis.saltation import saltation
+from ._analysis.sensitivity import sensitivity
+from ._analysis.sweep import sweep
 from ._integrate.tableaus import RK4, Dopri8, Euler, Heun, Tsit5
 from ._model.controls import PiecewiseConstant, PiecewiseLinear
 from ._model.outcomes import EventKind, Result
@@ -29,28 +41,27 @@ __all__ = [
     "Solution",
     "SwitchedSystem",
     "Tsit5",
+    "UnderResolvedWarning",
+    "continuation",
+    "distance",
+    "ensemble",
+    "linearize",
+    "optimize",
+    "periodic_orbit",
+    "relax",
+    "saltation",
+    "sensitivity",
     "simulate",
+    "sweep",
 ]
 
-_TOOLS = {
-    "relax": "_relaxed.relax",
-    "sensitivity": "_analysis.sensitivity",
-    "linearize": "_analysis.linearize",
-    "saltation": "_analysis.saltation",
-    "distance": "_analysis.distance",
-    "sweep": "_analysis.sweep",
-    "periodic_orbit": "_analysis.orbit",
-    "continuation": "_analysis.continuation",
-    "optimize": "_analysis.optimize",
-    "ensemble": "_analysis.ensemble",
-}
+if _typing.TYPE_CHECKING:
+    from . import models as models
+    from . import plot as plot
+else:
 
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name in ("models", "plot"):
-        return importlib.import_module(f"{__name__}.{name}")
-    if name not in _TOOLS:
+    def __getattr__(name: str) -> object:
+        # Both are loaded on first use: `plot` needs Matplotlib, and `models` imports this module.
+        if name in ("models", "plot"):
+            return _importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_TOOLS[name]}"), name)
