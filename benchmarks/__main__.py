@@ -13,6 +13,7 @@ PARTS = {
     "walkers": "batches.walkers",
     "pendulum": "pendulum.through_zeno",
     "relaxed": "pendulum.relaxed",
+    "accuracy": "pendulum.accuracy",
     "answers": "answers.past_zeno_and_sliding",
     "length": "scaling.length",
     "size": "scaling.size",

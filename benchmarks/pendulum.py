@@ -1,4 +1,4 @@
-"""One double pendulum: through its Zeno point beside SciPy, and relaxed beside Numba."""
+"""One double pendulum: its accuracy through Zeno, its time beside SciPy, and relaxed beside Numba."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 import hybrax as hx
 
 from . import precision
-from .measuring import Options, duration, speed, table, timed
+from .measuring import Options, duration, largest_error, speed, table, timed
 from .peers import rising
 
 TARGET = 1e-8
@@ -94,6 +94,32 @@ def through_zeno(options: Options) -> str:
         ["Final state", *results, speed(b, a)],
     ]
     return table(["", "hybrax", "SciPy", "Speed of hybrax"], rows)
+
+
+def accuracy(options: Options) -> str:
+    """The errors of RK4 at t = 10, in the state and in its Jacobian."""
+    example, delta = hx.models.double_pendulum(c=RESTITUTION), 1e-5
+    exact = functools.partial(by_hand, tolerance=3e-14, slowest=1e-6)
+
+    def slope(e: np.ndarray) -> np.ndarray:
+        """A central difference of fourth order."""
+        near, far = (
+            exact(example.x0 + d * e) - exact(example.x0 - d * e) for d in (delta, 2 * delta)
+        )
+        return (8 * near - far) / (12 * delta)
+
+    @jax.jit
+    @functools.partial(jax.jacfwd, has_aux=True)
+    def end(x0: Any, h: Any) -> Any:
+        return (example.simulate(x0=x0, h=h, steps=10**4, save="final").xs[-1],) * 2
+
+    hs = (0.1, 0.05, 0.025, 0.01, 0.0025)
+    jacobian, runs = np.stack([slope(e) for e in np.eye(4)], 1), [end(example.x0, h) for h in hs]
+    rows = [
+        [name, *(f"{largest_error(run[i], expected):.0e}" for run in runs)]
+        for name, i, expected in (("State", 1, exact(example.x0)), ("Jacobian", 0, jacobian))
+    ]
+    return table(["h", *map(str, hs)], rows)
 
 
 def relaxed(options: Options) -> str:
