@@ -1,4 +1,4 @@
-"""One double pendulum: its accuracy through Zeno, its time beside SciPy, and relaxed beside Numba."""
+"""One double pendulum: its accuracy and time through Zeno, and its relaxation beside Numba."""
 
 import functools
 import math
