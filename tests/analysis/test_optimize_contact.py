@@ -72,7 +72,7 @@ def test_two_discs():
     assert solution.events.count == 1
     assert solution.events.ts[0] == pytest.approx(0.683220, abs=0.01)
     parts = np.sum(solution.xs[-1, 2:4] ** 2) + 0.1 * np.sum(best.controls**2) / 200
-    assert best.cost == pytest.approx(parts, rel=1e-10)
+    assert best.cost == pytest.approx(float(parts), rel=1e-10)
 
 
 @pytest.mark.parametrize("friction", [1.0, 0.3, 1.4])

@@ -181,5 +181,3 @@ def test_the_relaxed_gait_converges_to_the_limit_one():
         errors.append(abs(np.asarray(orbit.multipliers) - case.multipliers).max())
     assert abs(np.polyfit(np.log(widths), np.log(errors), 1)[0] - 1) < 0.3
     assert errors[-1] < 1e-2
-    with pytest.warns(UserWarning, match="too few steps"):
-        search("compass_gait", system=hx.relax(system, 1e-4), steps=8000)

@@ -119,6 +119,8 @@ def test_stick_slip_on_a_belt():
         assert relaxed.stable
         errors.append(abs(relaxed.period - period))
     assert abs(np.log(errors[0] / errors[1]) / np.log(4) - 1) < 0.3
+    with pytest.warns(hx.UnderResolvedWarning):
+        hx.periodic_orbit(hx.relax(belt, 3e-4), [0.3, speed], period=period, steps=40_000)
 
 
 def _spike(source, target, trace=lambda x, p: x[1]):

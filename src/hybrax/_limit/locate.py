@@ -106,7 +106,10 @@ def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project
     search = lax.while_loop(lambda search: ~search.done, probe, start)
 
     end, index, stopped = search.clear, first(search.hit), jnp.any(search.hit)
-    smooth = (at(end.values, index) <= 2 * at(search.window, index)) & (search.probes > 1)
+    # A function whose rounding was underestimated still overshoots by a negligible time.
+    overshoot = 2 * search.window + loose(x) * h * jnp.abs(end.slopes)
+    overshoot += rounding(x) * jnp.abs(end.slopes * t)
+    smooth = at(end.values <= overshoot, index) & (search.probes > 1)
     cause = lookup(causes, index)
     cause = jnp.where(stopped, jnp.where((cause == CROSSED) & ~smooth, LEAPT, cause), NOTHING)
     arrived = ~stopped & (end.tau >= dt) & (search.unclear.tau < 0)

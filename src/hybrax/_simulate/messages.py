@@ -30,7 +30,8 @@ _MESSAGES = {
     "the field, guards and resets are finite there, or take a smaller h.",
     Result.ENDLESS_JUMPS: "An endless chain of jumps on {edge} at t = {t} in mode {mode} is "
     "neither sliding nor Zeno. Check that the state starts where the guard is negative, that "
-    "the reset leaves the guard negative or falling, and that no two guards conflict.",
+    "the reset leaves the guard negative or falling, and that no two guards conflict. If the "
+    "state should pass through the guard, give each side its own mode.",
     Result.MAX_EVENTS: "The budget of events ran out at t = {t} in mode {mode}{near}. Raise "
     "max_events, or take a smaller h if the model really switches this often.",
     Result.MAX_STEPS: "The steps ran out at t = {t}, before t1. Raise steps, or h.",

@@ -68,9 +68,10 @@ def simulate(
     relaxed = isinstance(system, Relaxed)
     base = system.system if relaxed else system
     if not isinstance(base, HybridSystem | SwitchedSystem):
+        hint = " Pass its .system." if hasattr(system, "system") else ""
         raise TypeError(
-            "system must be a HybridSystem, a SwitchedSystem or the result of relax: "
-            f"got {system!r}."
+            "system must be a HybridSystem, a SwitchedSystem or the result of relax, not "
+            f"{type(system).__name__}.{hint}"
         )
     if not isinstance(integrator, Integrator):
         raise TypeError(f"integrator must be an instance such as RK4(), but is {integrator!r}.")

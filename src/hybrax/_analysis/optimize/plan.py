@@ -106,6 +106,11 @@ def search(
     table = Step(*map(np.array, zip(*steps, strict=True)))
     (end, outcome), _ = lax.scan(take, (guess, _concluded(solver, guess)), (table, widths))
     outcome = outcome if solver.polishes else _judged_on_limit(solver, end)
+    if len(schedule):
+        # A relaxation that was cut short has not shown that the constraints cannot be met.
+        rushed = (share < RELAXED_TRIALS) & (outcome.status == Status.INFEASIBLE.value)
+        status = jnp.where(rushed, int(Status.MAX_ITERATIONS), outcome.status)
+        outcome = outcome._replace(status=status)
     if solver.progress:
         end.ledger.close()
     return outcome._replace(ledger=end.ledger)
