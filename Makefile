@@ -15,12 +15,13 @@ VENV := .venv/$(TAG)
 RUN := $(VENV)/bin/python -m
 PICTURE := build/double_pendulum.png
 
-.PHONY: help demo test lint notebooks bench clean
+.PHONY: help demo test test-all lint notebooks bench clean
 .NOTPARALLEL:
 
 help:
 	@echo "make demo        run the double pendulum and draw it"
 	@echo "make test        run the tests"
+	@echo "make test-all    run the slow ones too, with the compiler optimising as usual"
 	@echo "make lint        run ruff and mypy"
 	@echo "make notebooks   rerun the notebooks in place, at full size"
 	@echo "make bench       run the benchmarks beside their peers"
@@ -36,6 +37,9 @@ demo: $(VENV)/has-package
 # Tests in one file share compiled functions, so each file stays on one worker.
 test: $(VENV)/has-test
 	$(RUN) pytest -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+test-all:
+	XLA_FLAGS=--xla_backend_optimization_level=3 $(MAKE) test ARGS='-m "" $(ARGS)'
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check src tests benchmarks

@@ -1,4 +1,10 @@
+import os
+
 import jax
+
+# Compiling takes most of the tests' time, and half of that is LLVM's optimiser. A level given in
+# the environment comes later, and so wins.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -85,6 +85,7 @@ def test_a_path_violation_is_reported_at_its_true_worst():
     assert "path_constraint[1] is violated" in best.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_units_need_no_tuning(unit):
     best = park(goal=unit, push=unit, top=10 * unit, bump=10 * unit)

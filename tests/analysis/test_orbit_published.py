@@ -86,6 +86,7 @@ def test_a_ball_that_rides_the_table_never_leaves_its_guard():
     assert orbit.stable and orbit.solution.on_guard.all()
 
 
+@pytest.mark.slow
 def test_stick_slip_on_a_belt():
     speed, weakening = 0.2, 3.0
 
@@ -144,6 +145,7 @@ def spiking(p):
     return jnp.array([-jnp.log(fade), p["keep"] * fade, 0, p["kick"] / (1 - p["keep"] * fade)])
 
 
+@pytest.mark.slow
 def test_an_orbit_must_close_in_its_mode():
     p = {"I": 2.0, "keep": 1.0, "kick": 0.0}
     run = {"params": p, "steps": 200, "mode": "b"}

@@ -174,6 +174,7 @@ def test_derivatives_under_jit_and_vmap_beside_a_failed_member():
     np.testing.assert_allclose(orbits.monodromy[0], search(steps=2 * STEPS).monodromy, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_forced_orbit_has_derivatives_in_its_clock_and_in_closed_over_values():
     def found(omega, t0):
         system = hx.HybridSystem(

@@ -48,6 +48,7 @@ def test_order_across_impacts(integrator, order, hs):
     assert slope(hs, [np.abs(sol.xs[-1] - expected).max() for sol in runs]) >= order - 0.3
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_lock_and_release():
     def end(x0):
         return final(MODEL.system, x0, 7.0, 0.01, MODEL.params).xs[-1]

@@ -121,12 +121,14 @@ def test_sliding_on_a_curved_and_moving_guard():
     close(run.dx_dx0, np.exp(2) / 0.9 * np.array([[0, -np.sin(3)], [0, np.cos(3)]]), 1e-7)
 
 
+@pytest.mark.slow
 def test_euler_leaves_a_curved_guard():
     sol = final(RING, [0.9, 0.0], 3.0, 1e-3, integrator=hx.Euler())
     assert sol.ok and not sol.on_guard[-1]
     close(sol.xs[-1], np.exp(2) * np.array([np.cos(3), np.sin(3)]), 0.05)
 
 
+@pytest.mark.slow
 def test_an_edge_of_the_far_mode_ends_a_slide():
     system = hx.HybridSystem(
         SCALAR.modes | {"off": lambda t, x, u, p: jnp.array([5.0])},

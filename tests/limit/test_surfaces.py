@@ -43,6 +43,7 @@ def test_two_surfaces_at_once():
     close(run.dx_dx0, [[0, 0, 0], [0, 0, 0], [0.4, 0.2, 1]], 1e-12)
 
 
+@pytest.mark.slow
 def test_two_surfaces_written_as_four_modes():
     signs = list(itertools.product([1, -1], repeat=2))
     modes = {
@@ -215,6 +216,7 @@ STACK = hx.HybridSystem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.0, 0.3, 0.7])
 def test_a_stack_comes_to_rest_and_its_top_is_lifted(c):
     x0, p = [0.1, 1.3, 2.6, 0, 0, 0], {"c": c, "lift": 0.025}

@@ -11,7 +11,7 @@ from support.smooth import DECAY, rk4_factor
 
 import hybrax as hx
 from hybrax import models
-from hybrax._model.model import bind
+from hybrax._model.binding import bind
 
 NAMES = [name for name in models.__all__ if name != "Example"]
 

@@ -44,6 +44,7 @@ def jacobian_and_end(system, x0, **run):
     return jax.jit(jax.jacfwd(end, has_aux=True))(np.array(x0))
 
 
+@pytest.mark.slow
 def test_saltation_on_a_curved_and_moving_guard():
     rim = hx.Edge(
         "in",

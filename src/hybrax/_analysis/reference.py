@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._integrate.tableaus import Dopri8
 from .._limit.tolerances import negligible, rounding
-from .._model.model import bind
+from .._model.binding import bind
 from .._model.traced import call_user
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution

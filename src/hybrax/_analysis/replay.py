@@ -13,8 +13,9 @@ from .._limit.execution import limit_execution
 from .._limit.state import FREE, HELD, Contacts
 from .._limit.view import at, only
 from .._limit.watch import Watch
+from .._model.binding import bind
 from .._model.controls import Piecewise
-from .._model.model import Index, Time, Vector, bind
+from .._model.model import Index, Time, Vector
 from .._model.outcomes import EventKind
 from .._model.systems import HybridSystem, SwitchedSystem
 from .._simulate.compiled import compiled

@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._integrate.runge_kutta import Integrator
 from .._integrate.tableaus import Euler
+from .._model.binding import bind
 from .._model.execution import Execution
-from .._model.model import Index, Model, SwitchedModel, Time, Vector, bind
+from .._model.model import Index, Model, SwitchedModel, Time, Vector
 from .._model.shapes import real_array
 from .._model.systems import HybridSystem, SwitchedSystem
 from .charts import Charts

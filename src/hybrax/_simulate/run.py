@@ -10,9 +10,10 @@ from jaxtyping import Array, PyTree
 from .._integrate.runge_kutta import Integrator
 from .._kernel.loop import run
 from .._limit.execution import limit_execution
+from .._model.binding import bind
 from .._model.controls import Piecewise
 from .._model.execution import Entry, Point
-from .._model.model import HybridModel, Model, bind
+from .._model.model import HybridModel, Model
 from .._relaxed.relax import Relaxed
 from .arguments import MOST_STEPS
 from .compiled import compiled

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model.model import Model, SwitchedModel, Time, Vector, bind
+from ..._model.binding import bind
+from ..._model.model import Model, SwitchedModel, Time, Vector
 from ..._simulate.solution import Solution
 from .problem import Problem, Scalar
 from .sample import epsilon

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._model.binding import bind
 from ..._model.linalg import divide
-from ..._model.model import HybridModel, bind, lookup
+from ..._model.model import HybridModel, lookup
 from ..._model.systems import HybridSystem, SwitchedSystem
 from ..._simulate import arguments
 from ..._simulate.compiled import compiled
