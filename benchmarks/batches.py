@@ -24,6 +24,7 @@ from .measuring import (
 from .peers import diffrax_restarted
 
 MOST_STEPS = 1024
+DEFAULT_MAX_STEPS = 4096  # Diffrax's.
 
 
 class Ours(NamedTuple):
@@ -41,7 +42,7 @@ class Theirs(NamedTuple):
 
     method: str
     tolerance: float
-    first_step: float
+    first_step: float | None  # None leaves it, and the checkpoints, to Diffrax.
 
     def __str__(self) -> str:
         return f"{self.method}, tolerance {self.tolerance:.0e}, first step {self.first_step:g}"
@@ -90,6 +91,7 @@ def _compare(
     ours: dict[str, list[int]],
     theirs: dict[str, list[float]],
     beyond: float,
+    untuned: bool = False,
 ) -> tuple[str, dict[str, list[precision.Point]]]:
     """The table, and each method's ladder. `theirs` gives the first steps to try."""
     problem = getattr(problems, name)
@@ -118,8 +120,8 @@ def _compare(
     peer = precision.cheapest(ladders, target).setting
     max_steps = int(np.max(runs[peer.method](starts, *peer[1:])[1])) + 1
 
-    def measure(setting: Ours | Theirs, task: str) -> tuple[Timing, str]:
-        timing = in_fresh_process(_measure, name, count, setting, max_steps, task)
+    def measure(setting: Ours | Theirs, task: str, cap: int = max_steps) -> tuple[Timing, str]:
+        timing = in_fresh_process(_measure, name, count, setting, cap, task)
         if task == "value":
             return timing, f"{largest_error(timing.result, exact):.0e}"
         return timing, f"{largest_error(timing.result[:, problem.varied], slopes):.0e}"
@@ -130,6 +132,10 @@ def _compare(
         "Gradients": (gradient, measure(peer, "grad")),
         "Gradients, Diffrax by `jacfwd`": (gradient, measure(peer, "jacfwd")),
     }
+    if untuned:
+        plain = Theirs(peer.method, target, None)
+        for label, own, task in (("Final states", value, "value"), ("Gradients", gradient, "grad")):
+            pairs[f"{label}, Diffrax untuned"] = (own, measure(plain, task, DEFAULT_MAX_STEPS))
     rows = [["Setting", best, peer, ""]]
     for label, ((a, our_error), (b, their_error)) in pairs.items():
         warm = f"{duration(a.warm)}, error {our_error}", f"{duration(b.warm)}, error {their_error}"
@@ -142,7 +148,7 @@ def balls(options: Options) -> str:
     """Both sides integrate a parabola exactly, so this measures the cost of events."""
     ours = {method: [1, 2, 3] for method in ("Heun", "RK4")}
     count = 256 if options.quick else 4096
-    return _compare("BALL", count, 1e-9, ours, {"Tsit5": [0.1, 1.0, 4.0]}, beyond=1)[0]
+    return _compare("BALL", count, 1e-9, ours, {"Tsit5": [0.1, 1.0, 4.0]}, 1, untuned=True)[0]
 
 
 def walkers(options: Options) -> str:

@@ -62,7 +62,8 @@ def diffrax_restarted(
         direction=True,
     )
     # With a checkpoint at every step, reverse mode recomputes nothing.
-    reverse_mode = diffrax.RecursiveCheckpointAdjoint(checkpoints=max_steps)
+    checkpoints = None if first_step is None else max_steps
+    reverse_mode = diffrax.RecursiveCheckpointAdjoint(checkpoints=checkpoints)
 
     def arc(state: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], Any]:
         solution = diffrax.diffeqsolve(

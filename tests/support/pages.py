@@ -1,4 +1,4 @@
-"""Runs the code of a manual page or a notebook as a reader would: in a fresh session."""
+"""Runs the code of a manual page or a notebook as a reader would: from a fresh start."""
 
 import contextlib
 import sys

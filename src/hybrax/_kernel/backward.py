@@ -111,7 +111,9 @@ def sweep_back(
         return index + 1, loop.step(carry, order - 1)[0], tape
 
     def reverse_block(sweep: _Sweep) -> _Sweep:
-        is_first = sweep.limit == UNKNOWN
+        # The barrier keeps this loop out of the kernel. The replay and the reversal then become
+        # kernels of their own, which compile side by side.
+        is_first = lax.optimization_barrier(sweep.limit) == UNKNOWN
         checkpoint = jnp.where(is_first, 0, sweep.limit - _place(sweep.limit)[1])
         end, last, tape = lax.while_loop(
             lambda state: loop.running(state[1]) & (state[0] < sweep.limit),

@@ -85,13 +85,13 @@ def _is_dynamic(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float)
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+def compiled(function: Callable[..., T], options: dict[str, Any] | None = None) -> Callable[..., T]:
     """Compiles `function`. Arrays and Python floats are traced, so changing one never recompiles.
 
-    Other leaves are static, integers among them, since they may be sizes.
+    Other leaves are static, integers among them, since they may be sizes. XLA gets `options`,
+    except inside another `jit`, where JAX allows none.
     """
 
-    @functools.partial(jax.jit, static_argnums=0)
     def hybrax(static: Any, dynamic: list[Any]) -> T:
         structure, fixed = static
         leaves = [
@@ -99,11 +99,15 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         ]
         return function(*jax.tree.unflatten(structure, leaves))
 
+    plain = jax.jit(hybrax, static_argnums=0)
+    outermost = jax.jit(hybrax, static_argnums=0, compiler_options=options)
+
     @functools.wraps(function)
     def call(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         fixed = tuple(None if _is_dynamic(leaf) else _Static(leaf) for leaf in leaves)
         dynamic = [leaf if key is None else None for leaf, key in zip(leaves, fixed, strict=True)]
-        return hybrax((structure, fixed), dynamic)
+        nested = options is None or isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
+        return (plain if nested else outermost)((structure, fixed), dynamic)
 
     return call

@@ -1,5 +1,6 @@
 """The order of the stages. All share one compilation, with one gradient of each execution."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,7 +57,8 @@ class Step(NamedTuple):
     again: Any = False  # Whether this attempt goes back to the first guess.
 
 
-@compiled
+# On loops nested this deep, hoisting their invariants is a large part of the compilation.
+@functools.partial(compiled, options={"xla_disable_hlo_passes": "while-loop-invariant-code-motion"})
 def search(
     solver: Solver,
     eps: Float[Array, " *stages"] | None,
