@@ -1,6 +1,6 @@
 """The one routine that drives every tableau."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeVar
 
 import equinox as eqx
@@ -42,12 +42,18 @@ class Integrator(eqx.Module):
         x: Float[Array, " n"],
         dt: Float[Array, ""],
         first: Float[Array, " n"] | None = None,
+        unrolled: bool = False,
     ) -> Float[Array, " n"]:
-        """The state at `t + dt`. `first` is `field(t, x)`, if the caller has it."""
-        if len(self.b) == 1:
-            return x + dt * (field(t, x) if first is None else first)
+        """The state at `t + dt`. `first` is `field(t, x)`, if the caller has it.
 
-        # The stages are a loop, so the field is compiled once however many there are.
+        `unrolled` stages run faster than a loop, but the field is compiled once for each.
+        """
+        if unrolled or len(self.b) == 1:
+            slopes = [field(t, x) if first is None else first]
+            for row in self.a:
+                slopes.append(field(t + sum(row) * dt, x + dt * _weighted(row, slopes)))
+            return x + dt * _weighted(self.b, slopes)
+
         @recomputed
         def stage(i: Array, sums: Sums) -> Sums:
             return self.absorb(sums, i, field(*self.stage_point(sums, i, t, x, dt)))
@@ -78,6 +84,11 @@ class Integrator(eqx.Module):
         for i, row in enumerate((*self.a, self.b), 1):
             table[i, : len(row)] = row
         return table
+
+
+def _weighted(weights: Sequence[float], slopes: Sequence[Array]) -> Array:
+    terms = [k if w == 1 else w * k for w, k in zip(weights, slopes, strict=True) if w != 0]
+    return sum(terms[1:], terms[0])
 
 
 def _row(rows: Array, i: Array) -> Array:

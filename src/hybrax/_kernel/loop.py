@@ -49,9 +49,11 @@ class Loop(eqx.Module):
     def finish(self, carry: Any) -> PyTree:
         """What is kept of the last carry."""
 
-    def hurry(self, carry: Any, order: int) -> Any:
-        """Skips ahead by any number of iterations that write nothing, and not the last one."""
-        return carry
+    def hurry(
+        self, carry: Any, buffers: tuple[PyTree, ...], order: int
+    ) -> tuple[Any, tuple[PyTree, ...]]:
+        """A shortcut through any number of iterations, but not the last one."""
+        return carry, buffers
 
     def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
         """The last carry and the written buffers."""
@@ -65,8 +67,9 @@ class Loop(eqx.Module):
         self, carry: Any, buffers: tuple[PyTree, ...], *, order: int
     ) -> tuple[Any, tuple[PyTree, ...]]:
         """One iteration with its writes applied."""
-        carry, writes = self.step(self.hurry(carry, order), order)
-        return carry, tuple(_store(*pair) for pair in zip(buffers, writes, strict=True))
+        carry, buffers = self.hurry(carry, buffers, order)
+        carry, writes = self.step(carry, order)
+        return carry, tuple(store(*pair) for pair in zip(buffers, writes, strict=True))
 
 
 def run(loop: Loop) -> tuple[PyTree, tuple[PyTree, ...]]:
@@ -100,10 +103,12 @@ def run(loop: Loop) -> tuple[PyTree, tuple[PyTree, ...]]:
     return jax.tree.unflatten(shapes[0], results)
 
 
-def _store(buffer: PyTree, write: Write) -> PyTree:
-    def store(rows: Array, value: Array) -> Array:
+def store(buffer: PyTree, write: Write) -> PyTree:
+    """`buffer` after `write`."""
+
+    def into(rows: Array, value: Array) -> Array:
         if len(rows) == 0:
             return rows
         return put(rows, jnp.where(write.active, value, row(rows, write.row)), write.row)
 
-    return jax.tree.map(store, buffer, write.value)
+    return jax.tree.map(into, buffer, write.value)

@@ -44,6 +44,7 @@ class EdgeView(View):
             ),
             seams=any(seams is not None for seams in model.seams),
             affine=True,
+            light=model.light,
         )
         return EdgeView(h, traits, model)
 

@@ -7,11 +7,12 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._integrate.runge_kutta import Integrator
-from .._model.execution import Entry, Execution, Point
+from .._model.execution import Entry, Execution, Gear, Point
 from .._model.model import HybridModel, Index, Model, Time, Vector
 from .._model.outcomes import EventKind, Result
 from .derivatives import with_derivatives
 from .edges import EdgeView
+from .gliding import Clear
 from .locate import locate
 from .retime import ghost, retime
 from .settle import DONE, JUMP, RELEASE, Move, decide
@@ -89,6 +90,11 @@ class Limit(Execution):
         watch = Watch(self.view, self.integrator, state.contacts, piece)
         x, _ = watch.step(state.t, state.x, t - state.t)
         return self.view.point(state.contacts, t, x)
+
+    def gears(self, order: int) -> tuple[Gear, ...]:
+        # A heavier model gains too little for the time that a second loop takes to compile.
+        worth_it = self.view.traits.light and self.view.traits.edges > 0
+        return (Clear(self.view, self.integrator),) if worth_it else ()
 
     def _smooth(self, state: State, target: Time, piece: Index, order: int) -> tuple[State, Entry]:
         """The step of a model in which nothing can happen."""

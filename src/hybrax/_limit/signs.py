@@ -29,6 +29,7 @@ class SignView(View):
             far_edges=False,
             seams=model.seams is not None,
             affine=_is_affine(model, h),
+            light=model.light,
         )
         return SignView(h, traits, model)
 

@@ -77,6 +77,7 @@ class Traits(NamedTuple):
     far_edges: bool  # Something in a far mode could end a slide.
     seams: bool  # Some guard can leap.
     affine: bool  # The field is affine in the multipliers.
+    light: bool  # The model is small enough to be compiled several times over.
 
     @property
     def holds(self) -> bool:

@@ -73,6 +73,10 @@ class Watch(eqx.Module):
         """The field of the mode."""
         return self.view.field(self.contacts.mode, t, x, self.piece)
 
+    def free_step(self, t: Time, x: Vector, dt: Array, first: Vector | None = None) -> Vector:
+        """One step of the integrator along the field of the mode."""
+        return self.integrator.step(self.free_field, t, x, dt, first, self.view.traits.light)
+
     def hold(self, t: Time, x: Vector) -> tuple[Hold, Local]:
         """The motion on the held guards."""
         return hold_at(self.view, self.contacts, t, x, self.piece)
@@ -93,7 +97,7 @@ class Watch(eqx.Module):
             return look.x, look.values
 
         def free() -> tuple[Vector, Array]:
-            return self.integrator.step(self.free_field, t, x, dt), self._no_margins(x) - 1
+            return self.free_step(t, x, dt), self._no_margins(x) - 1
 
         return self.either(held, free)
 
@@ -141,11 +145,7 @@ class Watch(eqx.Module):
             return self._held_step(t, x, dt, end, first, skip, (0, 2, -0.5))
 
         def free() -> Look:
-            y = lax.cond(
-                plan == STEP,
-                lambda: self.integrator.step(self.free_field, t, x, dt, first),
-                lambda: x,
-            )
+            y = lax.cond(plan == STEP, lambda: self.free_step(t, x, dt, first), lambda: x)
             return Look(y, self.free_field(end, y), zeros - 1, zeros, zeros, self._no_spread(x))
 
         look = self.either(held, free)

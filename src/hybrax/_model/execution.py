@@ -40,13 +40,17 @@ class Entry(eqx.Module):
 
 
 class Gear(Protocol):
-    """A kind of cheap step, for the driver to repeat in a tight loop between saved points."""
+    """A kind of cheap step, for the driver to repeat in a tight loop. A `memo` is whatever one
+    step hands to the next.
+    """
 
-    def can_glide(self, state: Any) -> Bool[Array, ""]:
-        """Whether `glide` is worth trying."""
+    def engage(self, state: Any, piece: Index) -> tuple[Any, Bool[Array, ""]]:
+        """The first memo, and whether `glide` is worth trying."""
 
-    def glide(self, state: Any, target: Time, piece: Index) -> tuple[Any, Bool[Array, ""]]:
-        """A step to `target`, and whether it equals an `advance` that arrives without an event."""
+    def glide(
+        self, state: Any, memo: Any, target: Time, piece: Index, /
+    ) -> tuple[Any, Any, Bool[Array, ""]]:
+        """A step to `target`, its memo, and whether it equals an `advance` without an event."""
 
 
 class Execution(eqx.Module):

@@ -18,6 +18,9 @@ Vector = Float[Array, " n"]
 Index = Int[Array, ""]
 
 END = -1  # The target of a terminal edge.
+# Fields and guards with no more operations than this cost less to run than the solver around them.
+# Such a model is *light*, and extra copies of it are quick to compile.
+LIGHT = 40
 
 
 def lookup(table: Any, *index: Array) -> Array:
@@ -73,6 +76,11 @@ class HybridModel(eqx.Module):
     def faces(self) -> int:
         """The most faces that any one domain has."""
         return max(0 if domain is None else len(domain.b) for domain in self.domains)
+
+    @property
+    def light(self) -> bool:
+        """See `LIGHT`."""
+        return sum(callback.size for callback in (*self.fields, *self.guards)) <= LIGHT
 
     def slot_table(self, values: Sequence[Any], padding: Any) -> np.ndarray:
         """One value for each edge, arranged by mode and slot."""
@@ -147,6 +155,11 @@ class SwitchedModel(eqx.Module):
     seams: Traced | None
     slots: int = eqx.field(static=True)
     states: int = eqx.field(static=True)
+
+    @property
+    def light(self) -> bool:
+        """See `LIGHT`."""
+        return self.field.size + self.surfaces.size <= LIGHT
 
     @property
     def mode_names(self) -> tuple[str, ...]:

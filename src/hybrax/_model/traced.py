@@ -11,6 +11,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.extend.core as jex
 from jaxtyping import Array
 
 
@@ -18,6 +19,7 @@ class Traced(eqx.Module):
     """A function of arrays that returns one array, and holds every tracer it reads as a leaf."""
 
     evaluate: Callable[..., Array] = eqx.field(static=True)
+    size: int = eqx.field(static=True)  # Its operations, as a measure of the code it compiles to.
     tracers: tuple[Array, ...]
 
     def __init__(self, function: Callable[..., Array], *examples: Any) -> None:
@@ -32,10 +34,16 @@ class Traced(eqx.Module):
 
         # Under `jit`, JAX reuses each derivative of the callback wherever the solver needs it.
         self.evaluate = jax.jit(evaluate)
+        self.size = _operations(jaxpr)
         self.tracers = tuple(c for c in closed.consts if isinstance(c, jax.core.Tracer))
 
     def __call__(self, *args: Array) -> Array:
         return self.evaluate(self.tracers, *args)
+
+
+def _operations(jaxpr: Any) -> int:
+    inner = (jex.jaxprs_in_params(equation.params) for equation in jaxpr.eqns)
+    return sum(max(1, sum(map(_operations, jaxprs))) for jaxprs in inner)
 
 
 def _checked_indices() -> contextlib.AbstractContextManager[Any]:

@@ -20,20 +20,22 @@ class Free(NamedTuple):
 
     scheme: "HybridScheme"
 
-    def can_glide(self, state: State) -> Bool[Array, ""]:
-        return (state.splits == 0) & jnp.all(state.strips.status <= SPENT)
+    def engage(self, state: State, piece: Index) -> tuple[None, Bool[Array, ""]]:
+        return None, (state.splits == 0) & jnp.all(state.strips.status <= SPENT)
 
-    def glide(self, state: State, target: Time, piece: Index) -> tuple[State, Bool[Array, ""]]:
+    def glide(
+        self, state: State, _: None, target: Time, piece: Index
+    ) -> tuple[State, None, Bool[Array, ""]]:
         scheme, model = self.scheme, self.scheme.model
 
         def field(t: Time, x: Vector) -> Vector:
             return model.field(state.mode, t, x, piece)
 
-        x = scheme.integrator.step(field, state.t, state.x, target - state.t)
+        x = scheme.integrator.step(field, state.t, state.x, target - state.t, None, model.light)
         values = model.guard_values(state.mode, target, x)
         valid = jnp.all(jnp.where(state.strips.status == SPENT, values > 0, values <= 0))
         valid &= jnp.all(jnp.isfinite(x)) & (excess(scheme.charts, state.mode, x) <= scheme.eps)
-        return replace(state, t=target, x=x), valid
+        return replace(state, t=target, x=x), None, valid
 
 
 class Blended(NamedTuple):
@@ -41,12 +43,14 @@ class Blended(NamedTuple):
 
     scheme: "HybridScheme"
 
-    def can_glide(self, state: State) -> Bool[Array, ""]:
+    def engage(self, state: State, piece: Index) -> tuple[None, Bool[Array, ""]]:
         status, arrival = state.strips.status, state.strips.arrival
         settled = (status <= SPENT) | (status == INSIDE)
-        return (state.splits == 0) & jnp.all(settled) & jnp.any(arrival != NOWHERE)
+        return None, (state.splits == 0) & jnp.all(settled) & jnp.any(arrival != NOWHERE)
 
-    def glide(self, state: State, target: Time, piece: Index) -> tuple[State, Bool[Array, ""]]:
+    def glide(
+        self, state: State, _: None, target: Time, piece: Index
+    ) -> tuple[State, None, Bool[Array, ""]]:
         scheme = self.scheme
         field = scheme.flow(state, piece, surely=scheme.model.slots == 1)
         y = scheme.integrator.step(field, state.t, scheme.pack(state), target - state.t)
@@ -54,4 +58,4 @@ class Blended(NamedTuple):
         after = trial.moved.strips
         valid = trial.quiet & jnp.all(after.status == state.strips.status)
         strips = replace(state.strips, z=after.z, advancing=after.advancing)
-        return replace(trial.moved, strips=strips), valid
+        return replace(trial.moved, strips=strips), None, valid

@@ -114,11 +114,14 @@ class SwitchedScheme(Scheme):
         # Beside the cost of derivatives, the loop gains too little to be worth compiling.
         return (self,) if order == 0 else ()
 
-    def can_glide(self, state: State) -> Bool[Array, ""]:
-        return (state.probed >= 0) & ~self.is_due(state)
+    def engage(self, state: State, piece: Index) -> tuple[None, Bool[Array, ""]]:
+        return None, (state.probed >= 0) & ~self.is_due(state)
 
-    def glide(self, state: State, target: Time, piece: Index) -> tuple[State, Bool[Array, ""]]:
-        return self._moved(state, target, self.integrate(state, target, piece), piece)
+    def glide(
+        self, state: State, _: None, target: Time, piece: Index
+    ) -> tuple[State, None, Bool[Array, ""]]:
+        moved, valid = self._moved(state, target, self.integrate(state, target, piece), piece)
+        return moved, None, valid
 
     def _steepness(self, t: Time, x: Vector) -> PerSurface:
         return slopes_of(self.model, t, x) if self.slopes is None else self.slopes

@@ -1,7 +1,6 @@
 """The loop that takes either execution along the grid, saving and logging as it goes."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._kernel.loop import Loop, Write
+from .._kernel.loop import Loop, Write, store
 from .._model.execution import Entry, Execution, Gear, Point
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result
@@ -121,31 +120,40 @@ class Driver(Loop):
 
         return lax.cond(self._save_is_due(carry), sample, advance)
 
-    def hurry(self, carry: Carry, order: int) -> Carry:
-        if self.rows > 0 and self.times is None:
-            return carry
-        return functools.reduce(self._glide, self.execution.gears(order), carry)
+    def hurry(
+        self, carry: Carry, buffers: tuple[PyTree, ...], order: int
+    ) -> tuple[Carry, tuple[PyTree, ...]]:
+        points, log = buffers
+        for gear in self.execution.gears(order):
+            carry, points = self._glide(gear, carry, points)
+        return carry, (points, log)
 
-    def _glide(self, carry: Carry, gear: Gear) -> Carry:
+    def _glide(self, gear: Gear, carry: Carry, points: Point) -> tuple[Carry, Point]:
         grid = self.grid
         stop = lax.stop_gradient(jnp.minimum(self._next_break(carry), self._next_save(carry)))
         last = jnp.minimum(grid.count, self.max_steps) - 1
         if self.progress:
             last = jnp.minimum(last, carry.steps + grid.count // 100)
 
-        def possible(loop: tuple[Array, Any, Array]) -> Array:
-            steps, state, smooth = loop
-            return smooth & (steps < last) & (grid.time(steps + 1) < stop)
+        def possible(loop: tuple[Carry, Point, Any, Array]) -> Array:
+            now, *_, smooth = loop
+            return smooth & (now.steps < last) & (grid.time(now.steps + 1) < stop)
 
-        def glide(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-            steps, state, _ = loop
-            after, valid = gear.glide(state, grid.time(steps + 1), carry.piece)
-            state = jax.tree.map(lambda a, b: a if a is b else jnp.where(valid, a, b), after, state)
-            return steps + valid.astype(steps.dtype), state, valid
+        def glide(loop: tuple[Carry, Point, Any, Array]) -> tuple[Carry, Point, Any, Array]:
+            now, points, memo, _ = loop
+            if self.rows > 0 and self.times is None:
+                now, saved = self._save(now, now.rows == now.steps)
+                points = store(points, saved)
+            after, memo, valid = gear.glide(now.state, memo, grid.time(now.steps + 1), carry.piece)
+            state = jax.tree.map(
+                lambda a, b: a if a is b else jnp.where(valid, a, b), after, now.state
+            )
+            steps = now.steps + valid.astype(jnp.int32)
+            return dataclasses.replace(now, state=state, steps=steps), points, memo, valid
 
-        ready = self._moving(carry) & gear.can_glide(carry.state)
-        steps, state, _ = lax.while_loop(possible, glide, (carry.steps, carry.state, ready))
-        return dataclasses.replace(carry, state=state, steps=steps)
+        memo, ready = gear.engage(carry.state, carry.piece)
+        start = (carry, points, memo, ready & self._moving(carry))
+        return lax.while_loop(possible, glide, start)[:2]
 
     def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
         if not self.progress:
