@@ -127,8 +127,8 @@ def as_kernel(function, *args):
     return compiled(*args), compiled.as_text()
 
 
-def assert_kernels(text, count=1):
-    assert len(re.findall(r"to_apply=\S*hybrax_kernel.*xla_cpu_small_call", text)) == count
+def assert_one_kernel(text):
+    assert len(re.findall(r"to_apply=\S*hybrax_kernel.*xla_cpu_small_call", text)) == 1
     assert not any(word in text for word in ("kCustom", " custom-call(", " scatter(", " sort("))
 
 
@@ -144,7 +144,7 @@ def assert_same(function, *args, tolerance=1e-11):
     "function", [factorisations, triangular_solves, products, reductions, scatters, sorts, wrappers]
 )
 def test_substitutes(function):
-    assert_kernels(assert_same(in_a_loop(function), VALUES, np.int32(2)))
+    assert_one_kernel(assert_same(in_a_loop(function), VALUES, np.int32(2)))
 
 
 def test_float32():
@@ -152,7 +152,7 @@ def test_float32():
         return products(x), jnp.linalg.inv(positive(x, 4)), x.sum()
 
     values = VALUES.astype(np.float32)
-    assert_kernels(assert_same(in_a_loop(several), values, np.int32(2), tolerance=1e-3))
+    assert_one_kernel(assert_same(in_a_loop(several), values, np.int32(2), tolerance=1e-3))
 
 
 def test_loops_beside_an_obstacle_are_still_kernels():
@@ -172,7 +172,7 @@ def test_inputs_that_are_unread_empty_passed_on_or_keys():
         return [x, empty, x + jax.random.uniform(key)]
 
     keys = jax.random.key(0), jax.random.key(1)
-    assert_kernels(assert_same(function, VALUES[:2], VALUES, VALUES[:0], *keys))
+    assert_one_kernel(assert_same(function, VALUES[:2], VALUES, VALUES[:0], *keys))
 
 
 def test_a_constant_argument_is_still_read():
@@ -214,7 +214,6 @@ def test_a_model_with_a_mass_matrix_in_reverse_mode():
         return run.xs[-1, 0]
 
     compiled = jax.jit(jax.grad(first_entry)).lower(np.ones(n)).compile()
-    # The run, and then the four parts of the backward sweep, which compile side by side.
-    assert_kernels(compiled.as_text(), 5)
+    assert_one_kernel(compiled.as_text())
     exact = scipy.linalg.expm(0.5 * np.linalg.solve(mass, stiffness))
     np.testing.assert_allclose(compiled(np.ones(n)), exact[0], atol=1e-8)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .program import is_float, merge
 
@@ -66,9 +66,11 @@ def _place(index: Array) -> tuple[Array, Array]:
 
 
 class _Sweep(NamedTuple):
-    """The backward sweep, between two blocks."""
+    """The backward sweep, which goes up from a checkpoint and then down through one block."""
 
+    index: Int[Array, ""]  # The next iteration to run.
     limit: Int[Array, ""]  # The iterations from this one on are reversed.
+    reversing: Bool[Array, ""]
     tape: PyTree
     adjoint: list[Array]  # The cotangent of the carry at `limit`.
     gradient: list[Array]
@@ -90,54 +92,60 @@ def sweep_back(
         place, _ = _place(index)
         return jax.tree.map(lambda rows: row(rows, place), tape)
 
-    def gradients(objective: Any, carry: PyTree) -> tuple[list[Array], list[Array]]:
-        return jax.grad(
-            lambda floats, varied: objective(build(varied), _with_floats(carry, floats)), (0, 1)
-        )(_floats(carry), varied)
+    def linearised(objective: Any, carry: PyTree) -> tuple[Callable[[], Any], Any]:
+        """What gives the gradients of `objective(loop, carry)`, and its second result."""
+        value, pull_back, rest = jax.vjp(
+            lambda floats, varied: objective(build(varied), _with_floats(carry, floats)),
+            _floats(carry),
+            varied,
+            has_aux=True,
+        )
+        return lambda: pull_back(jnp.ones_like(value)), rest
 
-    def step_objective(loop: Any, carry: PyTree, adjoint: list[Array]) -> Array:
+    def end_objective(loop: Any, carry: PyTree) -> tuple[Array, None]:
+        return _inner(jax.tree.leaves(loop.finish(carry)), seeds), None
+
+    def step_objective(loop: Any, carry: PyTree, adjoint: list[Array]) -> tuple[Array, PyTree]:
         carry, writes = loop.step(carry, order)
         stored = [(write, leaf) for write in writes for leaf in jax.tree.leaves(write.value)]
         rows = [
             None if seed is None or len(seed) == 0 else jnp.where(w.active, row(seed, w.row), 0)
             for (w, _), seed in zip(stored, buffer_seeds, strict=True)
         ]
-        return _inner(_floats(carry) + [leaf for _, leaf in stored], [*adjoint, *rows])
+        return _inner(_floats(carry) + [leaf for _, leaf in stored], [*adjoint, *rows]), carry
 
-    def replay(state: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
-        index, carry, tape = state
-        place, _ = _place(index)
-        tape = jax.tree.map(lambda rows, leaf: put(rows, leaf, place), tape, carry)
-        return index + 1, loop.step(carry, order - 1)[0], tape
-
-    def reverse_block(sweep: _Sweep) -> _Sweep:
-        # The barrier keeps this loop out of the kernel. The replay and the reversal then become
-        # kernels of their own, which compile side by side.
-        is_first = lax.optimization_barrier(sweep.limit) == UNKNOWN
-        checkpoint = jnp.where(is_first, 0, sweep.limit - _place(sweep.limit)[1])
-        end, last, tape = lax.while_loop(
-            lambda state: loop.running(state[1]) & (state[0] < sweep.limit),
-            replay,
-            (checkpoint, recall(sweep.tape, checkpoint), sweep.tape),
+    def iterate(sweep: _Sweep) -> _Sweep:
+        # Reversing an iteration starts by running it. So one copy of its code serves both ways.
+        index, reversing = sweep.index, sweep.reversing
+        gradients, after = linearised(
+            lambda loop, carry: step_objective(loop, carry, sweep.adjoint),
+            recall(sweep.tape, index),
         )
-        adjoint, gradient = lax.cond(
-            is_first,
-            lambda: gradients(lambda on, c: _inner(jax.tree.leaves(on.finish(c)), seeds), last),
-            lambda: (sweep.adjoint, sweep.gradient),
-        )
+        # When reversing, this overwrites the row of an iteration that is done with.
+        place, _ = _place(index + 1)
+        tape = jax.tree.map(lambda rows, leaf: put(rows, leaf, place), sweep.tape, after)
 
-        def reverse(done: Array, state: tuple[list[Array], list[Array]]) -> tuple[Any, Any]:
-            carry = recall(tape, end - 1 - done)
-            adjoint, part = gradients(lambda on, c: step_objective(on, c, state[0]), carry)
-            return adjoint, jax.tree.map(jnp.add, state[1], part)
+        def down() -> tuple[Any, ...]:
+            adjoint, part = gradients()
+            stays = index & (BLOCK - 1) > 0
+            following = index - jnp.where(stays, 1, _place(index)[1])
+            return following, index, stays, adjoint, jax.tree.map(jnp.add, sweep.gradient, part)
 
-        begin = jnp.maximum(end - 1, 0) // BLOCK * BLOCK
-        return _Sweep(begin, tape, *lax.fori_loop(0, end - begin, reverse, (adjoint, gradient)))
+        def up() -> tuple[Any, ...]:
+            ends = (sweep.limit == UNKNOWN) & ~loop.running(after)
+            turns = ends | (index + 1 == sweep.limit)
+            found = lax.cond(ends, lambda: linearised(end_objective, after)[0](), lambda: sweep[4:])
+            limit = jnp.where(ends, index + 1, sweep.limit)
+            return jnp.where(turns, index, index + 1), limit, turns, *found
+
+        index, limit, reversing, adjoint, gradient = lax.cond(reversing, down, up)
+        return _Sweep(index, limit, reversing, tape, adjoint, gradient)
 
     tape = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (LEVELS * BLOCK, *leaf.shape)), first)
-    zeros = jax.tree.map(jnp.zeros_like, (_floats(first), varied))
-    sweep = lax.while_loop(
-        lambda sweep: sweep.limit > 0, reverse_block, _Sweep(jnp.int32(UNKNOWN), tape, *zeros)
-    )
+    # These stand if the loop has no iterations, and are replaced at its end if it has.
+    unmoved = linearised(end_objective, first)[0]()
+    limit = jnp.where(loop.running(first), jnp.int32(UNKNOWN), 0)
+    start = _Sweep(jnp.int32(0), limit, jnp.array(False), tape, *unmoved)
+    sweep = lax.while_loop(lambda sweep: sweep.limit > 0, iterate, start)
     initial = jax.grad(lambda varied: _inner(_floats(build(varied).start()), sweep.adjoint))
     return jax.tree.map(jnp.add, sweep.gradient, initial(varied))
