@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -82,32 +83,46 @@ class _Identity:
 def _is_dynamic(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float)
+    return isinstance(leaf, jax.Array | float | jax.ShapeDtypeStruct)
 
 
-def compiled(function: Callable[..., T], options: dict[str, Any] | None = None) -> Callable[..., T]:
+def _split(args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+    leaves, structure = jax.tree.flatten(args)
+    fixed = tuple(None if _is_dynamic(leaf) else _Static(leaf) for leaf in leaves)
+    dynamic = [leaf if key is None else None for leaf, key in zip(leaves, fixed, strict=True)]
+    return (structure, fixed), dynamic
+
+
+class compiled(Generic[T]):
     """Compiles `function`. Arrays and Python floats are traced, so changing one never recompiles.
 
-    Other leaves are static, integers among them, since they may be sizes. XLA gets `options`,
-    except inside another `jit`, where JAX allows none.
+    Other leaves are static, integers among them, since they may be sizes.
     """
 
-    def hybrax(static: Any, dynamic: list[Any]) -> T:
-        structure, fixed = static
-        leaves = [
-            leaf if key is None else key.value for leaf, key in zip(dynamic, fixed, strict=True)
-        ]
-        return function(*jax.tree.unflatten(structure, leaves))
+    def __init__(self, function: Callable[..., T]) -> None:
+        def hybrax(static: Any, dynamic: list[Any]) -> T:
+            structure, fixed = static
+            leaves = [
+                leaf if key is None else key.value for leaf, key in zip(dynamic, fixed, strict=True)
+            ]
+            return function(*jax.tree.unflatten(structure, leaves))
 
-    plain = jax.jit(hybrax, static_argnums=0)
-    outermost = jax.jit(hybrax, static_argnums=0, compiler_options=options)
+        self._jitted = jax.jit(hybrax, static_argnums=0)
 
-    @functools.wraps(function)
-    def call(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        fixed = tuple(None if _is_dynamic(leaf) else _Static(leaf) for leaf in leaves)
-        dynamic = [leaf if key is None else None for leaf, key in zip(leaves, fixed, strict=True)]
-        nested = options is None or isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
-        return (plain if nested else outermost)((structure, fixed), dynamic)
+    def __call__(self, *args: Any) -> T:
+        return self._jitted(*_split(args))
 
-    return call
+    def ahead(self, *args: Any, options: dict[str, Any]) -> tuple[Callable[..., T], T]:
+        """Starts to compile for `args`, which may hold shapes for arrays, on another thread.
+
+        Returns the function to call, and the shapes of its result. Inside a transformation there
+        is nothing to compile yet, and JAX allows no `options` for XLA.
+        """
+        traced = self._jitted.trace(*_split(args))
+        values = jax.tree.leaves((args, traced.jaxpr.consts, jax.lax.iota(np.int32, 1)))
+        if any(isinstance(value, jax.core.Tracer) for value in values):
+            return self, traced.out_info
+        pool = ThreadPoolExecutor(1)
+        executable = pool.submit(traced.lower().compile, options)
+        pool.shutdown(wait=False)
+        return lambda *args: executable.result()(_split(args)[1]), traced.out_info

@@ -144,11 +144,9 @@ def optimize(
         polishes=execution != "relaxed" or not relaxes,
         progress=bool(progress),
     )
-    # This run also checks the model, and shares its compilation with the returned solution.
-    probe = problem.solution(guess)
     assert most is not None
     rows = max(most, MAX_ITERATIONS) + SPARE_ROWS
-    outcome = plan.search(solver, eps, probe, np.int32(most), rows)
+    outcome = plan.search(solver, eps, np.int32(most), rows)
     return _optimum(problem, outcome, layout.equalities)
 
 

@@ -1,8 +1,11 @@
-"""The order of the stages. All share one compilation, with one gradient of each execution."""
+"""The order of the stages.
 
-import functools
+Those of one execution share a program, with one gradient. The two programs compile side by side.
+"""
+
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,6 +26,8 @@ from .widths import SCHEDULE, first_width
 RELAXED_TRIALS = 300
 # The default schedule stops at a strip that needs more steps than this, or than h gives.
 USUAL_RELAXED_STEPS = 2**13
+# On loops nested this deep, hoisting their invariants is a large part of the compilation.
+OPTIONS = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
 
 class Outcome(NamedTuple):
@@ -49,72 +54,105 @@ def _unstarted(solver: Solver, ledger: Ledger) -> Standing:
     return Standing(point, point, jnp.zeros_like(z), lagrangian, ledger, unknown, failed)
 
 
-class Step(NamedTuple):
-    """One line of the plan. On the limit execution, a coarse and a fine stage make an attempt."""
-
-    relaxed: Any
-    fine: Any
-    again: Any = False  # Whether this attempt goes back to the first guess.
-
-
-# On loops nested this deep, hoisting their invariants is a large part of the compilation.
-@functools.partial(compiled, options={"xla_disable_hlo_passes": "while-loop-invariant-code-motion"})
 def search(
-    solver: Solver,
-    eps: Float[Array, " *stages"] | None,
-    probe: Solution,
-    budget: Any,
-    history_size: int,
+    solver: Solver, eps: Float[Array, " *stages"] | None, budget: Any, history_size: int
 ) -> Outcome:
     """Descends at each ε in turn and then on the limit, as far as `solver` has those executions.
 
-    `eps` is the schedule, its first value, or None. A wide strip can mislead. So if the first
-    attempt does not converge, or ends above a feasible guess, a second one starts from the guess.
+    `eps` is the schedule, its first value, or None.
     """
-    guess = _unstarted(solver, Ledger.blank(history_size, probe.xs.dtype))
-    unknown = guess.stationarity
-    schedule, least_h = _schedule(solver, eps, probe)
-    steps = [Step(True, False)] * len(schedule)
+    problem = solver.problem
+    guess = problem.variables.guess
+    # Tracing this run checks the model. It shares its compilation with the returned solution.
+    probe = jax.eval_shape(lambda: problem.solution(guess))
+    standing = _unstarted(solver, Ledger.blank(history_size, guess.dtype))
+    if solver.relaxation is None:
+        finish, _ = _on_limit.ahead(solver, standing, budget, 0, options=OPTIONS)
+        problem.solution(guess)
+        return finish(solver, standing, budget, 0)
+
+    stages = len(SCHEDULE if eps is None or eps.ndim == 0 else eps)
+    begin, relaxed = _on_relaxation.ahead(solver, standing, budget, eps, probe, options=OPTIONS)
+    finish, _ = _on_limit.ahead(solver, relaxed, budget, stages, options=OPTIONS)
+    standing = begin(solver, standing, budget, eps, problem.solution(guess))
+    return finish(solver, standing, budget, stages)
+
+
+def _share(budget: Any, stages: int) -> Any:
+    """The most trials for one relaxed stage."""
+    return budget // (2 * stages)
+
+
+@compiled
+def _on_relaxation(
+    solver: Solver, guess: Standing, budget: Any, eps: Array | None, probe: Solution
+) -> Standing:
+    """A coarse stage at each ε. If the limit execution is not to polish, a fine one follows."""
+    widths, least_h = _schedule(solver, eps, probe)
+    share, fine = _share(budget, len(widths)), np.zeros(len(widths), bool)
     if not solver.polishes:
-        steps += [Step(True, True)]
-    else:
-        steps += [Step(False, False), Step(False, True)]
-        steps += [Step(False, False, True), Step(False, True)] if len(schedule) else []
-    spare = (0, len(steps) - len(schedule))
-    widths = jnp.pad(schedule, spare, "constant" if solver.polishes else "edge")
-    share = budget // (2 * max(len(schedule), 1))
+        widths, fine = jnp.pad(widths, (0, 1), "edge"), np.append(fine, True)
 
-    def take(carry: tuple[Standing, Outcome], line: tuple[Step, Scalar]) -> tuple[Any, None]:
-        (standing, incumbent), (step, eps) = carry, line
-        standing = select(step.again, guess._replace(ledger=standing.ledger), standing)
-        standing = standing._replace(best=select(step.fine, standing.best, guess.best))
-        left = budget - standing.ledger.iterations
-        narrowed = jnp.sqrt(jnp.where(step.relaxed, eps / jnp.max(widths), 0))
-        quota = jnp.minimum(jnp.ceil(RELAXED_TRIALS * narrowed).astype(jnp.int32), share)
-        trials = jnp.where(step.fine, left, jnp.where(step.relaxed, quota, left // 2))
-        rival = jnp.where(step.again & incumbent.converged, incumbent.point.cost, unknown)
-        over = step.fine & ~step.relaxed & (standing.status >= Status.FAILED.value)
-        stage = Stage(step.relaxed, eps, least_h, step.fine, jnp.where(over, -1, trials), rival)
-        after = solver.solve(standing, stage)
+    def take(standing: Standing, line: tuple[Flag, Scalar]) -> tuple[Standing, None]:
+        fine, eps = line
+        standing = standing._replace(best=select(fine, standing.best, guess.best))
+        quota = jnp.ceil(RELAXED_TRIALS * jnp.sqrt(eps / jnp.max(widths))).astype(jnp.int32)
+        trials = jnp.where(fine, budget - standing.ledger.iterations, jnp.minimum(quota, share))
+        rival = jnp.full_like(eps, jnp.inf)
+        after = solver.solve(standing, Stage(True, eps, least_h, fine, trials, rival))
         # A strip that could not be run has taught nothing.
-        useless = step.relaxed & (after.status == Status.FAILED.value)
-        after = select(useless, standing._replace(ledger=after.ledger, status=after.status), after)
+        unmoved = standing._replace(ledger=after.ledger, status=after.status)
+        return select(after.status == Status.FAILED.value, unmoved, after), None
 
-        found = _concluded(solver, after)
-        counts = step.fine & ~step.relaxed & (after.status != Status.OUTDONE.value)
-        better = counts & _better(found, incumbent, solver.tol)
-        return (after, select(better, found, incumbent)), None
+    return lax.scan(take, guess, (fine, widths))[0]
 
-    table = Step(*map(np.array, zip(*steps, strict=True)))
-    (end, outcome), _ = lax.scan(take, (guess, _concluded(solver, guess)), (table, widths))
-    outcome = outcome if solver.polishes else _judged_on_limit(solver, end)
-    if len(schedule):
+
+@compiled
+def _on_limit(solver: Solver, standing: Standing, budget: Any, stages: int) -> Outcome:
+    """The end of a search that has had so many relaxed `stages`."""
+    if solver.polishes:
+        outcome = _polished(solver, standing, budget, retries=stages > 0)
+    else:
+        outcome = _judged_on_limit(solver, standing)
+    if stages:
         # A relaxation that was cut short has not shown that the constraints cannot be met.
-        rushed = (share < RELAXED_TRIALS) & (outcome.status == Status.INFEASIBLE.value)
+        rushed = _share(budget, stages) < RELAXED_TRIALS
+        rushed &= outcome.status == Status.INFEASIBLE.value
         status = jnp.where(rushed, int(Status.MAX_ITERATIONS), outcome.status)
         outcome = outcome._replace(status=status)
     if solver.progress:
-        end.ledger.close()
+        outcome.ledger.close()
+    return outcome
+
+
+def _polished(solver: Solver, standing: Standing, budget: Any, retries: bool) -> Outcome:
+    """An attempt on the limit execution is a coarse stage and a fine one.
+
+    A wide strip can mislead. So if the first attempt does not converge, or ends above a feasible
+    guess, a second one starts from the guess.
+    """
+    guess = _unstarted(solver, standing.ledger)
+    unknown = guess.stationarity
+    zero = jnp.zeros_like(unknown)
+
+    def take(carry: tuple[Standing, Outcome], line: tuple[Flag, Flag]) -> tuple[Any, None]:
+        (standing, incumbent), (fine, again) = carry, line
+        standing = select(again, guess._replace(ledger=standing.ledger), standing)
+        standing = standing._replace(best=select(fine, standing.best, guess.best))
+        left = budget - standing.ledger.iterations
+        over = fine & (standing.status >= Status.FAILED.value)
+        trials = jnp.where(over, -1, jnp.where(fine, left, left // 2))
+        rival = jnp.where(again & incumbent.converged, incumbent.point.cost, unknown)
+        after = solver.solve(standing, Stage(False, zero, zero, fine, trials, rival))
+
+        found = _concluded(solver, after)
+        counts = fine & (after.status != Status.OUTDONE.value)
+        better = counts & _better(found, incumbent, solver.tol)
+        return (after, select(better, found, incumbent)), None
+
+    lines = [(False, False), (True, False)] + [(False, True), (True, False)] * retries
+    start = standing, _concluded(solver, guess)
+    (end, outcome), _ = lax.scan(take, start, tuple(np.array(lines).T))
     return outcome._replace(ledger=end.ledger)
 
 
@@ -122,8 +160,6 @@ def _schedule(solver: Solver, eps: Array | None, probe: Solution) -> tuple[Array
     """The widths, and the shortest step that may be taken to resolve them."""
     problem, dtype = solver.problem, probe.xs.dtype
     h, run = jnp.asarray(problem.h).astype(dtype), problem.run(problem.variables.guess)
-    if solver.relaxation is None:
-        return jnp.zeros(0, dtype), h
     eps = first_width(problem, probe) if eps is None else eps.astype(dtype)
     # Half the cap, since a free t1 may grow.
     steps = MOST_RELAXED_STEPS // 2 if eps.ndim else USUAL_RELAXED_STEPS

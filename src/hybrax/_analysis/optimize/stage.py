@@ -16,8 +16,8 @@ from jax import lax
 from .descent import Descent, Status
 from .lagrangian import Lagrangian
 from .ledger import Ledger
-from .problem import Components, Layout, Problem, Scalar
-from .sample import Flag, Goal, Sample, T, epsilon, select
+from .problem import Components, Findings, Layout, Problem, Rows, Scalar
+from .sample import Flag, Goal, Sample, epsilon, select
 from .steppers import Stepper
 from .variables import Flat
 
@@ -35,7 +35,7 @@ HEADROOM = 0.7
 class Stage(NamedTuple):
     """What to do. With a `budget` of no trials it only runs its start, and with −1 nothing."""
 
-    relaxed: Flag  # The same for all members of a batch, so that only one execution is run.
+    relaxed: bool
     eps: Scalar
     least_h: Scalar
     fine: Flag
@@ -149,20 +149,12 @@ class Solver(eqx.Module):
         """The relative gradient at which the last round ends, unless it stops gaining first."""
         return jnp.where(stage.fine, self.tol**2, jnp.maximum(self.tol**2, COARSE))
 
-    def _on_execution(self, stage: Stage, h: Scalar, use: Callable[[Any], T]) -> T:
-        """`use(measure)`, where `measure(z)` runs the execution of `stage`."""
-
-        def limit() -> T:
-            return use(lambda z: self.problem.measure(z, h, None))
-
-        def relaxed() -> T:
-            assert self.relaxation is not None
-            relax = functools.partial(self.relaxation, eps=stage.eps)
-            return use(lambda z: self.problem.measure(z, h, relax))
-
-        if self.relaxation is None:
-            return limit()
-        return lax.cond(stage.relaxed, relaxed, limit) if self.polishes else relaxed()
+    def _measure(self, stage: Stage, h: Scalar, z: Flat) -> tuple[tuple[Scalar, Rows], Findings]:
+        """Runs the execution of `stage`."""
+        if not stage.relaxed:
+            return self.problem.measure(z, h, None)
+        assert self.relaxation is not None
+        return self.problem.measure(z, h, functools.partial(self.relaxation, eps=stage.eps))
 
     def _blank(self, z: Flat) -> Sample:
         """A sample at `z` that has not been run."""
@@ -174,15 +166,13 @@ class Solver(eqx.Module):
         measuring = carry.measuring < self.layout.components
         z = jnp.where(carry.fresh, descent.here.z, descent.stepper.trial)
 
-        def evaluate(measure: Any) -> Sample:
-            (cost, rows), pull_back, findings = jax.vjp(measure, z, has_aux=True)
-            one = (carry.measuring < 0).astype(z.dtype), lagrangian.mean_of(carry.measuring, rows)
-            forces = (jnp.ones_like(cost), lagrangian.forces(rows))
-            (gradient,) = pull_back(select(measuring, one, forces))
-            merit = jnp.where(measuring, cost, lagrangian.merit(cost, rows))
-            return Sample(z, merit, gradient, cost, rows, findings)
-
-        sample = self._on_execution(stage, carry.h, evaluate)
+        run = functools.partial(self._measure, stage, carry.h)
+        (cost, rows), pull_back, findings = jax.vjp(run, z, has_aux=True)
+        one = (carry.measuring < 0).astype(z.dtype), lagrangian.mean_of(carry.measuring, rows)
+        forces = (jnp.ones_like(cost), lagrangian.forces(rows))
+        (gradient,) = pull_back(select(measuring, one, forces))
+        merit = jnp.where(measuring, cost, lagrangian.merit(cost, rows))
+        sample = Sample(z, merit, gradient, cost, rows, findings)
 
         def measure() -> _Carry:
             reach = jnp.linalg.norm(sample.gradient * unit)
@@ -200,11 +190,11 @@ class Solver(eqx.Module):
         after = after._replace(ledger=ledger, status=status)
         if self.progress:
             ledger.show()
-        return after if self.relaxation is None else _resolved(carry, after, stage, measuring)
+        return _resolved(carry, after, stage, measuring) if stage.relaxed else after
 
     def _descend(self, carry: _Carry, sample: Sample, stage: Stage, unit: Flat) -> _Carry:
         def merit(z: Flat) -> Scalar:
-            values, findings = self._on_execution(stage, carry.h, lambda measure: measure(z))
+            values, findings = self._measure(stage, carry.h, z)
             return jnp.where(findings.ok, carry.lagrangian.merit(*values), jnp.inf)
 
         goal = self._goal(carry, stage, unit)
