@@ -97,6 +97,32 @@ def test_running_out_of_iterations_is_reported_with_its_size():
     assert f"terminal_constraint[{miss.argmax()}] is violated by {miss.max():.3g}" in best.message
 
 
+@pytest.mark.slow
+def test_the_relaxation_alone_is_judged_on_the_limit_execution():
+    best = push_block(execution="relaxed", eps=[0.1, 0.01])
+    miss = np.abs(best.solution.xs[-1] - np.array([1.0, 0.0]))
+    assert not best.ok and "End on a smaller eps" in best.message
+    assert best.violations == pytest.approx(miss, abs=1e-12)
+    assert np.unique(best.history.eps) == pytest.approx([0.01, 0.1])
+    assert best.cost == pytest.approx(2 + 1.5 / (1 - 1 / 40**2), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_path_constraint_that_binds_just_after_an_impact():
+    best = hx.optimize(
+        models.bouncing_ball().system,
+        [1.0, -0.2],
+        t1=2.0,
+        h=0.05,
+        params={"g": 1.0, "c": 0.8},
+        free_x0=[False, True],
+        terminal_cost=lambda x, p: -x[0],
+        path_constraint=lambda t, x, u, p: x[1] - 1.6,
+    )
+    # It may land at a speed of 1.6 / c = 2, and the fall adds 2 to the square of its speed.
+    assert best.ok and best.x0[1] == pytest.approx(-np.sqrt(2), abs=1e-6)
+
+
 def heights(ts, g, c):
     """A ball dropped from height one, before its Zeno time."""
     impact, speed, x = np.sqrt(2 / g), np.sqrt(2 * g), 1 - g * ts**2 / 2

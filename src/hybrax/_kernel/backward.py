@@ -68,7 +68,7 @@ def _place(index: Array) -> tuple[Array, Array]:
 class _Sweep(NamedTuple):
     """The backward sweep, which goes up from a checkpoint and then down through one block."""
 
-    index: Int[Array, ""]  # The next iteration to run.
+    iteration: Int[Array, ""]  # The next to run.
     limit: Int[Array, ""]  # The iterations from this one on are reversed.
     reversing: Bool[Array, ""]
     tape: PyTree
@@ -116,7 +116,7 @@ def sweep_back(
 
     def iterate(sweep: _Sweep) -> _Sweep:
         # Reversing an iteration starts by running it. So one copy of its code serves both ways.
-        index, reversing = sweep.index, sweep.reversing
+        index, reversing = sweep.iteration, sweep.reversing
         gradients, after = linearised(
             lambda loop, carry: step_objective(loop, carry, sweep.adjoint),
             recall(sweep.tape, index),

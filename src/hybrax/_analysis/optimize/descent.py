@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     FAILED = 4
     UNRESOLVED = 5
     OUTDONE = 6
+    BIASED = 7
 
 
 class Descent(NamedTuple):

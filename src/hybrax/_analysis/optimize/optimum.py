@@ -25,6 +25,8 @@ _ENDINGS = {
     Status.FAILED: "No point could be evaluated. {run}",
     Status.UNRESOLVED: "Not converged: the last strip is too narrow to resolve with the steps "
     "allowed. End on a larger eps.",
+    Status.BIASED: "The relaxation converged in {iterations} iterations, but its optimum is not "
+    'feasible on the limit execution. End on a smaller eps, or use execution="both".',
 }
 
 

@@ -104,7 +104,7 @@ def _on_relaxation(
         unmoved = standing._replace(ledger=after.ledger, status=after.status)
         return select(after.status == Status.FAILED.value, unmoved, after), None
 
-    return lax.scan(take, guess, (fine, widths))[0]
+    return lax.scan(take, guess, (jnp.asarray(fine), widths))[0]
 
 
 @compiled
@@ -173,7 +173,9 @@ def _judged_on_limit(solver: Solver, relaxed: Standing) -> Outcome:
     (cost, _), findings = problem.measure(z, problem.h, None)
     point = Point(z, *(jnp.where(findings.ok, v, jnp.inf) for v in (cost, findings.violation)))
     status = jnp.where(findings.ok, relaxed.status, int(Status.FAILED))
-    return _concluded(solver, relaxed._replace(last=point, best=point, status=status))
+    outcome = _concluded(solver, relaxed._replace(last=point, best=point, status=status))
+    biased = (status == Status.CONVERGED.value) & ~outcome.converged
+    return outcome._replace(status=jnp.where(biased, int(Status.BIASED), outcome.status))
 
 
 def _concluded(solver: Solver, end: Standing) -> Outcome:

@@ -166,7 +166,7 @@ class Solver(eqx.Module):
         measuring = carry.measuring < self.layout.components
         z = jnp.where(carry.fresh, descent.here.z, descent.stepper.trial)
 
-        run = functools.partial(self._measure, stage, carry.h)
+        run: Any = functools.partial(self._measure, stage, carry.h)
         (cost, rows), pull_back, findings = jax.vjp(run, z, has_aux=True)
         one = (carry.measuring < 0).astype(z.dtype), lagrangian.mean_of(carry.measuring, rows)
         forces = (jnp.ones_like(cost), lagrangian.forces(rows))
