@@ -83,12 +83,15 @@ class _Identity:
 def _is_dynamic(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float | jax.ShapeDtypeStruct)
+    return isinstance(leaf, jax.Array | float)
 
 
-def _split(args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+def _split(args: tuple[Any, ...], stand_ins: tuple[type, ...] = ()) -> tuple[Any, list[Any]]:
     leaves, structure = jax.tree.flatten(args)
-    fixed = tuple(None if _is_dynamic(leaf) else _Static(leaf) for leaf in leaves)
+    fixed = tuple(
+        None if _is_dynamic(leaf) or isinstance(leaf, stand_ins) else _Static(leaf)
+        for leaf in leaves
+    )
     dynamic = [leaf if key is None else None for leaf, key in zip(leaves, fixed, strict=True)]
     return (structure, fixed), dynamic
 
@@ -118,7 +121,7 @@ class compiled(Generic[T]):
         Returns the function to call, and the shapes of its result. Inside a transformation there
         is nothing to compile yet, and JAX allows no `options` for XLA.
         """
-        traced = self._jitted.trace(*_split(args))
+        traced = self._jitted.trace(*_split(args, (jax.ShapeDtypeStruct,)))
         values = jax.tree.leaves((args, traced.jaxpr.consts, jax.lax.iota(np.int32, 1)))
         if any(isinstance(value, jax.core.Tracer) for value in values):
             return self, traced.out_info
