@@ -84,6 +84,7 @@ RELAY = hx.HybridSystem(
 STILL = {"low": 0.0, "high": 0.0, "up": 1.0, "down": -2.0, "shift": np.zeros(2)}
 
 
+@pytest.mark.slow
 def test_the_same_state_in_other_modes_is_as_far_as_the_way_round():
     low, high, apart = (run(RELAY, [0.0, 0.0], 1.0, mode=k, params=STILL) for k in range(3))
     assert hx.distance(RELAY, low, high, params=STILL) == pytest.approx(2)

@@ -24,6 +24,7 @@ def test_the_papers_pendulum_through_lock_and_release(c):
     assert_agrees(hx.relax(pendulum.system, 1e-3), np.radians([20, 0, 2, 0]), **run)
 
 
+@pytest.mark.slow
 def test_several_modes_with_a_timer_a_located_reset_and_saved_times():
     system = hx.HybridSystem(
         {

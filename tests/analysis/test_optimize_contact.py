@@ -54,6 +54,7 @@ def test_stewart_anitescu():
     assert best.solution.xs[-1] == pytest.approx([2 + x0 / 3], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_discs():
     discs = models.two_discs()
     best = hx.optimize(

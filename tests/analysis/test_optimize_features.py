@@ -72,6 +72,7 @@ def worst_bump(best, bump):
     return np.max(v + u * s - bump - 10 * (x + v * s + u * s**2 / 2 - 0.3) ** 2)
 
 
+@pytest.mark.slow
 def test_a_path_constraint_holds_between_its_nodes():
     best = park(bump=0.5)
     assert best.ok, best.message
@@ -115,6 +116,7 @@ class Gains(eqx.Module):
         return -jnp.sum(self.k * x, keepdims=True)
 
 
+@pytest.mark.slow
 def test_optax_lbfgs_finds_the_lqr_policy(capsys):
     best = hx.optimize(
         CART,

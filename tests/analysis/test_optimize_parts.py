@@ -79,6 +79,7 @@ def test_a_running_cost_is_integrated_across_a_reset(eps, h, error):
     assert solution.xs[-1, 2] == pytest.approx((2**1.5 + rise) / 3, abs=error)
 
 
+@pytest.mark.slow
 def test_path_peaks_are_found_at_events_and_between_nodes():
     def speeds_and_late_height(t, x, window):
         return jnp.array([-x[1], x[1], jnp.where(t > 1.5, x[0], 0)])

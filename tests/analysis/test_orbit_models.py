@@ -151,6 +151,7 @@ def test_period_doubling(name, parameter, to, expected, digits):
     assert np.array_equal(branch.stable, branch.values < value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("to", [0.07, 0.0766, 0.04])
 def test_the_limping_gait_merges_into_the_regular_one(to):
     params = hx.models.compass_gait(gamma=np.radians(4.49)).params

@@ -154,6 +154,7 @@ def test_an_orbit_must_close_in_its_mode():
     assert abs(orbit.period - np.log(8)) < 1e-8 and orbit.mode == 1
 
 
+@pytest.mark.slow
 def test_derivatives_through_events():
     def found(p):
         orbit = hx.periodic_orbit(NEURON, [0, 1.13], period=2.1, steps=200, params=p)

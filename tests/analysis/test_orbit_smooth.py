@@ -232,6 +232,7 @@ def test_a_branch_goes_round_a_fold_and_ends_in_an_equilibrium():
     assert branch.reason == "equilibrium" and not branch.ok and abs(branch.values[-1]) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_closed_branch_is_followed_once():
     # (R − 1)² + λ² = 1/4
     branch = follow(

@@ -64,7 +64,7 @@ def test_simultaneous_edges():
         close(run.dx_dx0, np.eye(2), 1e-13)
 
 
-@pytest.mark.parametrize("save", ["steps", (0.0, 0.75, 1.0)])
+@pytest.mark.parametrize("save", ["steps", pytest.param((0.0, 0.75, 1.0), marks=pytest.mark.slow)])
 def test_an_event_on_a_grid_or_save_point(save):
     wall = hx.Edge("a", "a", lambda t, x, p: -x[0], lambda t, x, p: x.at[1].multiply(-1))
     system = hx.HybridSystem({"a": lambda t, x, u, p: jnp.array([x[1], 0.0])}, [wall])
@@ -135,6 +135,7 @@ def test_the_buck_converter_stays_on_its_orbit(steps_a_period):
     close(sol.xs[-1], orbit, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_tick_of_a_clock_has_a_derivative():
     """A modulator is on for the fraction x₂ of each period p, so x₁ = x₂ p for each whole one."""
 

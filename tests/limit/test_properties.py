@@ -61,7 +61,7 @@ def member(tree, i):
     return jax.tree.map(lambda leaf: leaf[i], tree)
 
 
-@pytest.fixture(scope="module", params=[impacting, switching])
+@pytest.fixture(scope="module", params=[impacting, pytest.param(switching, marks=pytest.mark.slow)])
 def family(request):
     system, x0, p = request.param()
     runs = [hx.simulate(system, x0[i], t1=5.0, h=0.01, params=member(p, i)) for i in range(MEMBERS)]

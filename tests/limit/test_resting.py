@@ -62,6 +62,7 @@ BALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.5, 0.0])
 @pytest.mark.parametrize("name", BALLS)
 def test_other_ways_to_write_a_ball(name, c):
@@ -106,6 +107,7 @@ DOME = hx.HybridSystem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.5, 0.0])
 def test_a_bead_slides_off_a_dome(c):
     """From rest at the angle a, it leaves where cos θ = ⅔ cos a."""
@@ -121,6 +123,7 @@ def test_a_bead_slides_off_a_dome(c):
     close([run.ts[1], run.sol.events.before[1, 1]], [time, height], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_bead_bounces_to_rest_on_a_dome():
     x0 = np.array([0.05, 1.02, 0, 0])
     run = Derived(DOME, x0, 4.0, 0.01, 0.3)
@@ -149,6 +152,7 @@ def test_a_ball_rides_a_table_and_is_thrown():
     close(run.dx_dp, differences(thrown, [1.2])[:, 0], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_ball_rolls_off_the_end_of_a_table():
     edge = hx.Edge(
         "air",

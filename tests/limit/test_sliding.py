@@ -63,6 +63,7 @@ def test_escaping_follows_the_starting_mode():
     close(ends, [-1, 1], 1e-14)
 
 
+@pytest.mark.slow
 def test_the_relay_orbit():
     relay, period, x0 = hx.models.relay(), 8.8607064541, [0, 1, 3.3525333987]
     start = Derived(relay.system, x0, 0.5, 0.005, relay.params).sol
@@ -112,6 +113,7 @@ RING = hx.HybridSystem(
 )
 
 
+@pytest.mark.slow
 def test_sliding_on_a_curved_and_moving_guard():
     """The circle grows at the rate t / 2, and outruns the state at t = 2."""
     run = Derived(RING, [0.9, 0], 3.0, 0.01)
@@ -143,6 +145,7 @@ TRACKING = hx.SwitchedSystem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.5, -0.5])
 def test_a_surface_that_leaps_leaves_the_state_behind(step):
     """The reference of a sliding-mode controller steps at the time p₂."""
@@ -153,6 +156,7 @@ def test_a_surface_that_leaps_leaves_the_state_behind(step):
     close([run.x[0], *run.dx_dp[0]], [step, 1, 0], 1e-12)
 
 
+@pytest.mark.slow
 def test_controls_that_stick_and_slip():
     """Gradients in many controls, their times and t1, by the backward sweep."""
     block = hx.models.friction_block()

@@ -108,6 +108,7 @@ def test_redundant_surfaces_give_the_physical_motion():
         close(final(system, [x0], 3.0, 0.07, push).xs[-1], push / 2, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_field_that_is_not_affine_slides_by_equivalent_control():
     system = hx.SwitchedSystem(
         lambda t, x, u, p, s: jnp.array([p + t / 2 - s[0] ** 3, s[0]]), lambda t, x, p: x[0]
@@ -119,6 +120,7 @@ def test_a_field_that_is_not_affine_slides_by_equivalent_control():
     close(run.dx_dp, [0.25, 1], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_twisting_controller_comes_to_rest():
     """Levant's second-order sliding mode, against a disturbance that it can and cannot hold."""
     system = hx.SwitchedSystem(
@@ -130,6 +132,7 @@ def test_the_twisting_controller_comes_to_rest():
     close(final(system, [1.0, 0.0], 62.0, 0.01, 0.05).xs[-1], [0.4 / 6, 0.1], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_super_twisting_controller_comes_to_rest():
     """Its field has a square root on the surface x₁ + p x₃ = 0, where x₂ = p x₃."""
 
@@ -171,6 +174,7 @@ def bowl(degrees, c, wind=0.0, rise=(0, 0, 0)):
     return {"angles": np.radians(degrees), "c": c, "wind": wind, "rise": np.array(rise, float)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.5, 0.0])
 @pytest.mark.parametrize("degrees", [(45, -45, 45), (70, -60, 0), (20, -30, 10), (0, 45, -45)])
 def test_a_ball_settles_in_a_corner(degrees, c):
@@ -182,17 +186,25 @@ def test_a_ball_settles_in_a_corner(degrees, c):
     assert later.events.count == sol.events.count
 
 
+VEE = hx.HybridSystem(BOWL.modes, BOWL.edges[:2])
+
+
 def test_a_ball_in_a_v_rests_on_both_walls_and_is_blown_out():
-    walls = hx.HybridSystem(BOWL.modes, BOWL.edges[:2])
-    run = Derived(walls, [0.3, 1, 0, 0], 12.0, 0.01, bowl((45, -45), 0.5))
-    held = np.equal(run.kinds, REST).astype(int) - np.equal(run.kinds, RELEASE)
-    assert np.bincount(run.sol.events.edges[: len(held)], held).tolist() == [1, 1]
-    close(np.append(run.x, run.dx_dx0), 0, 1e-9)
+    sol = final(VEE, [0.3, 1, 0, 0], 12.0, 0.01, bowl((45, -45), 0.5))
+    held = np.equal(kinds(sol), REST).astype(int) - np.equal(kinds(sol), RELEASE)
+    assert sol.ok and np.bincount(sol.events.edges[: len(held)], held).tolist() == [1, 1]
+    close(sol.xs[-1], 0, 1e-9)
     # From t = 20 the wind drives it up the wall y = x, with x'' = (t / 20 − 1) / 2.
-    run = Derived(walls, [0.3, 1, 0, 0], 22.0, 0.01, bowl((45, -45), 0.5, wind=0.05))
-    close(run.x, [1 / 30, 1 / 30, 0.05, 0.05], 1e-9)
+    sol = final(VEE, [0.3, 1, 0, 0], 22.0, 0.01, bowl((45, -45), 0.5, wind=0.05))
+    close(sol.xs[-1], [1 / 30, 1 / 30, 0.05, 0.05], 1e-9)
 
 
+@pytest.mark.slow
+def test_a_ball_at_rest_in_a_v_has_forgotten_its_start():
+    close(Derived(VEE, [0.3, 1, 0, 0], 12.0, 0.01, bowl((45, -45), 0.5)).dx_dx0, 0, 1e-9)
+
+
+@pytest.mark.slow
 def test_conflicting_walls_are_named():
     sol = final(BOWL, [0.0, 0.0, 0.0, 0.0], 1.0, 0.01, bowl((0, 180, 0), 0.5, rise=(0, 0.1, -1)))
     assert not sol.ok and "wall 0" in sol.message and "wall 1" in sol.message

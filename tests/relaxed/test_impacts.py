@@ -76,6 +76,7 @@ def test_the_compass_gait_walks_with_the_multipliers_of_its_orbit():
     np.testing.assert_allclose(np.sort_complex(multipliers), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_rimless_wheel_rocks_to_rest_between_two_edges():
     wheel = hx.models.rimless_wheel()
     stance = 0.08 - np.pi / 8
