@@ -15,11 +15,10 @@ from .measuring import (
     Options,
     Timing,
     duration,
-    in_fresh_process,
+    in_turns,
     largest_error,
     speed,
     table,
-    timed,
 )
 from .peers import diffrax_restarted
 
@@ -70,7 +69,7 @@ def _batched(end: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(lambda starts, *numbers: jax.vmap(lambda x0: end(x0, *numbers))(starts))
 
 
-def _measure(name: str, count: int, setting: Ours | Theirs, max_steps: int, task: str) -> Timing:
+def _call(name: str, count: int, setting: Ours | Theirs, max_steps: int, task: str) -> Any:
     problem = getattr(problems, name)
 
     def end(x0: Any) -> Any:
@@ -81,7 +80,7 @@ def _measure(name: str, count: int, setting: Ours | Theirs, max_steps: int, task
 
     function = end if task == "value" else getattr(jax, task)(lambda x0: end(x0)[0])
     starts = jax.block_until_ready(jax.device_put(problem.starts(count)))
-    return timed(_batched(function), starts)
+    return functools.partial(_batched(function), starts)
 
 
 def _compare(
@@ -91,6 +90,7 @@ def _compare(
     ours: dict[str, list[int]],
     theirs: dict[str, list[float]],
     beyond: float,
+    options: Options,
     untuned: bool = False,
 ) -> tuple[str, dict[str, list[precision.Point]]]:
     """The table, and each method's ladder. `theirs` gives the first steps to try."""
@@ -120,26 +120,33 @@ def _compare(
     peer = precision.cheapest(ladders, target).setting
     max_steps = int(np.max(runs[peer.method](starts, *peer[1:])[1])) + 1
 
-    def measure(setting: Ours | Theirs, task: str, cap: int = max_steps) -> tuple[Timing, str]:
-        timing = in_fresh_process(_measure, name, count, setting, cap, task)
-        if task == "value":
-            return timing, f"{largest_error(timing.result, exact):.0e}"
-        return timing, f"{largest_error(timing.result[:, problem.varied], slopes):.0e}"
-
-    value, gradient = measure(best, "value"), measure(best, "grad")
-    pairs = {
-        "Final states": (value, measure(peer, "value")),
-        "Gradients": (gradient, measure(peer, "grad")),
-        "Gradients, Diffrax by `jacfwd`": (gradient, measure(peer, "jacfwd")),
+    # Each row's task for hybrax, and the setting, `max_steps` and task for Diffrax.
+    plan = {
+        "Final states": ("value", peer, max_steps, "value"),
+        "Gradients": ("grad", peer, max_steps, "grad"),
+        "Gradients, Diffrax by `jacfwd`": ("grad", peer, max_steps, "jacfwd"),
     }
     if untuned:
         plain = Theirs(peer.method, target, None)
-        for label, own, task in (("Final states", value, "value"), ("Gradients", gradient, "grad")):
-            pairs[f"{label}, Diffrax untuned"] = (own, measure(plain, task, DEFAULT_MAX_STEPS))
+        for label, task in (("Final states", "value"), ("Gradients", "grad")):
+            plan[f"{label}, Diffrax untuned"] = (task, plain, DEFAULT_MAX_STEPS, task)
+    jobs = [(best, MOST_STEPS, "value"), (best, MOST_STEPS, "grad")]
+    jobs += [row[1:] for row in plan.values()]
+    seconds = 1 if options.quick else 40
+    value, gradient, *others = in_turns(_call, [(name, count, *job) for job in jobs], seconds)
+
+    def cell(timing: Timing, task: str) -> str:
+        pair = (
+            (timing.result, exact)
+            if task == "value"
+            else (timing.result[:, problem.varied], slopes)
+        )
+        return f"{duration(timing.warm)}, error {largest_error(*pair):.0e}"
+
     rows = [["Setting", best, peer, ""]]
-    for label, ((a, our_error), (b, their_error)) in pairs.items():
-        warm = f"{duration(a.warm)}, error {our_error}", f"{duration(b.warm)}, error {their_error}"
-        rows.append([label, *warm, speed(b.warm, a.warm)])
+    for (label, (task, *_)), b in zip(plan.items(), others, strict=True):
+        a = value if task == "value" else gradient
+        rows.append([label, cell(a, task), cell(b, task), speed(b.warm, a.warm)])
         rows.append(["– first call", duration(a.first), duration(b.first), speed(b.first, a.first)])
     return table(["", "hybrax", "Diffrax", "Speed of hybrax"], rows), curves
 
@@ -148,7 +155,8 @@ def balls(options: Options) -> str:
     """Both sides integrate a parabola exactly, so this measures the cost of events."""
     ours = {method: [1, 2, 3] for method in ("Heun", "RK4")}
     count = 256 if options.quick else 4096
-    return _compare("BALL", count, 1e-9, ours, {"Tsit5": [0.1, 1.0, 4.0]}, 1, untuned=True)[0]
+    theirs = {"Tsit5": [0.1, 1.0, 4.0]}
+    return _compare("BALL", count, 1e-9, ours, theirs, 1, options, untuned=True)[0]
 
 
 def walkers(options: Options) -> str:
@@ -156,6 +164,6 @@ def walkers(options: Options) -> str:
     count, target = 64 if options.quick else 1024, 1e-7
     ours = {"Tsit5": precision.step_counts(20, 512), "Dopri8": precision.step_counts(8, 128)}
     theirs = {"Tsit5": [0.01, 0.1], "Dopri8": [0.1]}
-    text, curves = _compare("WALKER", count, target, ours, theirs, beyond=0.1)
+    text, curves = _compare("WALKER", count, target, ours, theirs, 0.1, options)
     precision.plot("walkers", f"{count} compass gaits", curves, target, options)
     return text

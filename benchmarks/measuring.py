@@ -1,12 +1,14 @@
 """Clocks, fresh processes and tables."""
 
+import contextlib
+import functools
 import multiprocessing
 import os
 import platform
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -49,11 +51,48 @@ def timed(function: Callable[..., Any], *args: Any, seconds: float = 1.0) -> Tim
     return Timing(jax.tree.map(np.asarray, result), first, min(later))
 
 
+def _fresh_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, in a process that has traced and compiled nothing."""
     print(f"  in a fresh process: {function.__name__.strip('_')}{args}", file=sys.stderr)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with _fresh_process() as pool:
         return pool.submit(function, *args).result()
+
+
+@functools.cache
+def _built(build: Callable[..., Callable[[], Any]], *args: Any) -> Callable[[], Any]:
+    return build(*args)
+
+
+def _turn(build: Callable[..., Callable[[], Any]], *args: Any) -> Timing:
+    return timed(_built(build, *args), seconds=0.1)
+
+
+def in_turns(
+    build: Callable[..., Callable[[], Any]], jobs: Sequence[tuple[Any, ...]], seconds: float
+) -> list[Timing]:
+    """Times each `build(*job)` in a fresh process of its own.
+
+    A shared machine's speed drifts, so the warm calls take turns for `seconds`.
+    """
+    with contextlib.ExitStack() as stack:
+        pools = [stack.enter_context(_fresh_process()) for _ in jobs]
+
+        def one_round() -> list[Timing]:
+            pairs = zip(pools, jobs, strict=True)
+            return [pool.submit(_turn, build, *job).result() for pool, job in pairs]
+
+        rounds = [one_round()]
+        end = time.perf_counter() + seconds
+        while time.perf_counter() < end:
+            rounds.append(one_round())
+    return [
+        turns[0]._replace(warm=min(turn.warm for turn in turns))
+        for turns in zip(*rounds, strict=True)
+    ]
 
 
 def peak_megabytes() -> float:
