@@ -81,3 +81,22 @@ def test_two_surfaces_hold_the_state_together():
     sol = hx.simulate(hx.relax(TWO, 1e-3), [1, 1, 0], t1=2.0, h=5e-5, save=[0.5, 2.0])
     np.testing.assert_allclose(sol.xs, [[0.25, 0, 1], [0, 0, 2.6]], atol=1e-3)
     np.testing.assert_allclose(sol.signs, [[1, -0.5], [0, 0]], atol=1e-9)
+
+
+def test_two_surfaces_converge_at_first_order():
+    # During the first slide. Once both surfaces hold the state, the error is zero for every ε.
+    assert order(TWO, [1, 1, 0], 0.5, [0.25, 0, 1]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_batch_over_the_state_params_eps_step_and_mode():
+    x0, side = np.array([0.0, 0.0, -1.0]), np.array([-1.0, 1.0, -1.0])
+    p = np.array([[0.0, 1.0, 0.0], [0.0, 2.0, 0.0], [2.0, -1.0, 0.0]])
+    eps, h = np.array([1e-2, 1e-3, 1e-4]), np.array([1e-4, 2e-5, 2e-6])
+
+    def end(x0, p, eps, h, side):
+        run = {"t1": 1.0, "h": h, "steps": 2**20, "params": p, "mode": side, "save": "final"}
+        return hx.simulate(hx.relax(SCALAR, eps), x0, **run).xs[-1, 0]
+
+    np.testing.assert_array_less(
+        np.abs(jax.vmap(end)(x0, p, eps, h, side) - np.array([-1, 2, 2 / 3])), eps
+    )

@@ -182,3 +182,8 @@ except ImportError as error:
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "`plot` extra" in done.stdout
+
+
+def test_a_batch_over_the_mode():
+    ends = jax.vmap(lambda mode: hx.simulate(BREAKS, [1.0], mode=mode, params=9.0, **RUN).xs[-1, 0])
+    assert_allclose(ends(jnp.array([1, 0, 1])), [2, 1, 2], rtol=1e-14)
