@@ -1,6 +1,7 @@
 """`python -m hybrax`."""
 
 import csv
+import io
 import math
 import os
 import subprocess
@@ -166,3 +167,15 @@ def test_as_a_program_it_runs_in_float64_and_imports_the_files_neighbours(tmp_pa
     done = subprocess.run([sys.executable, *command], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "x = [1.000000001]" in done.stdout
+
+
+def test_the_files_are_written_though_the_reader_of_the_summary_has_gone(monkeypatch):
+    class ClosedPipe(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    monkeypatch.setattr(sys, "stdout", ClosedPipe())
+    with pytest.raises(SystemExit):
+        main("model.py:ready --png out.png --csv out.csv".split())
+    assert_allclose(float(table()[-1][1]), math.exp(-1), rtol=1e-9)
+    assert plt.imread("out.png").std() > 0

@@ -174,14 +174,17 @@ def _run(args: argparse.Namespace) -> hx.Solution:
         progress=args.progress,
         throw=False,
     )
-    print(solution)
-    if args.csv is not None:
-        _write_csv(args.csv, solution, example.labels)
-        print(f"Wrote {args.csv}")
-    if args.png is not None:
-        figure: Any = plot.time_series(solution, labels=example.labels)[0].figure
-        figure.savefig(args.png, format="png", dpi=120)
-        print(f"Wrote {args.png}")
+    # The files come first: printing fails if a reader such as `head` has closed the pipe.
+    try:
+        if args.csv is not None:
+            _write_csv(args.csv, solution, example.labels)
+        if args.png is not None:
+            figure: Any = plot.time_series(solution, labels=example.labels)[0].figure
+            figure.savefig(args.png, format="png", dpi=120)
+    finally:
+        print(solution)
+    for path in outputs:
+        print(f"Wrote {path}")
     return solution
 
 
