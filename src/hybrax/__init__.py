@@ -3,25 +3,25 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._analysis.continuation import continuation
-from ._analysis.distance import distance
-from ._analysis.ensemble import ensemble
-from ._analysis.linearize import linearize
-from ._analysis.optimize import optimize
-from ._analysis.orbit import periodic_orbit
-from ._analysis.saltation import saltation
-from ._analysis.sensitivity import sensitivity
-from ._analysis.sweep import sweep
-from ._integrate.tableaus import RK4, Dopri8, Euler, Heun, Tsit5
+from ._convergence.distance import distance
+from ._convergence.sweep import sweep
+from ._ensemble.ensemble import ensemble
 from ._model.controls import PiecewiseConstant, PiecewiseLinear
 from ._model.outcomes import EventKind, Result
 from ._model.shapes import Affine, Plane, Polytope
 from ._model.systems import Edge, HybridSystem, SwitchedSystem
+from ._optimize import optimize
+from ._orbits.continuation import continuation
+from ._orbits.periodic import periodic_orbit
 from ._relaxed.relax import relax
 from ._relaxed.warning import UnderResolvedWarning
+from ._sensitivity.linearize import linearize
+from ._sensitivity.saltation import saltation
+from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
 from ._simulate.solution import Solution
 from ._simulate.throw import SimulationError
+from ._solvers.tableaus import RK4, Dopri8, Euler, Heun, Tsit5
 
 __all__ = [
     "RK4",

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from support.smooth import BREAKS, decay, rk4_factor
 
 import hybrax as hx
-from hybrax._simulate.compiled import compiled
+from hybrax._jax.compiled import compiled
 
 RUN = {"t1": 1.0, "h": 0.005, "save": "final"}
 

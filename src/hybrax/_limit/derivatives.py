@@ -6,10 +6,10 @@ from jaxtyping import Array
 
 from .._model.geometry import rate
 from .._model.model import Time, Vector
+from .._model.tolerances import loose
 from .locate import Stop
 from .retime import ghost, retime
 from .state import NOTHING, State
-from .tolerances import loose
 from .view import at, first
 from .watch import Watch
 

@@ -12,8 +12,8 @@ from .._model.execution import Point
 from .._model.geometry import depth_and_normal, linearise, rate
 from .._model.linalg import divide, matvec, pseudo_inverse, unit
 from .._model.model import END, HybridModel, Index, Time, Vector, lookup
+from .._model.tolerances import epsilon, loose, negligible, rounding
 from .state import HELD, Contacts, Flags, Values
-from .tolerances import epsilon, loose, negligible, rounding
 from .view import Local, Rows, Traits, View, at, first, only
 
 # A guard of the far mode must exceed its rounding this many times to end a slide, so that the

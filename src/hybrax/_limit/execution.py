@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._integrate.runge_kutta import Integrator
 from .._model.execution import Entry, Execution, Gear, Point
 from .._model.model import HybridModel, Index, Model, Time, Vector
 from .._model.outcomes import EventKind, Result
+from .._model.tolerances import shortest_flight
+from .._solvers.runge_kutta import Integrator
 from .derivatives import with_derivatives
 from .edges import EdgeView
 from .gliding import Clear
@@ -18,7 +19,6 @@ from .retime import ghost, retime
 from .settle import DONE, JUMP, RELEASE, Move, decide
 from .signs import SignView
 from .state import BROKE, CROSSED, FREE, HELD, LEAPT, NOTHING, OUTSIDE, Contacts, Instant, State
-from .tolerances import shortest_flight
 from .view import View, at, first, only
 from .watch import Watch
 

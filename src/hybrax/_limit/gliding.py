@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._integrate.runge_kutta import Integrator
 from .._model.geometry import rate
 from .._model.model import Index, Time, Vector
+from .._model.tolerances import loose
+from .._solvers.runge_kutta import Integrator
 from .between import Probe, may_peak, sampled_peak
 from .state import State
-from .tolerances import loose
 from .view import View
 from .watch import Watch
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from .._model.geometry import linearise
 from .._model.linalg import divide, matvec, vecmat
 from .._model.model import Index, Time, Vector
+from .._model.tolerances import loose, negligible, rounding
 from .state import HELD, Contacts, Flags, Values
-from .tolerances import loose, negligible, rounding
 from .view import Local, Rows, View, at, only
 
 MOST_NEWTON_STEPS = 60

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._model.model import Index, Time, Vector, lookup
+from .._model.tolerances import epsilon, loose, rounding
 from .between import PARTS, Probe, crossing, may_peak, sampled_peak
 from .state import BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE
-from .tolerances import epsilon, loose, rounding
 from .view import at, first
 from .watch import PROJECT, STAY, STEP, Watch, Watched
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from jax import lax
 from jaxtyping import Array
 
-from .._integrate.runge_kutta import Field
-from .._integrate.tableaus import RK4, Heun
 from .._model.model import Time, Vector
+from .._solvers.runge_kutta import Field
+from .._solvers.tableaus import RK4, Heun
 
 HIGHEST_DERIVATIVE = 3
 

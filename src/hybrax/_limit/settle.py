@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 from .._model.geometry import linearise
 from .._model.linalg import matvec
 from .._model.model import Index, Vector
+from .._model.tolerances import negligible, rounding
 from .holding import Hold, hold
 from .standing import Standing, onto_guard, standing
 from .state import (
@@ -33,7 +34,6 @@ from .state import (
     Instant,
     State,
 )
-from .tolerances import negligible, rounding
 from .view import Local, View, at, first, only
 
 DONE, PIVOT, RELEASE, JUMP = range(4)

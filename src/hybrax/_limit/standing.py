@@ -7,8 +7,8 @@ from jaxtyping import Array
 
 from .._model.linalg import divide, matvec
 from .._model.model import Index, Vector
+from .._model.tolerances import epsilon, loose, rounding
 from .state import CROSSED, Flags, State, Values
-from .tolerances import epsilon, loose, rounding
 from .view import Local, Rows, View, at, only
 
 

@@ -13,8 +13,8 @@ from .._model.execution import Point
 from .._model.geometry import linearise, rate
 from .._model.linalg import divide, matvec
 from .._model.model import Index, Time, Vector
+from .._model.tolerances import epsilon, rounding
 from .state import Contacts, Flags, Values
-from .tolerances import epsilon, rounding
 
 Rows = Float[Array, "slots n"]
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._integrate.runge_kutta import Integrator, Sums, recomputed
 from .._model.geometry import linearise, rate
 from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
+from .._model.tolerances import epsilon, loose, rounding
+from .._solvers.runge_kutta import Integrator, Sums, recomputed
 from .holding import Hold, hold_at
 from .state import ABOVE, CROSSED, FREE, HELD, LET_GO, OUTSIDE, PUSHED, Contacts, Flags, Values
-from .tolerances import epsilon, loose, rounding
 from .view import Local, View, at
 
 Watched = Float[Array, " watched"]

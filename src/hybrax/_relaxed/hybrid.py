@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._integrate.runge_kutta import Field
 from .._model.execution import Entry, Gear, Point
 from .._model.linalg import divide
 from .._model.model import HybridModel, Index, Time, Vector
 from .._model.outcomes import Result
+from .._solvers.runge_kutta import Field
 from . import crossings, jumps
 from .charts import NOWHERE, Charts
 from .gliding import Blended, Free

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._integrate.runge_kutta import Integrator
-from .._integrate.tableaus import Euler
 from .._model.binding import bind
 from .._model.execution import Execution
 from .._model.model import Index, Model, SwitchedModel, Time, Vector
 from .._model.shapes import real_array
 from .._model.systems import HybridSystem, SwitchedSystem
+from .._solvers.runge_kutta import Integrator
+from .._solvers.tableaus import Euler
 from .charts import Charts
 from .crossings import enter
 from .depth import is_affine

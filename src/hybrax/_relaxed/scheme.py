@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._integrate.runge_kutta import Field, Integrator
 from .._model.execution import Entry, Execution, Point
 from .._model.model import Index, Time
+from .._solvers.runge_kutta import Field, Integrator
 from .depth import Scalar
 from .transition import Transition
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._integrate.runge_kutta import Field
 from .._model.execution import Entry, Gear, Point
 from .._model.geometry import rate
 from .._model.linalg import divide
 from .._model.model import Index, SwitchedModel, Time, Vector
 from .._model.outcomes import EventKind, Result
+from .._solvers.runge_kutta import Field
 from .depth import depth_of, steepness
 from .scheme import Packed, Scheme
 

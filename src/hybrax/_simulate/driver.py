@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._kernel.loop import Loop, Write, store
+from .._jax.loop import Loop, Write, store
 from .._model.execution import Entry, Execution, Gear, Point
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._kernel.loop import Loop
+from .._jax.loop import Loop
 
 UPDATES = 100
 

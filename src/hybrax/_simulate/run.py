@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._integrate.runge_kutta import Integrator
-from .._kernel.loop import run
+from .._jax.compiled import compiled
+from .._jax.loop import run
 from .._limit.execution import limit_execution
 from .._model.binding import bind
 from .._model.controls import Piecewise
 from .._model.execution import Entry, Point
 from .._model.model import HybridModel, Model
 from .._relaxed.relax import Relaxed
+from .._solvers.runge_kutta import Integrator
 from .arguments import MOST_STEPS
-from .compiled import compiled
 from .driver import Driver, Summary
 from .grid import SLIVER, Grid, steps_needed
 from .messages import REQUIREMENTS

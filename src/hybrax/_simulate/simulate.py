@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._integrate.runge_kutta import Integrator
-from .._integrate.tableaus import RK4
 from .._model.controls import Piecewise
 from .._model.systems import HybridSystem, SwitchedSystem
 from .._relaxed.relax import Relaxed
 from .._relaxed.warning import warn_if_differentiated
+from .._solvers.runge_kutta import Integrator
+from .._solvers.tableaus import RK4
 from . import arguments
 from .run import Limits, Request, solve
 from .solution import Solution

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.continuation import Branch
-from .._analysis.orbit import Orbit
-from .._analysis.orbit.arrays import is_traced
+from .._orbits.arrays import is_traced
+from .._orbits.branch import Branch
+from .._orbits.result import Orbit
 from . import _style as style
 from ._style import Axes
 from ._trajectories import phase_portrait, time_series

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._analysis.errors import Sweep
+from .._convergence.result import Sweep
 from . import _style as style
 from ._style import Axes, plt
 

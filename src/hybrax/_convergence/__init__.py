@@ -1,0 +1,1 @@
+"""Distances between runs, and sweeps over the strip width and the step."""

@@ -1,0 +1,165 @@
+"""What the runs of a sweep are measured against."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.binding import bind
+from .._model.tolerances import negligible, rounding
+from .._model.traced import call_user
+from .._simulate.interpolation import Points, Track, edge_ends, on_host, track_of, unrelaxed
+from .._simulate.simulate import simulate
+from .._simulate.solution import Solution
+from .._simulate.throw import SimulationError
+from .._solvers.tableaus import Dopri8
+from .distance import rho
+from .quotient import Quotient
+
+# The default reference takes each of these numbers of steps in turn, until two runs agree.
+REFERENCE_STEPS = tuple(2**power for power in range(9, 22, 2))
+# `simulate` compiles once for all caps on the steps from this one up.
+LEAST_CAP = 2**17
+
+
+class Problem(NamedTuple):
+    """What all the runs of a sweep share."""
+
+    x0: Any
+    t0: float
+    t1: float
+    times: Float[np.ndarray, " times"]
+    mode: Any
+    params: Any
+    control: Any
+    derivative: bool
+
+    def run(self, system: Any, **method: Any) -> tuple[Solution, Float[Array, "n n"] | None]:
+        """A run, and on request the Jacobian of its last saved state."""
+        shared = {name: getattr(self, name) for name in ("t0", "t1", "mode", "params", "control")}
+
+        def last_state(x0: Any) -> tuple[Array, Solution]:
+            solution = simulate(system, x0, save=self.times, throw=False, **shared, **method)
+            return solution.xs[-1], solution
+
+        if not self.derivative:
+            return last_state(self.x0)[1], None
+        return jax.jacfwd(last_state, has_aux=True)(self.x0)[::-1]
+
+
+class Reference(NamedTuple):
+    """A track and its last Jacobian. The floors are their own errors, as far as known."""
+
+    space: Quotient
+    times: np.ndarray
+    track: Track
+    jacobian: Any = None
+    floor: float = 0.0
+    derivative_floor: float = 0.0
+    has_modes: bool = True
+
+    def error(self, run: Solution) -> float:
+        """The largest distance of `run` at the saved times."""
+        track = track_of(run, self.space.ends)
+        if not self.has_modes:
+            track = track._replace(rows=track.rows._replace(modes=0 * track.rows.modes))
+        return rho(self.space, track, self.track, self.times.astype(float))
+
+    def derivative_error(self, jacobian: Any) -> float:
+        """The largest error in an entry of `jacobian`."""
+        return float(np.max(np.abs(np.asarray(jacobian) - self.jacobian)))
+
+    def floored(self, floor: float = 0.0, derivative_floor: float = 0.0) -> "Reference":
+        """With these floors, or else that of rounding."""
+        size = 0 if self.jacobian is None else np.abs(self.jacobian).max()
+        return self._replace(
+            floor=max(floor, rounding(self.times) * np.abs(self.track.rows.xs).max()),
+            derivative_floor=max(derivative_floor, rounding(self.times) * float(size)),
+        )
+
+
+def reference_for(system: Any, problem: Problem, given: Any, finest: float) -> Reference:
+    """The reference of a sweep whose smallest step is `finest`."""
+    system = unrelaxed(system)
+    if given is None:
+        return _limit(system, problem, finest)
+    if callable(given):
+        return _closed_form(system, problem, given)
+    if not isinstance(given, Solution):
+        raise TypeError(f"reference must be a Solution or a function (t, x0), but is {given!r}.")
+    if problem.derivative:
+        raise ValueError(
+            "A Solution has no derivative. Leave reference= out, or give a closed form."
+        )
+    if given.result.ndim > 0 or not given.ok:
+        raise ValueError(f"reference must be a single run that succeeded. {given.message}")
+    reference = _of_run(system, problem, given, None)
+    if not np.isfinite(reference.track.at(problem.times.astype(float))[1]).all():
+        raise ValueError("reference must cover the saved times, and its event log must too.")
+    return reference.floored()
+
+
+def _of_run(system: Any, problem: Problem, run: Solution, jacobian: Any) -> Reference:
+    run, ends = on_host(run, system, "sweep"), edge_ends(system, len(run.edge_names))
+    space = Quotient(system, problem.params, np.asarray(problem.x0), ends)
+    jacobian = None if jacobian is None else np.asarray(jacobian)
+    return Reference(space, problem.times, track_of(run, ends), jacobian)
+
+
+def _limit(system: Any, problem: Problem, finest: float) -> Reference:
+    best, change = None, np.inf
+    for steps in REFERENCE_STEPS:
+        h = (problem.t1 - problem.t0) / steps or finest
+        if best is not None and h < rounding(problem.x0) * max(abs(problem.t0), abs(problem.t1)):
+            break
+        run, jacobian = problem.run(system, h=h, steps=max(steps, LEAST_CAP), integrator=Dopri8())
+        run = jax.tree.map(np.asarray, run)
+        if run.ok and best is not None:
+            previous, change = change, best.error(run)
+            drift = best.derivative_error(jacobian) if problem.derivative else 0.0
+            best = _of_run(system, problem, run, jacobian).floored(change, drift)
+            # It has converged, or else all that changes is rounding that the system magnifies.
+            size = np.abs(run.xs).max()
+            stalled = previous / 4 < change < rounding(problem.x0) ** 0.5 * size
+            if change <= negligible(problem.x0) * size or stalled:
+                break
+        elif run.ok:
+            best = _of_run(system, problem, run, jacobian).floored()
+            continue
+        else:
+            best = None  # A coarser run succeeded only by missing the failure.
+        if h <= finest / 4:
+            break
+    if best is None:
+        advice = "Give reference= or error= instead."
+        raise SimulationError(
+            f"The reference, a limit execution, failed. {run.message} {advice}", run
+        )
+    return best
+
+
+def _closed_form(system: Any, problem: Problem, formula: Any) -> Reference:
+    x0, ts = problem.x0, problem.times.astype(float)
+
+    def state(t: float, x0: Any) -> Array:
+        x = jnp.atleast_1d(jnp.asarray(call_user("reference", formula, t=t, x0=x0)))
+        if x.shape != x0.shape:
+            raise ValueError(f"reference must return the state's shape {x0.shape}, not {x.shape}.")
+        return x.astype(x0.dtype)
+
+    xs = np.array([state(t, x0) for t in ts.tolist()], float)
+    if not np.isfinite(xs).all():
+        raise ValueError(f"reference is not finite at t = {ts[~np.isfinite(xs).all(1)][0]}.")
+    jacobian = jax.jacfwd(lambda x0: state(float(ts[-1]), x0))(x0) if problem.derivative else None
+
+    # A formula has neither modes nor a log, so all modes count as one.
+    ends = np.zeros((len(bind(system, x0, problem.params, problem.control).edge_names), 2), int)
+    zeros = np.zeros(len(ts), int)
+    rows = Points(ts, xs, zeros, zeros > 0, zeros)
+    none = rows.take(slice(0))
+    track = Track(rows, none, none, np.zeros((0, len(ends)), bool), -np.inf, False)
+    space = Quotient(system, problem.params, np.asarray(x0), ends)
+    jacobian = None if jacobian is None else np.asarray(jacobian)
+    return Reference(space, problem.times, track, jacobian, has_modes=False).floored()

@@ -1,0 +1,145 @@
+"""The error of a run, over a grid of strip widths and steps."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._relaxed.relax import Relaxed, relax
+from .._simulate import arguments
+from .._simulate.solution import Solution
+from .._solvers.runge_kutta import Integrator
+from .._solvers.tableaus import RK4
+from .reference import LEAST_CAP, Problem, reference_for
+from .result import Sweep
+
+SAVED_TIMES = 101
+
+
+def sweep(
+    system: Any,
+    x0: Any,
+    *,
+    t1: float,
+    eps: Any,
+    h: Any,
+    params: Any = None,
+    paired: bool = False,
+    reference: Solution | Callable[..., Any] | None = None,
+    error: Callable[[Solution], Any] | None = None,
+    derivative: bool = False,
+    save: Any = None,
+    t0: float = 0.0,
+    mode: Any = None,
+    control: Any = None,
+    integrator: Integrator = RK4(),  # noqa: B008
+) -> Sweep:
+    """Runs `relax(system, eps[i])` at step `h[j]`, and gives its error as `errors[i, j]`.
+
+    The error is the largest `distance` from the reference at the saved times. A run that fails
+    has the error NaN, and spoils no other. Each run costs only its own steps.
+
+    Args:
+        system: What to run. If it is already relaxed, its options are kept and `eps` replaced.
+        x0: The initial state.
+        t1: The final time.
+        eps: The strip widths. None runs `system` as it is, and gives `errors[j]`.
+        h: The steps.
+        params: As for `simulate`, and so are `t0`, `mode`, `control` and `integrator`.
+        paired: Runs `eps[k]` with `h[k]` alone, and gives `errors[k]`.
+        reference: A `Solution`, or a closed form `(t, x0) -> x`. By default it is the limit
+            execution with `Dopri8`, at a step refined until the result stops changing.
+        error: A function from a run's `Solution` to its error, in place of the distance.
+        derivative: Whether to give the error of ∂x/∂x0 at the last saved time as well.
+        save: The times to save and compare at, or "final". By default 101, evenly spaced.
+    """
+    if any(arguments.is_traced(leaf) for leaf in jax.tree.leaves((x0, t0, t1, eps, h, params))):
+        raise TypeError("sweep compiles its own runs, and cannot be under jit, vmap or grad.")
+    x0 = arguments.initial_state(x0)
+    t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", t1)
+    h, eps = _positive("h", h), None if eps is None else _positive("eps", eps)
+    if paired and (eps is None or len(eps) != len(h)):
+        raise ValueError(f"paired=True needs one eps for each of the {len(h)} values of h.")
+    if error is not None and not callable(error):
+        raise TypeError(f"error must be a function of a Solution, but is {error!r}.")
+    if error is not None and reference is not None and not derivative:
+        raise ValueError("error= takes the place of the distance from reference=. Give one.")
+    # One cap for all, since a compilation is shared between runs whose caps are alike.
+    cap = max(arguments.grid_size(t0, t1, float(h.min()), None, x0.dtype)[0], LEAST_CAP)
+    times = _times(save, t0, t1, reference, x0.dtype)
+    problem = Problem(x0, t0, t1, times, mode, params, control, bool(derivative))
+
+    needed = error is None or derivative
+    truth = reference_for(system, problem, reference, h.min()) if needed else None
+    measure = error or truth.error  # type: ignore[union-attr]
+
+    def cell(width: Any, step: float) -> Any:
+        return problem.run(_with_eps(system, width), h=step, steps=cap, integrator=integrator)
+
+    # Each h has its own batch, so that no device makes a coarse run wait for a fine one.
+    cells = []
+    for j, step in enumerate(map(float, h)):
+        if eps is None:
+            batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], cell(None, step))
+        else:
+            widths = jnp.asarray(eps[j : j + 1] if paired else eps, x0.dtype)
+            batch = jax.vmap(functools.partial(cell, step=step))(widths)
+        batch = jax.tree.map(np.asarray, batch)
+        for i in range(len(batch[0].result)):
+            run, jacobian = jax.tree.map(lambda leaf, i=i: leaf[i], batch)
+            gap = truth.derivative_error(jacobian) if truth and derivative and run.ok else np.nan
+            value = _scalar(measure(run)) if run.ok else np.nan
+            cells.append((value, gap, run.result, run.stats.under_resolved))
+
+    def table(column: Any) -> np.ndarray:
+        return np.array(column) if eps is None or paired else np.reshape(column, (len(h), -1)).T
+
+    errors, derivative_errors, results, under_resolved = map(table, zip(*cells, strict=True))
+    return Sweep(
+        eps=eps,
+        h=h,
+        errors=errors,
+        derivative_errors=derivative_errors if derivative else None,
+        results=results,
+        under_resolved=under_resolved,
+        floor=truth.floor if truth and error is None else 0.0,
+        derivative_floor=truth.derivative_floor if truth else 0.0,
+    )
+
+
+def _with_eps(system: Any, eps: Any) -> Any:
+    """`system` at width `eps`. It does not warn, since the sweep reports what is under-resolved."""
+    if not isinstance(system, Relaxed):
+        return system if eps is None else relax(system, eps, warn=False)
+    return dataclasses.replace(system, eps=system.eps if eps is None else eps, warn=False)
+
+
+def _positive(name: str, values: Any) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(arguments.numbers(name, values), float))
+    if values.ndim != 1 or values.size == 0 or not np.all((values > 0) & np.isfinite(values)):
+        raise ValueError(f"{name} must be a vector of positive numbers, but is {values}.")
+    return values
+
+
+def _times(save: Any, t0: float, t1: float, reference: Any, dtype: Any) -> np.ndarray:
+    if isinstance(save, str):
+        if save != "final":
+            raise ValueError(f'save must be "final" or an array of times, not {save!r}.')
+        save = [t1]
+    if save is None and isinstance(reference, Solution):
+        # At its own times the reference needs no interpolation.
+        own = np.unique(reference.ts)
+        own = own[(own >= t0) & (own <= t1)]
+        save = own[np.linspace(-1, -len(own), SAVED_TIMES).astype(int)] if len(own) else None
+    save = np.linspace(t0, t1, SAVED_TIMES) if save is None else save
+    return np.unique(arguments.save_times(save, t0, t1, dtype)[0])
+
+
+def _scalar(value: Any) -> float:
+    if np.ndim(value) != 0:
+        raise ValueError(f"error must return a scalar, but returned shape {np.shape(value)}.")
+    return float(value)

@@ -1,0 +1,1 @@
+"""Large batches, in chunks and over devices."""

@@ -1,0 +1,273 @@
+"""`vmap` in chunks of bounded memory, over all devices."""
+
+import contextlib
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._jax.jaxpr_cache import Staged, stage
+from .device_errors import Failures
+
+# By default a chunk's intermediate arrays take about this much of a device...
+CHUNK_BYTES = 2**27
+# ...and it has no more members than this, which already hides the cost of starting a chunk.
+LARGEST_CHUNK = 8192
+PROGRESS_UPDATES = 50
+
+_AXIS = "ensemble"
+
+
+class _Plan(NamedTuple):
+    """Members are laid out as (chunks, size, devices).
+
+    So they are dealt to the devices in turn, which shares the work evenly in a sorted batch.
+    """
+
+    function: Staged
+    mesh: Mesh | None
+    size: int
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+
+def ensemble(
+    fn: Callable[[Any], PyTree],
+    batch: PyTree,
+    *,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> PyTree:
+    """The result of `jax.vmap(fn)(batch)`, computed in chunks over all devices.
+
+    It works under `jit`, `vmap` and both modes of autodiff, also in values that `fn` closes over.
+    Under `jax.distributed`, every process passes the same batch and gets the whole result.
+
+    Args:
+        fn: A function of one member, which returns a tree of arrays such as a `Solution`.
+        batch: A tree of arrays with the members on their first axis.
+        chunk_size: The most members that a device works on at once. The default follows from the
+            memory that one member needs.
+        devices: The devices to use, by default `jax.devices()`.
+        progress: Whether to show a progress bar.
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of one member, but is a {type(fn).__name__}.")
+    whole = isinstance(chunk_size, numbers.Integral) and not isinstance(chunk_size, bool)
+    if chunk_size is not None and not (whole and chunk_size > 0):
+        raise ValueError(f"chunk_size must be a positive integer, but is {chunk_size!r}.")
+    count, mesh = _count(batch), _mesh(devices)
+    leaves, structure = jax.tree.flatten(batch)
+    results: list[Any] = []
+
+    # Random keys travel as their raw data, which NumPy can hold.
+    def of_raw_member(*raw: Array) -> list[Array]:
+        result = fn(jax.tree.unflatten(structure, map(_like, raw, leaves)))
+        result = jax.tree.map(jnp.asarray, result)
+        results.append(jax.tree.map(jax.typeof, result))
+        return [*map(_raw, jax.tree.leaves(result))]
+
+    members = [*map(_raw, leaves)]
+    kinds = [
+        jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type)
+        for x in map(jax.typeof, members)
+    ]
+    function, constants, outputs = stage(of_raw_member, *kinds)
+
+    share = -(-count // (1 if mesh is None else mesh.size))
+    if chunk_size is None:
+        chunk_size = min(CHUNK_BYTES // max(function.bytes, 1), LARGEST_CHUNK)
+        chunk_size = max(min(chunk_size, share // PROGRESS_UPDATES) if progress else chunk_size, 1)
+    if count == 0 or not outputs:
+        values = [jnp.zeros((count, *kind.shape), kind.dtype) for kind in outputs]
+    else:
+        chunks = -(-share // int(chunk_size))
+        plan = _Plan(function, mesh, -(-share // chunks))
+        if _is_at_hand([*constants, *members]):
+            values = _chunk_by_chunk(plan, constants, members, outputs, bool(progress))
+        else:
+            values = _in_one_program(plan, constants, members, bool(progress))
+    types, shape = jax.tree.flatten(results[0])
+    return jax.tree.unflatten(shape, map(_like, values, types))
+
+
+def _count(batch: PyTree) -> int:
+    sizes = {}
+    for path, leaf in jax.tree.leaves_with_path(batch):
+        name = f"batch{jax.tree_util.keystr(path)}"
+        if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
+            raise TypeError(
+                f"{name} must be an array with the members on its first axis, but is {leaf!r}. "
+                "Make a list into an array, and let fn close over what the members share."
+            )
+        sizes[name] = len(leaf)
+    if len(set(sizes.values())) != 1:
+        raise ValueError(f"batch must hold arrays of one length, but their lengths are {sizes}.")
+    return next(iter(sizes.values()))
+
+
+def _mesh(devices: Sequence[Any] | None) -> Mesh | None:
+    """The devices to share the work, or None to leave the placement to JAX."""
+    if devices is None:
+        # Inside the caller's own mesh or `shard_map`, the devices are already spoken for.
+        free = jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty
+        return Mesh(jax.devices(), _AXIS) if free else None
+    listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else []
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise ValueError(f"devices must be a list such as jax.devices(), but is {devices!r}.")
+    return Mesh(listed, _AXIS)
+
+
+def _bar(count: int) -> Any:
+    from tqdm.auto import tqdm  # The import warns in a notebook without widgets.
+
+    return tqdm(total=count, unit="member")
+
+
+def _is_key(x: Any) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+
+
+def _raw(x: Any) -> Any:
+    return jax.random.key_data(x) if _is_key(x) else x
+
+
+def _like(raw: Array, original: Any) -> Array:
+    return jax.random.wrap_key_data(raw, dtype=original.dtype) if _is_key(original) else raw
+
+
+def _is_at_hand(values: Sequence[Any]) -> bool:
+    """Whether this process can read `values`, and what is computed from them."""
+    probe = lax.neg(np.int32(0))  # Under `jit`, this is traced even if no value is.
+    return not any(
+        isinstance(x, jax.core.Tracer) or (isinstance(x, jax.Array) and not x.is_fully_addressable)
+        for x in (probe, *values)
+    )
+
+
+def _laid_out(plan: _Plan, members: Any, xp: Any) -> Any:
+    """`members` in whole chunks. Copies of the last one fill up, as they cannot fail alone."""
+    filler = xp.repeat(members[-1:], -len(members) % (plan.size * plan.devices), 0)
+    chunks = (len(members) + len(filler)) // (plan.size * plan.devices)
+    shape = (chunks, plan.size, plan.devices, *members.shape[1:])
+    return xp.concatenate([members, filler]).reshape(shape)
+
+
+def _in_order(values: Any, count: int) -> Any:
+    return values.reshape(np.prod(values.shape[:3]), *values.shape[3:])[:count]
+
+
+def _on_devices(plan: _Plan, function: Callable[..., Any], constants: Any, chunks: Any) -> Any:
+    if plan.mesh is None:
+        return function(constants, chunks)
+    dealt = PartitionSpec(None, None, _AXIS)
+    specs = (PartitionSpec(), dealt)
+    return jax.shard_map(
+        function, mesh=plan.mesh, in_specs=specs, out_specs=dealt, check_vma=False
+    )(constants, chunks)
+
+
+def _run_chunk(plan: _Plan, constants: list[Array], chunk: list[Array]) -> list[Array]:
+    """One device's part of one chunk."""
+    results = jax.vmap(plan.function, (None, 0))(constants, [x[0, :, 0] for x in chunk])
+    return [x[None, :, None] for x in results]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _one_chunk(plan: _Plan, constants: list[Any], chunk: list[Any]) -> list[Array]:
+    return _on_devices(plan, functools.partial(_run_chunk, plan), constants, chunk)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _in_one_program(
+    plan: _Plan, constants: list[Any], members: list[Any], progress: bool
+) -> list[Array]:
+    """Each device loops over its own chunks. The bar follows the first device."""
+    count, failures = len(members[0]), Failures(_AXIS)
+    chunks = [_laid_out(plan, x, jnp) for x in members]
+    run: Callable[..., list[Array]] = functools.partial(_run_chunk, plan)
+    if plan.devices > 1:
+        run = functools.partial(failures.put_aside, run)
+    if len(chunks[0]) > 1:
+        # Reverse mode runs a chunk again, since to keep its intermediates would not be bounded.
+        run = jax.checkpoint(run)
+    bars: list[Any] = []
+
+    def report(index: np.ndarray, device: np.ndarray) -> None:
+        done = min((int(index) + 1) * plan.size * plan.devices, count)
+        if device == 0:
+            if index == 0:
+                bars[:] = [_bar(count)]
+            bars[0].update(done - bars[0].n)
+            if done == count:
+                bars[0].close()
+
+    def on_device(constants: list[Array], chunks: list[Array]) -> list[Array]:
+        def step(item: tuple[Array, list[Array]]) -> list[Array]:
+            results = run(constants, [x[None] for x in item[1]])
+            if progress:
+                device = 0 if plan.mesh is None else lax.axis_index(_AXIS)
+                jax.debug.callback(report, item[0], device)
+            return [x[0] for x in results]
+
+        return failures.raised(lax.map(step, (jnp.arange(len(chunks[0])), chunks)))
+
+    results = [_in_order(x, count) for x in _on_devices(plan, on_device, constants, chunks)]
+    if plan.mesh is None or not plan.mesh.is_multi_process:
+        return results
+    return lax.with_sharding_constraint(results, NamedSharding(plan.mesh, PartitionSpec()))
+
+
+def _chunk_by_chunk(
+    plan: _Plan, constants: list[Any], members: list[Any], outputs: list[Any], progress: bool
+) -> list[Array]:
+    """A loop on the host, which can be interrupted and keeps the results off the devices."""
+    count, stride = len(members[0]), plan.size * plan.devices
+    members = [np.asarray(x) for x in members]
+    results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
+    spread = plan.mesh is not None and plan.mesh.is_multi_process
+    if plan.mesh is not None and not spread:
+        constants = jax.device_put(constants, NamedSharding(plan.mesh, PartitionSpec()))
+
+    silent = not progress or (spread and jax.process_index() > 0)
+    with contextlib.nullcontext() if silent else _bar(count) as bar:
+        for start in range(0, count, stride):
+            stop = min(start + stride, count)
+            chunk = [_laid_out(plan, x[start:stop], np) for x in members]
+            where = (
+                f"The ensemble was running members {start} to {stop - 1}. An index in the message "
+                "counts within one device's part of these."
+            )
+            values = _fetched(functools.partial(_one_chunk, plan, constants, chunk), spread, where)
+            for result, value in zip(results, values, strict=True):
+                result[start:stop] = _in_order(value, stop - start)
+            if bar is not None:
+                bar.update(stop - start)
+    return [jnp.asarray(results.pop(0)) for _ in outputs]
+
+
+def _fetched(run: Callable[[], list[Array]], spread: bool, where: str) -> list[np.ndarray]:
+    """The results of `run` on the host. If it fails in one process, it raises in all."""
+    try:
+        values = jax.block_until_ready(run())
+    except Exception as error:
+        if spread:
+            multihost_utils.process_allgather(np.True_)
+        error.add_note(where)
+        raise
+    if not spread:
+        return [np.asarray(x) for x in values]
+    if (failed := np.flatnonzero(multihost_utils.process_allgather(np.False_))).size:
+        raise RuntimeError(f"A member failed in process {failed[0]}, which tells why. {where}")
+    return multihost_utils.process_allgather(values, tiled=True)

@@ -1,0 +1,1 @@
+"""What hybrax builds on JAX: the loop primitive, fusion, caches, callbacks and internals."""

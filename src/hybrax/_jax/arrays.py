@@ -1,0 +1,52 @@
+"""Small operations on arrays and trees of them."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+T = TypeVar("T")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is unknown until run time."""
+    kinds = set(map(type, jax.tree.leaves(trees)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+
+
+def epsilon(like: Any) -> float:
+    """The spacing of floats of the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """One of two trees of the same shapes."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def at(rows: Array, index: Array, axis: int = 0) -> Array:
+    """`rows[index]` along `axis`, with the index clamped."""
+    if rows.shape[axis] == 1:
+        return lax.squeeze(rows, (axis,))
+    return lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)
+
+
+def put(rows: Array, index: Array, value: Array) -> Array:
+    """`rows` with `value` in row `index`, which is clamped."""
+    value = jnp.asarray(value).astype(rows.dtype)
+    return lax.dynamic_update_index_in_dim(rows, value, index, 0, allow_negative_indices=False)
+
+
+def first(flags: Bool[Array, " count"]) -> Int[Array, ""]:
+    """The index of the first true flag, or the last index."""
+    last = len(flags) - 1
+    if last == 0:
+        return jnp.int32(0)
+    return jnp.min(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), last))
+
+
+def only(index: Array, count: int) -> Bool[Array, " count"]:
+    """Flags of which one is true."""
+    return jnp.arange(count, dtype=jnp.int32) == index

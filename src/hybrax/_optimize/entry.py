@@ -1,0 +1,218 @@
+"""`optimize`: from the user's arguments to an `Optimum`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.systems import HybridSystem, SwitchedSystem
+from .._relaxed.relax import Relaxed, relax
+from .._simulate.arguments import count, is_traced, numbers
+from .._simulate.solution import Solution
+from .._solvers.runge_kutta import Integrator
+from .._solvers.tableaus import RK4
+from . import plan
+from .centring import centred
+from .line_search import LineSearch
+from .optimum import Optimum
+from .pose import pose
+from .problem import Problem
+from .stage import Solver
+from .steppers import OptaxStepper, Stepper
+
+Function = Callable[..., Any]
+
+MAX_ITERATIONS = 10_000
+# Each stage's first point is in the history too.
+SPARE_ROWS = 256
+
+
+def optimize(
+    system: Any,
+    x0: Any,
+    *,
+    t1: Any,
+    h: Any,
+    controls: Any = None,
+    running_cost: Function | None = None,
+    terminal_cost: Function | None = None,
+    terminal_constraint: Function | None = None,
+    bounds: Any = None,
+    mode: Any = None,
+    params: Any = None,
+    path_constraint: Function | None = None,
+    policy: Function | None = None,
+    free_x0: Any = False,
+    free_params: Any = False,
+    free_t1: Any = False,
+    t0: Any = 0.0,
+    steps: int | None = None,
+    integrator: Integrator = RK4(),  # noqa: B008
+    execution: Literal["both", "relaxed", "limit"] = "both",
+    eps: Any = None,
+    optimizer: Any = None,
+    max_iterations: int = MAX_ITERATIONS,
+    tol: Any = None,
+    constraint_tol: Any = None,
+    progress: bool = False,
+) -> Optimum:
+    """Finds a local minimum of ∫ running_cost dt + terminal_cost, subject to the constraints.
+
+    It descends on the relaxation while shrinking ε, and then on the limit execution, from which
+    the reported cost and solution always come. It runs under `jit` and `vmap`. A search that fails
+    raises nothing: `ok` is false, `message` says why, and the best point found is returned.
+
+    Args:
+        system: What to run. A relaxed system gives its first ε and its transition function.
+        x0: The initial state, or a function of the parameters that returns it.
+        t1: The final time.
+        h: The step of the limit execution. The relaxation takes shorter ones if it needs them.
+        controls: The first guess, of shape (intervals, m), held constant on equal intervals.
+        running_cost: A function `(t, x, u, p)`.
+        terminal_cost: A function `(x, p)`.
+        terminal_constraint: A function `(x, p)` whose values must be zero.
+        bounds: `(lower, upper)` for the controls, or for the output of the policy. Each side is
+            None or broadcasts to their shape.
+        mode: The first mode, as for `simulate`.
+        params: Any tree, passed to the callbacks as `p`.
+        path_constraint: A function `(t, x, u, p)` whose values must never be positive.
+        policy: Instead of `controls`, a function `(t, x) -> u`. Its array leaves are optimised.
+        free_x0: True to optimise x0, a tuple `(lower, upper)` to do so within bounds, or a list
+            with one of those, or False, for each entry.
+        free_params: True for all parameters, a list of names, or a dict from names to what
+            `free_x0` takes.
+        free_t1: True to optimise t1, or a tuple `(lower, upper)`.
+        t0: The initial time.
+        steps: A cap on the steps of `h`, which is needed if `t0`, `t1` or `h` is traced.
+        integrator: As for `simulate`.
+        execution: "both", or "relaxed" or "limit" to descend on that one alone.
+        eps: The first width, which then shrinks, or a sequence with the whole schedule.
+        optimizer: Any Optax optimiser. The default is L-BFGS with a line search.
+        max_iterations: The most trial points.
+        tol: The largest relative gradient that counts as converged: 1e-4, or 1e-2 in float32.
+        constraint_tol: The largest violation that counts as met, for all constraints or for each.
+        progress: Whether to show a progress bar.
+    """
+    if execution not in ("both", "relaxed", "limit"):
+        raise ValueError(f'execution must be "both", "relaxed" or "limit", not {execution!r}.')
+    if eps is not None and execution == "limit":
+        raise ValueError('eps has no use with execution="limit".')
+    relaxed = system if isinstance(system, Relaxed) else None
+    system = system if relaxed is None else relaxed.system
+    if not isinstance(system, HybridSystem | SwitchedSystem):
+        raise TypeError(
+            f"system must be a HybridSystem, a SwitchedSystem or a relaxed one: got {system!r}."
+        )
+    problem = pose(
+        system,
+        {"x0": x0, "t1": t1, "controls": controls, "policy": policy, "params": params},
+        {"x0": free_x0, "t1": free_t1, "params": free_params},
+        bounds=bounds,
+        t0=t0,
+        h=h,
+        steps=steps,
+        mode=mode,
+        integrator=integrator,
+        running_cost=running_cost,
+        terminal_cost=terminal_cost,
+        terminal_constraint=terminal_constraint,
+        path_constraint=path_constraint,
+    )
+    guess, layout = problem.variables.guess, problem.layout()
+    dtype, most = guess.dtype, count("max_iterations", max_iterations, 1)
+    if tol is None:
+        tol = 1e-4 if dtype == jnp.float64 else 1e-2
+    if constraint_tol is not None:
+        constraint_tol = _positive("constraint_tol", constraint_tol, dtype, (layout.components,))
+    if eps is not None:
+        eps = _positive("eps", eps, dtype, (max(np.size(eps), 1),) if np.ndim(eps) else ())
+    elif relaxed is not None:
+        eps = relaxed.eps
+    options = {} if relaxed is None else {"phi": relaxed.phi, "literal": relaxed.literal}
+    relaxes = execution != "limit" and (isinstance(system, SwitchedSystem) or bool(system.edges))
+    solver = Solver(
+        problem=problem,
+        stepper=_stepper(optimizer, problem),
+        relaxation=_Relaxation(options) if relaxes else None,
+        tol=_positive("tol", tol, dtype, ()),
+        constraint_tol=constraint_tol,
+        layout=layout,
+        polishes=execution != "relaxed" or not relaxes,
+        progress=bool(progress),
+    )
+    assert most is not None
+    rows = max(most, MAX_ITERATIONS) + SPARE_ROWS
+    outcome = plan.search(solver, eps, np.int32(most), rows)
+    return _optimum(problem, outcome, layout.equalities)
+
+
+class _Relaxation(eqx.Module):
+    options: dict[str, Any]
+
+    def __call__(self, system: Any, eps: Any) -> Relaxed:
+        system = centred(system, eps) if isinstance(system, HybridSystem) else system
+        # Trials may step over a strip. A point is never descended from until it is resolved.
+        return relax(system, eps, warn=False, **self.options)
+
+
+def _positive(name: str, value: Any, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
+    value = numbers(name, value)
+    if value.shape not in ((), shape):
+        raise ValueError(f"{name} has shape {value.shape}, where {shape} or a scalar is needed.")
+    if not is_traced(value) and not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
+        raise ValueError(f"{name} must be positive and finite, but is {value}.")
+    return jnp.broadcast_to(jnp.asarray(value).astype(dtype), shape)
+
+
+def _stepper(optimizer: Any, problem: Problem) -> Stepper:
+    if optimizer is None:
+        return LineSearch(problem.variables.bounded)
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be one such as optax.adam(0.1), but is {optimizer!r}.")
+    return OptaxStepper(optimizer, problem.variables)
+
+
+def _optimum(problem: Problem, outcome: plan.Outcome, equalities: int) -> Optimum:
+    z, ledger = outcome.point.z, outcome.ledger
+    choice, run = problem.variables.at(z), problem.run(z)
+    solution, history = problem.solution(z), ledger.history()
+    if not is_traced(z, *jax.tree.leaves(solution)):
+        history = jax.tree.map(lambda x: _first(x, int(history.count)) if x.ndim else x, history)
+        solution = _trimmed(solution)
+    return Optimum(
+        controls=choice["controls"],
+        policy=choice["policy"],
+        x0=run["x0"],
+        params=choice["params"],
+        t1=run["t1"],
+        control=run["control"],
+        cost=outcome.point.cost,
+        solution=solution,
+        violations=outcome.point.violation,
+        tolerances=outcome.tolerances,
+        stationarity=outcome.stationarity,
+        iterations=ledger.iterations,
+        rejected=ledger.rejected,
+        history=history,
+        _status=outcome.status,
+        _failure=ledger.failure,
+        _equalities=equalities,
+    )
+
+
+def _trimmed(solution: Solution) -> Solution:
+    """`solution` without the rows after its end, which a cap on the steps leaves over."""
+    ts = np.asarray(solution.ts)
+    used = int(np.sum(ts < ts[-1])) + 1
+    names = ("ts", "xs", "modes", "on_guard", "signs")
+    rows = {name: getattr(solution, name) for name in names}
+    return dataclasses.replace(solution, **jax.tree.map(lambda x: _first(x, used), rows))
+
+
+def _first(rows: jax.Array, count: int) -> jax.Array:
+    # Slicing in JAX would compile for every new length.
+    return jax.device_put(np.asarray(rows)[:count])

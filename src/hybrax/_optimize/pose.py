@@ -1,0 +1,127 @@
+"""Checks the statement of a problem, before anything is compiled."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.controls import Piecewise
+from .._model.traced import call_user
+from .._simulate import arguments
+from .problem import Problem
+from .variables import Variables, box
+
+# Without a cap from the user, a free t1 can stretch the run this many times...
+STRETCH = 16
+# ...and it cannot shrink it to less than this, which keeps the control's intervals apart.
+SQUEEZE = 1e-6
+
+_SIGNATURES = {
+    "running_cost": "(t, x, u, p)",
+    "terminal_cost": "(x, p)",
+    "terminal_constraint": "(x, p)",
+    "path_constraint": "(t, x, u, p)",
+    "policy": "(t, x)",
+}
+
+
+def pose(
+    system: Any,
+    guess: dict[str, Any],
+    free: dict[str, Any],
+    *,
+    bounds: Any,
+    t0: Any,
+    h: Any,
+    steps: int | None,
+    mode: Any,
+    integrator: Any,
+    **functions: Any,
+) -> Problem:
+    """The problem with these costs and constraints, in which `free` says what of `guess` varies."""
+    policy, params = guess["policy"], guess["params"]
+    _require_functions(functions, policy)
+    initial = guess["x0"] if callable(guess["x0"]) else None
+    if initial is not None and free["x0"] is not False:
+        raise ValueError("x0 is a function of the parameters, so use free_params, not free_x0.")
+    if params is None and free["params"]:
+        raise ValueError("free_params needs params, as the first guess.")
+    x0 = guess["x0"] if initial is None else call_user("x0", initial, p=params)
+    x0 = arguments.initial_state(x0)
+    t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", guess["t1"])
+    h, steps = arguments.scalar("h", h), arguments.count("steps", steps, 1)
+    cap, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
+    if not arguments.is_traced(t0, t1) and t1 == t0:
+        raise ValueError(f"t1 must be later than t0, but both are {t0}.")
+
+    times = _times(free["t1"], t0, t1, x0.dtype)
+    if times and steps is None:
+        longest = math.inf if arguments.is_traced(times[1]) else (float(times[1]) - t0) / h
+        cap = math.ceil(longest) + 1 if longest <= STRETCH**2 * cap else STRETCH * cap
+
+    controls, saturation = _controls(guess["controls"], policy), None
+    if bounds is not None and controls is None:
+        if policy is None:
+            raise ValueError(
+                "bounds apply to controls or a policy, and there is neither. Other variables take "
+                "theirs in free_x0, free_params and free_t1."
+            )
+        u = jax.eval_shape(lambda x: jnp.asarray(call_user("policy", policy, t=x[0], x=x)), x0)
+        saturation = box("the policy", bounds, jax.ShapeDtypeStruct(u.shape, x0.dtype))
+    requests = free | {"controls": True, "policy": True, "t1": times}
+    if controls is not None and bounds is not None:
+        requests["controls"] = box("controls", bounds, controls.astype(x0.dtype))
+    guess = guess | {"x0": x0 if initial is None else None, "t1": t1, "controls": controls}
+
+    # The path constraint's windows never straddle a change of the control.
+    intervals = 1 if controls is None else len(controls)
+    return Problem(
+        system=system,
+        variables=Variables.of(guess, requests, t0, x0.dtype),
+        initial=initial,
+        t0=t0,
+        h=h,
+        mode=mode,
+        integrator=integrator,
+        saturation=saturation,
+        steps=cap,
+        windows=intervals * math.ceil((needed or cap) / intervals),
+        **functions,
+    )
+
+
+def _require_functions(functions: dict[str, Any], policy: Any) -> None:
+    if all(function is None for function in functions.values()):
+        raise ValueError(f"Give at least one of {', '.join(functions)}.")
+    for name, function in (functions | {"policy": policy}).items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function {_SIGNATURES[name]}, but is {function!r}.")
+    if isinstance(policy, Piecewise):
+        raise TypeError("A piecewise control is no policy. Pass its values as controls.")
+
+
+def _controls(controls: Any, policy: Any) -> Any:
+    if controls is None:
+        return None
+    if policy is not None:
+        raise ValueError("Give controls or a policy, not both.")
+    if callable(controls):
+        raise TypeError("controls must be an array. A function (t, x) -> u goes in as policy.")
+    controls = arguments.numbers("controls", controls)
+    if controls.ndim != 2 or len(controls) == 0:
+        raise ValueError(f"controls must have shape (intervals, m), but has {controls.shape}.")
+    return controls if controls.dtype.kind == "f" else controls.astype(float)
+
+
+def _times(request: Any, t0: Any, t1: Any, dtype: Any) -> Any:
+    """The bounds on t1, or False if it is fixed."""
+    if request is None or (isinstance(request, bool | np.bool_) and not request):
+        return False
+    pair = (None, None) if isinstance(request, bool | np.bool_) else request
+    lower, upper = box("t1", pair, jax.ShapeDtypeStruct((), dtype))
+    if not arguments.is_traced(upper, t0) and float(upper) <= t0:
+        raise ValueError(f"The upper bound on t1 must be later than t0 = {t0}, but is {upper}.")
+    least = jnp.asarray(t0 + SQUEEZE * (t1 - t0)).astype(dtype)
+    return jnp.minimum(jnp.maximum(lower, least), upper), upper

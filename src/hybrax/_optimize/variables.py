@@ -1,0 +1,213 @@
+"""What is optimised: the user's choice of it, as one vector with bounds and units."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .._simulate.arguments import is_traced, numbers
+
+Flat = Float[Array, " variables"]
+
+# The entries of a parameter this short are taken to have units of their own.
+SHORT_VECTOR = 8
+# A part of the controls, x0 or the policy is no smaller than this much of the largest part.
+# Otherwise a guess that is nearly zero would hardly move, and look converged.
+LEAST_SHARE = 1e-3
+# A part that tends to zero keeps this much of its size from one stage to the next.
+SHRINK = 0.1
+
+
+class Variables(eqx.Module):
+    """The first guess, split into its `free` and `fixed` leaves, and bounds on the free ones.
+
+    Both are dicts with the keys controls, policy, x0, params and t1. Times count from `t0`.
+    """
+
+    free: dict[str, Any]
+    fixed: dict[str, Any]
+    lower: Flat
+    upper: Flat
+    t0: Any
+    bounded: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(guess: dict[str, Any], requests: dict[str, Any], t0: Any, dtype: Any) -> "Variables":
+        """Frees the leaves of `guess` that `requests` names, each within its bounds."""
+        free, fixed, lower, upper, bounded = {}, {}, [], [], False
+        for name in sorted(guess):
+            pairs, structure = jax.tree_util.tree_flatten_with_path(guess[name])
+            _require_known(name, requests[name], [_names(path) for path, _ in pairs])
+            chosen: list[Any] = []
+            # As elsewhere in Equinox, the Python floats in a module are settings.
+            real = eqx.is_inexact_array if name == "policy" else eqx.is_inexact_array_like
+            for path, leaf in pairs:
+                request, named = _request_for(requests[name], _names(path))
+                if request is False or not (named or real(leaf)):
+                    chosen.append(None)
+                    continue
+                label = name + jax.tree_util.keystr(path)
+                value = _finite(label, leaf).astype(dtype)
+                low, high = _limits(label, request, value)
+                bounded |= request is not True
+                chosen.append(jnp.clip(value, low, high))
+                lower.append(low.ravel())
+                upper.append(high.ravel())
+            rest = [leaf if c is None else None for (_, leaf), c in zip(pairs, chosen, strict=True)]
+            free[name], fixed[name] = (jax.tree.unflatten(structure, x) for x in (chosen, rest))
+        if sum(len(low) for low in lower) == 0:
+            raise ValueError(
+                "There is nothing to optimise. Give controls, a policy with array leaves, "
+                "free_x0, free_params or free_t1."
+            )
+        return Variables(free, fixed, jnp.concatenate(lower), jnp.concatenate(upper), t0, bounded)
+
+    @property
+    def guess(self) -> Flat:
+        """The first guess."""
+        return ravel_pytree(self.free)[0]
+
+    def tree(self, z: Flat) -> dict[str, Any]:
+        """The free leaves at `z`, under the keys that have any."""
+        parts = ravel_pytree(self.free)[1](z)
+        return {name: part for name, part in parts.items() if jax.tree.leaves(part)}
+
+    def at(self, z: Flat) -> dict[str, Any]:
+        """All leaves at `z`."""
+        free = self.tree(z)
+        return {
+            name: eqx.combine(free[name], fixed) if name in free else fixed
+            for name, fixed in self.fixed.items()
+        }
+
+    def sizes(self, z: Flat, previous: Flat) -> Flat:
+        """The typical size of each variable near `z`. `previous` is zero at first."""
+        parts = self.tree(z)
+        if "t1" in parts:
+            parts["t1"] = parts["t1"] - jnp.asarray(self.t0, z.dtype)
+        for name, part in parts.items():
+            sizes = jax.tree.map(lambda leaf, name=name: _rms(name, leaf), part)
+            least = 0 if name == "params" else LEAST_SHARE * jnp.max(ravel_pytree(sizes)[0])
+            parts[name] = jax.tree.map(
+                lambda size, least=least: jnp.where(size > 0, jnp.maximum(size, least), 0), sizes
+            )
+        sizes = ravel_pytree(parts)[0]
+        width = self.upper - self.lower
+        unknown = jnp.where(previous > 0, previous, jnp.where(width > 0, jnp.minimum(width, 1), 1))
+        return jnp.where(sizes > 0, jnp.maximum(sizes, SHRINK * previous), unknown)
+
+    def units(self, sizes: Flat) -> Flat:
+        """Units in which a step of length one can change a whole part by its size."""
+        counts = {
+            name: jax.tree.map(
+                lambda leaf, name=name: jnp.full_like(leaf, _sharing(name, leaf)), part
+            )
+            for name, part in self.tree(sizes).items()
+        }
+        return sizes * jnp.sqrt(ravel_pytree(counts)[0])
+
+
+def _sharing(name: str, leaf: Array) -> int:
+    """How many entries of `leaf` have the same units."""
+    if name == "controls":
+        return len(leaf)
+    return 1 if name == "x0" or (name == "params" and leaf.size <= SHORT_VECTOR) else leaf.size
+
+
+def _rms(name: str, leaf: Array) -> Array:
+    if _sharing(name, leaf) == 1:
+        return jnp.abs(leaf)
+    mean = jnp.mean(leaf**2, 0 if name == "controls" else None, keepdims=True)
+    return jnp.broadcast_to(jnp.sqrt(mean), leaf.shape)
+
+
+def _names(path: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The keys, attributes and indices along a path into a tree."""
+    return tuple(
+        next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))
+        for key in path
+    )
+
+
+def _as_mapping(request: Any) -> Mapping[Any, Any] | None:
+    if isinstance(request, str):
+        return {request: True}
+    if isinstance(request, list | tuple | set) and all(isinstance(x, str) for x in request):
+        return dict.fromkeys(request, True)
+    return request if isinstance(request, Mapping) else None
+
+
+def _request_for(request: Any, names: tuple[Any, ...]) -> tuple[Any, bool]:
+    """The part of `request` that covers one leaf, and whether it names that very leaf."""
+    depth = 0
+    while (mapping := _as_mapping(request)) is not None:
+        request = mapping.get(names[depth], False) if depth < len(names) else False
+        depth += 1
+    return False if request is None else request, depth == len(names) > 0
+
+
+def _require_known(what: str, request: Any, paths: list[tuple[Any, ...]]) -> None:
+    for name, part in (_as_mapping(request) or {}).items():
+        below = [path[1:] for path in paths if path[:1] == (name,)]
+        if not below:
+            known = ", ".join(dict.fromkeys(repr(path[0]) for path in paths if path))
+            raise ValueError(f"There is no {name!r} in {what} to free. It has: {known or 'none'}.")
+        _require_known(f"{what}[{name!r}]", part, below)
+
+
+def _finite(label: str, leaf: Any) -> Array:
+    value = numbers(label, leaf)
+    if not is_traced(value) and not np.all(np.isfinite(value)):
+        raise ValueError(f"The first guess for {label} must be finite.")
+    return jnp.asarray(value)
+
+
+def _limits(label: str, request: Any, value: Array) -> tuple[Array, Array]:
+    """The bounds that `request` puts on `value`. An entry that stays fixed has equal bounds."""
+    if isinstance(request, tuple | list) and request and all(map(_is_flag, request)):
+        request = np.asarray(request)
+    if _is_flag(request) or getattr(request, "dtype", None) == np.dtype(bool):
+        movable = _fitted(f"The mask of {label}", jnp.asarray(request), value)
+        return jnp.where(movable, -jnp.inf, value), jnp.where(movable, jnp.inf, value)
+    if isinstance(request, tuple):
+        return box(label, request, value)
+    if isinstance(request, list) and value.ndim > 0 and len(request) == len(value):
+        rows = [_limits(f"{label}[{i}]", part, value[i]) for i, part in enumerate(request)]
+        return jnp.stack([low for low, _ in rows]), jnp.stack([high for _, high in rows])
+    raise TypeError(
+        f"To free {label}, give True, a tuple (lower, upper), or a list with True, False or such "
+        f"a tuple for each entry. Got {request!r}."
+    )
+
+
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+def _fitted(what: str, array: Array, like: Any) -> Array:
+    try:
+        return jnp.broadcast_to(array, like.shape)
+    except ValueError:
+        raise ValueError(f"{what} has shape {array.shape}, not {like.shape}.") from None
+
+
+def box(label: str, bounds: Any, like: Any) -> tuple[Array, Array]:
+    """`bounds`, a pair in which None is no bound, as two arrays shaped like `like`."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"The bounds on {label} must be a pair (lower, upper): got {bounds!r}.")
+
+    def side(what: str, bound: Any, default: float) -> Array:
+        array = jnp.asarray(numbers(what, default if bound is None else bound))
+        return _fitted(what, array.astype(like.dtype), like)
+
+    with jax.ensure_compile_time_eval():
+        lower = side(f"The lower bound on {label}", bounds[0], -np.inf)
+        upper = side(f"The upper bound on {label}", bounds[1], np.inf)
+    if not is_traced(lower, upper) and not np.all(np.asarray(lower) <= np.asarray(upper)):
+        raise ValueError(f"The lower bound on {label} must not be above the upper: got {bounds}.")
+    return lower, upper

@@ -1,0 +1,1 @@
+"""Periodic orbits by shooting, their stability, and their continuation in a parameter."""

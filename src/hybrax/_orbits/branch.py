@@ -1,0 +1,79 @@
+"""What a continuation returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .result import Orbit
+
+# The reasons for which a branch is complete.
+COMPLETE = ("bound", "closed", "merged")
+
+
+class Bifurcation(NamedTuple):
+    """A point at which a multiplier meets the unit circle.
+
+    `kind` is "period doubling", "fold", "Neimark-Sacker" or "branch point", the last for +1 where
+    another branch crosses. `orbit` is the one at the parameter's `value`.
+    """
+
+    kind: str
+    value: float
+    orbit: Orbit
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Branch:
+    """Orbits along a curve, in the order met, with the bifurcations among them.
+
+    Attributes:
+        parameter: The name of the parameter.
+        values: Its value at each orbit.
+        orbits: The orbits.
+        bifurcations: Those that were located.
+        reason: Why the branch ends, in a word.
+        message: The same in full.
+    """
+
+    parameter: str
+    values: np.ndarray
+    orbits: tuple[Orbit, ...]
+    bifurcations: tuple[Bifurcation, ...]
+    reason: str
+    message: str
+
+    @property
+    def ok(self) -> bool:
+        """Whether it was followed to a bound, round a loop, or into an orbit of shorter period."""
+        return self.reason in COMPLETE
+
+    @property
+    def x0s(self) -> np.ndarray:
+        """The `x0` of each orbit."""
+        return self._stacked("x0")
+
+    @property
+    def periods(self) -> np.ndarray:
+        """The period of each orbit."""
+        return self._stacked("period")
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """The multipliers of each orbit."""
+        return self._stacked("multipliers")
+
+    @property
+    def stable(self) -> np.ndarray:
+        """Whether each orbit is stable."""
+        return self._stacked("stable")
+
+    def _stacked(self, name: str) -> Any:
+        return np.array([getattr(orbit, name) for orbit in self.orbits])
+
+    def __repr__(self) -> str:
+        lines = [f"Branch of {len(self.orbits)} orbits: {self.message}"]
+        for kind, value, orbit in self.bifurcations:
+            period = float(orbit.period)
+            lines.append(f"  {kind} at {self.parameter} = {value:.8g}, period {period:.8g}")
+        return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Derivatives of a run: sensitivities, the linearized recursion and saltation matrices."""

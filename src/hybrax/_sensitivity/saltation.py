@@ -1,0 +1,221 @@
+"""The matrix that carries a perturbation across an event.
+
+A perturbation δx at a fixed time becomes a *shift* (δt, δy) of the event's own time and state.
+Each reset and projection of that instant maps the shift, and δx⁺ = δy − f⁺ δt.
+"""
+
+import itertools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._model.outcomes import EventKind
+from .._model.tolerances import loose, rounding
+from .._relaxed.relax import Relaxed
+from .._simulate.interpolation import on_host, unrelaxed
+from .._simulate.solution import Solution
+from .replay import Event, Linear, Run, replay
+from .strips import on_its_guard
+
+Matrix = Float[np.ndarray, "n n"]
+
+
+def saltation(
+    system: Any,
+    solution: Solution,
+    event: int | None = None,
+    *,
+    params: Any = None,
+    control: Any = None,
+) -> np.ndarray:
+    """The saltation matrix Ξ of a logged event, so that δx⁺ = Ξ δx⁻.
+
+        Ξ = DR + (f⁺ − DR f⁻ − ∂ₜR) ∇gᵀ / (∂ₜg + ∇g · f⁻)
+
+    f⁻ and f⁺ are the sliding or resting fields where a guard is held, and f⁺ = 0 after a terminal
+    edge. Events that follow one another at once are one transition: its first jump has the whole
+    matrix, so the product over any instant is right. An event with no derivative is an error.
+
+    For a relaxed run it is the matrix that the crossing of the whole strip tends to, to O(ε + h).
+
+    Args:
+        system: The system of the run.
+        solution: One run. It must not be traced.
+        event: The event's number in the log. None gives all, in an array of shape (events, n, n).
+        params: Those of the run.
+        control: That of the run.
+    """
+    solution = on_host(solution, unrelaxed(system), "saltation")
+    if np.isfinite(solution.stats.resolving_h).any() and not isinstance(system, Relaxed):
+        raise ValueError("This is a relaxed run, so pass the relaxed system that made it.")
+    if solution.result.ndim > 0:
+        raise ValueError(
+            f"This is a batch of shape {solution.result.shape}. Pass one member at a time: "
+            "jax.tree.map(lambda leaf: leaf[i], solution)."
+        )
+    log, n = solution.events, solution.xs.shape[1]
+    count = int(log.count)
+    if event is not None and not -count <= operator.index(event) < count:
+        raise IndexError(f"There is no event {event}: the run has {count}.")
+    wanted = range(count) if event is None else range(event % count, event % count + 1)
+    if not wanted:
+        return np.zeros((0, n, n), solution.xs.dtype)
+    if count > len(log.ts) and (wanted[-1] >= len(log.ts) or log.ts[wanted[-1]] == log.ts[-1]):
+        raise ValueError(
+            f"The log has room for {len(log.ts)} of the run's {count} events, and is full by event "
+            f"{wanted[-1]}. Run it with a larger max_events."
+        )
+    if not solution.ok and log.ts[wanted[-1]] == solution.stats.t:
+        raise ValueError(f"The run failed at event {wanted[-1]}. {solution.message}")
+
+    # A solution holds neither t0 nor h, but the saved rows tell enough of them.
+    earliest = min(float(solution.ts.min()), float(log.ts[0]))
+    end, steps = float(solution.stats.t), max(int(solution.stats.steps), 1)
+    h, longest = ((end - t0) / steps or 1.0 for t0 in (earliest, min(earliest, 0.0)))
+    first_row = solution.xs[solution.ts.argmin()]
+    near = np.abs(first_row - log.before[0]).max() <= loose(first_row) * np.abs(first_row).max()
+    start = earliest if near and solution.ts.min() == log.ts[0] else None
+    run = Run(unrelaxed(system), params, control, np.asarray(h, solution.xs.dtype))
+    matrices: dict[int, Matrix] = {}
+    for t, events in itertools.groupby(replay(run, solution), lambda event: event.t):
+        if t >= log.ts[wanted[0]]:
+            instant = list(events)
+            if isinstance(system, Relaxed):
+                instant = on_its_guard(run, instant, float(system.eps), longest, t == start)
+            for transition in _transitions(run, instant):
+                matrices |= _matrices(run, transition, t == start)
+        if wanted[-1] in matrices:
+            break
+    stacked = np.stack([matrices[number] for number in wanted]).astype(solution.xs.dtype)
+    return stacked if event is None else stacked[0]
+
+
+class Shift(NamedTuple):
+    """The derivatives of an event's time and state in the perturbation before it."""
+
+    t: Float[np.ndarray, " n"]
+    x: Matrix
+
+    def onto(self, trigger: Linear, f: np.ndarray) -> "Shift":
+        """Moved along `f` to where `trigger` keeps its value."""
+        delay = -(trigger.in_t * self.t + trigger.in_x @ self.x) / trigger.rate(f)
+        return Shift(self.t + delay, self.x + np.outer(f, delay))
+
+    def through(self, function: Linear) -> "Shift":
+        """Mapped by a reset or a projection."""
+        return Shift(self.t, np.outer(function.in_t, self.t) + function.in_x @ self.x)
+
+
+def _transitions(run: Run, instant: Sequence[Event]) -> Iterator[list[Event]]:
+    """Splits an instant at each jump that crosses a guard of its own."""
+    transition: list[Event] = []
+    for event in instant:
+        begun = any(earlier.kind != EventKind.RELEASE for earlier in transition)
+        if begun and event.kind == EventKind.JUMP and _crossing(run, event, event):
+            yield transition
+            transition = []
+        transition.append(event)
+    yield transition
+
+
+def _matrices(run: Run, transition: Sequence[Event], at_start: bool) -> dict[int, Matrix]:
+    """The matrix of each event of a transition."""
+    first, last = transition[0], transition[-1]
+    identity = np.eye(len(first.before))
+    shift = Shift(np.zeros(len(identity)), identity)
+    if cause := _cause(run, transition, at_start):
+        shift = shift.onto(*cause)
+
+    matrices = {event.number: identity for event in transition}
+    for event in transition:
+        if event.kind == EventKind.JUMP:
+            shift = shift.through(_reset(run, event))
+        elif event.kind != EventKind.RELEASE:
+            projection = run.held(event.new, event.t, event.before).projection
+            if crossing := _crossing(run, event, event):
+                shift = shift.onto(*crossing)
+            if not crossing or event.kind == EventKind.REST:
+                shift = shift.through(projection)
+            if event is last:  # It repeats what the whole matrix does, which changes nothing.
+                matrices[event.number] = projection.in_x
+
+    f = 0 * last.after if last.ends else run.velocity(last.new, last.t, last.after)
+    leader = min(transition, key=lambda e: (e.kind != EventKind.JUMP, e.kind == EventKind.RELEASE))
+    matrices[leader.number] = shift.x - np.outer(f, shift.t)
+    return matrices
+
+
+def _cause(run: Run, transition: Sequence[Event], at_start: bool) -> Any:
+    """The function whose zero times the transition, and the field that approaches it.
+
+    None means that the time is the same for every nearby run.
+    """
+    first = transition[0]
+    t, x = first.t, first.before
+    moment = loose(x) * (abs(t) + run.h)
+    f = run.velocity(first.old, t, x)
+    arrival = next((event for event in transition if event.kind != EventKind.RELEASE), None)
+
+    def triggers(t: Any) -> Linear:
+        if first is arrival:
+            return run.free(first.old, t, x).guards.take(first.slot)
+        return run.held(first.old, t, x).margins.take(np.s_[:, first.slot])
+
+    if first is not arrival:
+        # A margin holds second derivatives of the guard, so it keeps about half the digits.
+        margins = triggers(t)
+        zero = np.abs(margins.value) < margins.rate(f) * rounding(x) ** 0.5 * (abs(t) + run.h)
+        if zero.any():
+            return margins.take(zero.argmax()), f
+    if arrival is not None and (first is arrival or arrival.slot != first.slot):
+        if crossing := _crossing(run, first, arrival):
+            return crossing
+    seams = run.free(first.old, t, x).seams
+    if (zero := np.abs(seams.value) < np.abs(seams.rate(f)) * moment).any():
+        return seams.take(zero.argmax()), f  # A guard leaps over zero here.
+    if first is arrival and first.kind != EventKind.JUMP:
+        return None  # It settles on the guard at no speed, so the field is continuous.
+
+    if first is arrival and _reading(run, first, first)[0]:
+        raise ValueError(
+            f"Event {first.number} at t = {t:.10g} grazes its guard, so it has no saltation matrix."
+        )
+    earlier, later = (triggers(t + sign * moment).value for sign in (-1, 1))
+    if np.any((later > 0) & ((earlier <= 0) | at_start)):
+        return None  # The run began beyond the guard, or a function leaps at a given time.
+    raise ValueError(
+        f"No guard passes through zero at event {first.number}, t = {t:.10g}. Pass the params and "
+        "control of the run, and if it began beyond a guard, save its start."
+    )
+
+
+def _reading(run: Run, where: Event, event: Event) -> tuple[bool, bool, Linear, np.ndarray]:
+    """Just before `where`: whether the guard of `event` is zero and rising, it, and the field."""
+    t, x, h = where.t, where.before, run.h
+    f = run.velocity(where.old, t, x)
+    free = run.free(where.old, t, x)
+    g, push = free.guards.take(event.slot), abs(free.pushes[event.slot])
+    size = np.abs(g.in_x) @ (np.abs(x) + h * np.abs(f)) + abs(g.in_t) * (abs(t) + h) + h * h * push
+    # A speed is none if its flight would not clear the rounding of the guard.
+    still = rounding(x) * (np.abs(g.in_x) @ np.abs(f) + abs(g.in_t))
+    still += 3 * np.sqrt(push * rounding(x) * size)
+    return abs(g.value) <= loose(x) * size, g.rate(f) > still, g, f
+
+
+def _crossing(run: Run, where: Event, event: Event) -> tuple[Linear, np.ndarray] | None:
+    touching, rising, guard, f = _reading(run, where, event)
+    return (guard, f) if touching and rising else None
+
+
+def _reset(run: Run, event: Event) -> Linear:
+    reset = run.free(event.old, event.t, event.before, event.slot).reset
+    size = np.abs(reset.in_x) @ np.abs(event.before) + np.abs(event.after)
+    if np.any(np.abs(reset.value - event.after) > loose(event.after) * size.max()):
+        raise ValueError(
+            f"The reset at event {event.number} gives {reset.value}, but the run jumped to "
+            f"{event.after}. Pass the params of the run."
+        )
+    return reset
