@@ -49,7 +49,7 @@ class Loop(eqx.Module):
     def finish(self, carry: Any) -> PyTree:
         """What is kept of the last carry."""
 
-    def hurry(
+    def fast_forward(
         self, carry: Any, buffers: tuple[PyTree, ...], order: int
     ) -> tuple[Any, tuple[PyTree, ...]]:
         """A shortcut through any number of iterations, but not the last one."""
@@ -67,7 +67,7 @@ class Loop(eqx.Module):
         self, carry: Any, buffers: tuple[PyTree, ...], *, order: int
     ) -> tuple[Any, tuple[PyTree, ...]]:
         """One iteration with its writes applied."""
-        carry, buffers = self.hurry(carry, buffers, order)
+        carry, buffers = self.fast_forward(carry, buffers, order)
         carry, writes = self.step(carry, order)
         return carry, tuple(store(*pair) for pair in zip(buffers, writes, strict=True))
 

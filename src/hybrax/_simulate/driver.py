@@ -120,7 +120,7 @@ class Driver(Loop):
 
         return lax.cond(self._save_is_due(carry), sample, advance)
 
-    def hurry(
+    def fast_forward(
         self, carry: Carry, buffers: tuple[PyTree, ...], order: int
     ) -> tuple[Carry, tuple[PyTree, ...]]:
         points, log = buffers
