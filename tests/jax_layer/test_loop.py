@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from hybrax._jax import fusion
 from hybrax._jax.backward import BLOCK
 from hybrax._jax.loop import Loop, Write, run
-from hybrax._jax.primitive import FEW_INPUTS
+from hybrax._jax.program import FEW_INPUTS
 
 ROWS = 6
 FEW = np.array([0.9, -1.1])

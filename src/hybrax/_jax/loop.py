@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .backward import put, row, sweep_back
 from .primitive import call
-from .program import Mask, Program, merge, pick
+from .program import Adjoint, Mask, Program, merge, pick
 
 
 class Write(NamedTuple):
@@ -72,8 +72,8 @@ class Loop(eqx.Module):
         return carry, tuple(store(*pair) for pair in zip(buffers, writes, strict=True))
 
 
-def run(loop: Loop) -> tuple[PyTree, tuple[PyTree, ...]]:
-    """What `loop` finishes with, and its buffers."""
+def run(loop: Loop, adjoint: Adjoint = "auto") -> tuple[PyTree, tuple[PyTree, ...]]:
+    """What `loop` finishes with, and its buffers. `adjoint` says how a gradient is taken."""
     leaves, structure = jax.tree.flatten(loop)
     # A parameter that several callbacks read is one input, or it would be differentiated twice.
     unique = {id(leaf): leaf for leaf in leaves}
@@ -99,7 +99,8 @@ def run(loop: Loop) -> tuple[PyTree, tuple[PyTree, ...]]:
         )
 
     args = [jnp.asarray(leaf) for leaf in unique.values()]
-    results = call(Program(function, args, pullback=pullback), args)
+    sweep = None if adjoint == "forward" else pullback
+    results = call(Program(function, args, pullback=sweep, adjoint=adjoint), args)
     return jax.tree.unflatten(shapes[0], results)
 
 

@@ -21,12 +21,6 @@ from jaxtyping import Array
 from .devices import lower_fused
 from .program import Mask, Program, merge, pick
 
-# With this many perturbed scalars or fewer, the whole forward Jacobian costs less than a
-# backward sweep, and serves both modes of autodiff...
-FEW_INPUTS = 8
-# ...unless it has more entries than this.
-LARGEST_JACOBIAN = 2**21
-
 
 class Batch(NamedTuple):
     """One `vmap`: its size, and which inputs have its axis in front."""
@@ -109,14 +103,12 @@ def _jvp(
         for tangent, kind in zip(tangents, program.inputs, strict=True)
     )
     tangents = pick(tangents, wrt)
-    inputs = sum(kind.size for kind in pick(program.inputs, wrt))
-    outputs = sum(kind.size for kind in pick(program.outputs, program.floats))
     masks = [batch.mask + tuple(pick(batch.mask, wrt)) for batch in batches]
 
-    if inputs == 0:
+    if not any(wrt):
         results = kernel_p.bind(*args, program=program, batches=batches)
         pushed = [jnp.zeros_like(result) for result in pick(results, program.floats)]
-    elif inputs <= FEW_INPUTS and inputs * outputs <= LARGEST_JACOBIAN:
+    elif program.prefers_jacobian(wrt):
         everything = kernel_p.bind(*args, program=program.jacobian(wrt), batches=batches)
         results, columns = everything[: len(program.outputs)], everything[len(program.outputs) :]
         masks = [(True, *pick(batch.mask, wrt)) for batch in batches]

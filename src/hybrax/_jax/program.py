@@ -2,14 +2,24 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .internals import equations
+
 Mask = tuple[bool, ...]
 T = TypeVar("T")
+Adjoint = Literal["auto", "forward", "reverse"]
+ADJOINTS = get_args(Adjoint)
+
+# With this many perturbed scalars or fewer, the whole forward Jacobian costs less than a
+# backward sweep, and serves both modes of autodiff...
+FEW_INPUTS = 8
+# ...unless it has more entries than this.
+LARGEST_JACOBIAN = 2**21
 
 # Both take the order of differentiation first: how many derivatives will be taken of the
 # result. Code that exists only to make derivatives right can then be left out of a plain run.
@@ -53,12 +63,14 @@ class Program:
         linear: int = 0,
         pullback: Pullback | None = None,
         transpose: Callable[[Mask], "Program"] | None = None,
+        adjoint: Adjoint = "auto",
     ) -> None:
         self.function = function
         self.inputs = _types(inputs)
         self.linear = linear
         self.pullback = pullback or self._pullback_by_jacobian
         self.transpose = transpose
+        self.adjoint = adjoint
         self._outputs = outputs
         self._derived: dict[Hashable, Program] = {}
 
@@ -79,6 +91,17 @@ class Program:
     def floats(self) -> Mask:
         """Which results can carry a derivative."""
         return tuple(is_float(output) for output in self.outputs)
+
+    def prefers_jacobian(self, wrt: Mask) -> bool:
+        """Whether the derivative in the inputs `wrt` is best taken as a whole forward Jacobian."""
+        varied = pick(self.inputs, wrt)
+        inputs = sum(kind.size for kind in varied)
+        outputs = sum(kind.size for kind in pick(self.outputs, self.floats))
+        if self.adjoint == "reverse" or inputs > FEW_INPUTS or inputs * outputs > LARGEST_JACOBIAN:
+            return False
+        if any(kind.dtype.kind == "c" for kind in varied):
+            return False
+        return all(e.primitive.name != "custom_vjp_call" for e in equations(self.jaxpr.jaxpr))
 
     def jacobian(self, wrt: Mask) -> "Program":
         """The results, followed by their derivatives in each scalar of the inputs `wrt`."""
@@ -131,6 +154,7 @@ class Program:
             linear=self.linear,
             pullback=pullback,
             transpose=transpose if self.transpose else None,
+            adjoint=self.adjoint,
         )
         return self._derived.setdefault(("select", used), program)
 

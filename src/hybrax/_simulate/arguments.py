@@ -5,7 +5,6 @@ becomes the result code INVALID_INPUT.
 """
 
 import operator
-import os
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.memory import memory_limit
 from .._model.systems import HybridSystem, SwitchedSystem
 from .grid import SLIVER, steps_needed
 from .messages import REQUIREMENTS
@@ -154,11 +154,8 @@ def save_times(save: Any, t0: Any, t1: Any, dtype: Any) -> tuple[Any, bool]:
 
 
 def require_memory(rows: int, log_size: int, x0: Any) -> None:
-    """Refuses a saved output that cannot fit in this machine's memory."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return
+    """Refuses a saved output that cannot fit in memory."""
+    memory = memory_limit()
     for name, entries, remedy in (
         ("trajectory", rows * (x0.size + 2), 'Pass save="final", or save= an array of times'),
         ("event log", log_size * (2 * x0.size + 2), "Pass a smaller max_events"),
@@ -167,6 +164,6 @@ def require_memory(rows: int, log_size: int, x0: Any) -> None:
         size = 2 * entries * x0.dtype.itemsize
         if size > memory:
             raise ValueError(
-                f"The saved {name} needs {size / 2**30:.0f} GiB, but this machine has "
-                f"{memory / 2**30:.0f} GiB of memory. {remedy}."
+                f"The saved {name} needs {size / 2**30:.1f} GiB, but this process may use "
+                f"{memory / 2**30:.1f} GiB of memory. {remedy}."
             )

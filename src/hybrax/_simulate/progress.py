@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._jax.callbacks import bar
 from .._jax.loop import Loop
 
 UPDATES = 100
@@ -18,14 +19,11 @@ def iterate_with_bar(
     loop: Loop, order: int, steps: Callable[[Any], Array], total: Array
 ) -> tuple[Any, tuple[PyTree, ...]]:
     """Runs `loop` in stretches, and reports to the host between them."""
-    # Imported late, because in a notebook without widgets the import itself warns.
-    from tqdm.auto import tqdm
-
-    bars: list[tqdm] = []
+    bars: list[Any] = []
 
     def report(done: np.ndarray, total: np.ndarray, running: np.ndarray) -> np.ndarray:
         if not bars:
-            bars.append(tqdm(total=int(total), unit="step", unit_scale=True))
+            bars.append(bar(int(total), "step", unit_scale=True))
         bars[0].update(int(done) - bars[0].n)
         if not running:
             bars.pop().close()

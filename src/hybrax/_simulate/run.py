@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._jax.compiled import compiled
 from .._jax.loop import run
+from .._jax.program import Adjoint
 from .._limit.execution import limit_execution
 from .._model.binding import bind
 from .._model.controls import Piecewise
@@ -59,6 +60,7 @@ class Request(NamedTuple):
     log_size: int
     in_order: bool
     progress: bool
+    adjoint: Adjoint
 
 
 @compiled
@@ -95,7 +97,7 @@ def solve(request: Request) -> Solution:
         log_size=request.log_size,
         progress=request.progress,
     )
-    summary, (points, log) = run(driver)
+    summary, (points, log) = run(driver, request.adjoint)
     points = _filled(points, summary)
     if order is not None:
         points = jax.tree.map(lambda rows: rows[jnp.argsort(order)], points)

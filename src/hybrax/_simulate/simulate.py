@@ -2,10 +2,9 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
-import jax
 import numpy as np
 
+from .._jax.program import ADJOINTS, Adjoint
 from .._model.controls import Piecewise
 from .._model.systems import HybridSystem, SwitchedSystem
 from .._relaxed.relax import Relaxed
@@ -42,6 +41,7 @@ def simulate(
     max_events: int | None = None,
     throw: bool = True,
     progress: bool = False,
+    adjoint: Adjoint = "auto",
 ) -> Solution:
     """Runs `system` from `x0` at `t0` until `t1`, on a grid of fixed step.
 
@@ -64,6 +64,8 @@ def simulate(
         max_events: The size of the event log. The limit execution also fails after this many.
         throw: Whether a failure raises `SimulationError`, or is left in `result`.
         progress: Whether to show a progress bar.
+        adjoint: How `jax.grad` goes through the run: "forward" by the Jacobian, "reverse" by a
+            backward sweep, or "auto" for the cheaper of those that apply.
     """
     relaxed = isinstance(system, Relaxed)
     base = system.system if relaxed else system
@@ -80,6 +82,8 @@ def simulate(
             "control must be a function (t, x) -> u, a PiecewiseConstant or a PiecewiseLinear, "
             f"but is a {type(control).__name__}."
         )
+    if not isinstance(adjoint, str) or adjoint not in ADJOINTS:
+        raise ValueError(f'adjoint must be "auto", "forward" or "reverse", not {adjoint!r}.')
 
     x0 = arguments.initial_state(x0)
     if relaxed:
@@ -119,10 +123,12 @@ def simulate(
         log_size=log_size,
         in_order=in_order,
         progress=bool(progress),
+        adjoint=adjoint,
     )
     solution = solve(request)
     if relaxed and system.warn and arguments.is_traced(solution.xs):
-        solution = _watched(solution)
+        stats = solution.stats
+        solution = warn_if_differentiated(solution, stats.under_resolved, stats.resolving_h)
     return checked(solution) if throw else solution
 
 
@@ -135,12 +141,3 @@ def _require_width(eps: Any, x0: Any) -> None:
     limits = np.finfo(x0.dtype)
     resolved = eps >= max(float(limits.eps) * size, float(limits.tiny) ** 0.5)
     arguments.require(resolved, "width", f"eps = {eps:g} in {x0.dtype}")
-
-
-def _watched(solution: Solution) -> Solution:
-    """`solution`, which warns if it is differentiated although under-resolved."""
-    floats, rest = eqx.partition(solution, eqx.is_inexact_array)
-    stats = jax.lax.stop_gradient(solution.stats)
-    return eqx.combine(
-        warn_if_differentiated(floats, stats.under_resolved, stats.resolving_h), rest
-    )

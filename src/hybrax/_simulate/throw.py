@@ -1,14 +1,13 @@
 """Raises a run's failure, once, at its end."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from equinox.internal import unvmap_any
-from jax import lax
-from jaxtyping import Array
+import dataclasses
 
+import jax
+import numpy as np
+
+from .._jax.arrays import is_traced
+from .._jax.callbacks import at_run_time, tied
 from .._model.outcomes import Result
-from .arguments import is_traced
 from .messages import describe
 from .solution import Solution
 
@@ -25,39 +24,23 @@ class SimulationError(RuntimeError):
 
 def checked(solution: Solution) -> Solution:
     """`solution`, unless it failed."""
-    if not is_traced(solution.result) and np.asarray(solution.result) <= Result.TERMINATED:
-        return solution
-    # Under `grad` without `jit` the result is known, but the times and states are traced.
-    if is_traced(*jax.tree.leaves(solution)):
-        return _checked_at_run_time(solution)
-    raise SimulationError(solution.message + _ADVICE, solution)
+    if not is_traced(solution.result):
+        # NumPy would wait for ever for an array that could not be allocated. This raises.
+        if np.asarray(jax.block_until_ready(solution.result)) <= Result.TERMINATED:
+            return solution
+        if not is_traced(solution):
+            raise SimulationError(solution.message + _ADVICE, solution)
+    fail, stats = _Failure(solution.mode_names, solution.edge_names), solution.stats
+    details = (solution.result, stats.t, stats._mode, stats.edge, stats._other_edge)
+    return tied(solution, at_run_time(fail, ~solution.ok, details))
 
 
-@jax.jit
-def _checked_at_run_time(solution: Solution) -> Solution:
-    def fail(*values: np.ndarray) -> np.ndarray:
-        message = describe(names[0], names[1], *map(np.asarray, values))
-        raise SimulationError(message + _ADVICE)
+@dataclasses.dataclass(frozen=True)
+class _Failure:
+    """Raises for a failed run. Unlike a closure it equals its copies, so it is compiled once."""
 
-    names, stats = (solution.mode_names, solution.edge_names), solution.stats
-    details = (solution.result, lax.stop_gradient(stats.t), stats._mode, stats.edge)
-    token = lax.cond(
-        unvmap_any(~solution.ok),
-        lambda: jax.pure_callback(
-            fail,
-            jax.ShapeDtypeStruct((), jnp.int32),
-            *details,
-            stats._other_edge,
-            vmap_method="broadcast_all",
-        ),
-        lambda: jnp.int32(0),
-    )
+    mode_names: tuple[str, ...]
+    edge_names: tuple[str, ...]
 
-    def tie(leaf: Array) -> Array:
-        """Whatever is read of the solution depends on the check, so it is never dead code.
-
-        It is a product, because the derivative of a sum would not depend on the check.
-        """
-        return leaf | (token != 0) if leaf.dtype == bool else leaf * (1 + token).astype(leaf.dtype)
-
-    return jax.tree.map(tie, solution)
+    def __call__(self, *details: np.ndarray) -> None:
+        raise SimulationError(describe(self.mode_names, self.edge_names, *details) + _ADVICE)

@@ -1,0 +1,94 @@
+"""Calls from a compiled program to the host: errors, warnings and progress bars.
+
+JAX drops a pure callback whose result is not read. So a call gives a token, and whatever must not
+be seen without the call is tied to that token.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int
+
+from .arrays import is_traced
+from .compiled import compiled
+from .internals import unvmap_any
+
+T = TypeVar("T")
+Token = Int[Array, ""]  # Always 1, which the compiler cannot know.
+
+
+def on_host(flag: ArrayLike, function: Callable[..., object], *args: Any) -> Token | None:
+    """Calls `function` on `args` as NumPy arrays, once for a batch, if `flag` holds for any member.
+
+    Under `vmap` every argument has the batch's axes in front. If the values are known the call is
+    made at once, and the result is None. Otherwise it is made at run time, provided that the token
+    is `tied` to something that is read. Equal functions share one compilation.
+    """
+    if not is_traced(flag) and not np.any(flag):
+        return None
+    args = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, args)
+    if is_traced(flag, args):
+        return at_run_time(function, flag, args)
+    function(*jax.tree.map(np.asarray, args))
+    return None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def at_run_time(function: Callable[..., object], flag: Array, args: Any) -> Token:
+    """`on_host` from a compiled program, where an exception becomes JAX's own."""
+
+    def callback(flags: Array, args: Any) -> np.ndarray:
+        if np.asarray(flags).any():
+            function(*jax.tree.map(np.asarray, args))
+        return np.ones(flags.shape, np.int32)
+
+    flag, args, token = jnp.any(flag), lax.stop_gradient(args), jax.ShapeDtypeStruct((), jnp.int32)
+    return lax.cond(
+        unvmap_any(flag),
+        lambda: jax.pure_callback(callback, token, flag, args, vmap_method="broadcast_all"),
+        lambda: jnp.int32(1),
+    )
+
+
+def tied(tree: T, token: ArrayLike | None) -> T:
+    """`tree`, whose arrays and their derivatives cannot be computed without `token`."""
+    if token is None:
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(_selected(arrays, token), rest)
+
+
+@compiled
+def _selected(arrays: Any, token: Token) -> Any:
+    # A selection, because the derivative of a sum would not depend on the token.
+    return jax.tree.map(lambda x: jnp.where(token.astype(bool), x, jnp.zeros_like(x)), arrays)
+
+
+def when_differentiated(tree: T, flag: ArrayLike, function: Callable[..., object], *args: Any) -> T:
+    """`tree`, whose derivative does `on_host(flag, function, *args)`."""
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(_identity(function, floats, flag, args), rest)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _identity(function: Callable[..., object], floats: Any, flag: Any, args: Any) -> Any:
+    return floats
+
+
+@_identity.defjvp
+def _identity_jvp(function: Callable[..., object], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    floats, flag, args = primals
+    return floats, tied(tangents[0], on_host(flag, function, *args))
+
+
+def bar(total: int | None, unit: str, **options: Any) -> Any:
+    """A progress bar of `tqdm`, which also takes the `options`."""
+    from tqdm.auto import tqdm  # The import warns in a notebook without widgets.
+
+    return tqdm(total=total, unit=unit, **options)
