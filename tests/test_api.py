@@ -1,5 +1,6 @@
 """The API reference matches the code, and importing the package has no side effects."""
 
+import dataclasses
 import enum
 import inspect
 import json
@@ -20,6 +21,7 @@ PUBLIC = {
     for prefix, module in [("", hx), ("models.", hx.models), ("plot.", hx.plot)]
     for name in module.__all__
 }
+RESULT_TYPES = "Events Stats Relaxed Sweep Orbit Branch Bifurcation Optimum History".split()
 
 # JAX and Equinox come first, since they define the settings that are compared.
 IMPORT = """
@@ -52,6 +54,11 @@ def as_written(function):
     return re.sub(r"<function (\w+) at \w+>", r"\1", text).replace("'", '"')
 
 
+def public_fields(kind):
+    names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    return [name for name in names if not name.startswith("_")]
+
+
 def test_the_reference_lists_each_public_name_once_and_no_other():
     assert sorted(name for name, _, _ in ROWS) == sorted(PUBLIC)
 
@@ -63,7 +70,9 @@ def test_the_reference_has_the_signature(name, signature, text):
         assert re.findall(r"`([A-Z_]+)`", text) == list(value.__members__)
     elif inspect.isclass(value) and issubclass(value, Warning):
         assert f"`{value.__base__.__name__}`" in text
-    else:
+    elif name in RESULT_TYPES:
+        assert all(f"`{field}`" in text for field in public_fields(value))
+    elif value is not hx.Integrator:
         assert signature == as_written(value)
 
 

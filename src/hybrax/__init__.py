@@ -4,41 +4,57 @@ import importlib as _importlib
 import typing as _typing
 
 from ._convergence.distance import distance
+from ._convergence.result import Sweep
 from ._convergence.sweep import sweep
 from ._ensemble.ensemble import ensemble
 from ._model.controls import PiecewiseConstant, PiecewiseLinear
 from ._model.outcomes import EventKind, Result
 from ._model.shapes import Affine, Plane, Polytope
 from ._model.systems import Edge, HybridSystem, SwitchedSystem
-from ._optimize import optimize
+from ._optimize.history import History
+from ._optimize.optimize import optimize
+from ._optimize.optimum import Optimum
+from ._orbits.branch import Bifurcation, Branch
 from ._orbits.continuation import continuation
 from ._orbits.periodic import periodic_orbit
-from ._relaxed.relax import relax
+from ._orbits.result import Orbit
+from ._relaxed.relax import Relaxed, relax
 from ._relaxed.warning import UnderResolvedWarning
 from ._sensitivity.linearize import linearize
 from ._sensitivity.saltation import saltation
 from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
-from ._simulate.solution import Solution
+from ._simulate.solution import Events, Solution, Stats
 from ._simulate.throw import SimulationError
+from ._solvers.runge_kutta import Integrator
 from ._solvers.tableaus import RK4, Dopri8, Euler, Heun, Tsit5
 
 __all__ = [
     "RK4",
     "Affine",
+    "Bifurcation",
+    "Branch",
     "Dopri8",
     "Edge",
     "Euler",
     "EventKind",
+    "Events",
     "Heun",
+    "History",
     "HybridSystem",
+    "Integrator",
+    "Optimum",
+    "Orbit",
     "PiecewiseConstant",
     "PiecewiseLinear",
     "Plane",
     "Polytope",
+    "Relaxed",
     "Result",
     "SimulationError",
     "Solution",
+    "Stats",
+    "Sweep",
     "SwitchedSystem",
     "Tsit5",
     "UnderResolvedWarning",

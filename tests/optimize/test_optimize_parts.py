@@ -8,11 +8,11 @@ from scipy.optimize import nnls
 
 import hybrax as hx
 from hybrax import models
-from hybrax._optimize.accrue import accruing
 from hybrax._optimize.bundle import Bundle
-from hybrax._optimize.curvature import Curvature
-from hybrax._optimize.path import along, node_times
+from hybrax._optimize.lbfgs import LBFGS
+from hybrax._optimize.path_constraint import along, node_times
 from hybrax._optimize.problem import Layout
+from hybrax._optimize.running_cost import with_running_cost
 from hybrax._optimize.sample import Goal, Sample
 from hybrax._optimize.variables import Variables
 
@@ -72,7 +72,7 @@ def test_requests_pick_entries_and_nested_parameters():
 def test_a_running_cost_is_integrated_across_a_reset(eps, h, error):
     # ∫v² over the drop to √2, and over the rise at v = √2/2 − s for the rest of the time.
     ball = models.bouncing_ball()
-    system = accruing(ball.system, lambda t, x, u, p: x[1] ** 2)
+    system = with_running_cost(ball.system, lambda t, x, u, p: x[1] ** 2)
     system = system if eps is None else hx.relax(system, eps)
     solution = hx.simulate(system, [1, 0, 0], t1=2.0, h=h, params=ball.params, save="final")
     rise = 2**-1.5 - (2**-0.5 - (2 - 2**0.5)) ** 3
@@ -95,7 +95,7 @@ def test_path_peaks_are_found_at_events_and_between_nodes():
 
 @jax.jit
 def model_steps(s, y, gradient, free):
-    curvature = Curvature.unknown(gradient)
+    curvature = LBFGS.unknown(gradient)
     for pair in zip(s, y, strict=True):
         curvature = curvature.learn(*pair, jnp.array(True))
     base, room = curvature.base(), jnp.where(free, jnp.inf, 0.0)

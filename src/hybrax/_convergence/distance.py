@@ -6,7 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._simulate.interpolation import Points, Track, edge_ends, on_host, track_of, unrelaxed
+from .._simulate.interpolation import (
+    Points,
+    Trajectory,
+    edge_ends,
+    on_host,
+    trajectory_of,
+    unrelaxed,
+)
 from .._simulate.solution import Solution
 from .quotient import CHUNK, Front, Quotient
 
@@ -43,12 +50,14 @@ def distance(system: Any, a: Solution, b: Solution, *, params: Any = None) -> An
     for index in np.ndindex(distances.shape):
         runs = [_member(run, index, distances.shape) for run in (a, b)]
         if runs[0].ok and runs[1].ok:
-            distances[index] = rho(space, track_of(runs[0], ends), track_of(runs[1], ends))
+            distances[index] = rho(
+                space, trajectory_of(runs[0], ends), trajectory_of(runs[1], ends)
+            )
     return distances if distances.ndim else float(distances)
 
 
-def rho(space: Quotient, a: Track, b: Track, times: np.ndarray | None = None) -> float:
-    """The largest distance between two tracks: at `times`, or else at their rows and events."""
+def rho(space: Quotient, a: Trajectory, b: Trajectory, times: np.ndarray | None = None) -> float:
+    """The largest distance between `a` and `b`: at `times`, or else at their rows and events."""
     if times is None:
         (own_a, on_b, doubt_a), (own_b, on_a, doubt_b) = _pairs(a, b), _pairs(b, a)
         x, y, doubt = own_a.join(on_a), on_b.join(own_b), np.concatenate([doubt_a, doubt_b])
@@ -80,7 +89,7 @@ def rho(space: Quotient, a: Track, b: Track, times: np.ndarray | None = None) ->
     return largest
 
 
-def _pairs(own: Track, other: Track) -> tuple[Points, Points, np.ndarray]:
+def _pairs(own: Trajectory, other: Trajectory) -> tuple[Points, Points, np.ndarray]:
     """The points of `own`, `other` at their times, and the distance below which a pair is noise."""
     points = own.rows.join(own.before, own.after)
     others, error = other.at(points.ts)

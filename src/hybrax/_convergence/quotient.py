@@ -21,7 +21,7 @@ from .._model.model import Time, Vector
 from .._model.shapes import Polytope
 from .._model.systems import Edge, HybridSystem, SwitchedSystem
 from .._model.traced import call_user
-from .._simulate.interpolation import Points, Track
+from .._simulate.interpolation import Points, Trajectory
 
 # Pairs of states are searched this many at a time, so that each edge is compiled once.
 CHUNK = 512
@@ -67,13 +67,15 @@ class Quotient:
             self.timed[index] = guard is not False or enabled is not False
             self.opaque[index] = None in (guard, enabled, reset)
 
-    def shortest(self, tracks: tuple[Track, Track], a: Points, b: Points, enough: float) -> Any:
+    def shortest(
+        self, trajectories: tuple[Trajectory, Trajectory], a: Points, b: Points, enough: float
+    ) -> Any:
         """The distance of each pair of points. The search gives up on those within `enough`."""
         fronts = [Front.start(a)], [Front.start(b)]
         best = fronts[0][0].meet(fronts[1][0])
         # Elsewhere the logs have the jumps that matter, and no gluing needs to be computed.
         unlogged = (a.modes != b.modes) | a.on_guard | b.on_guard
-        unlogged |= a.ts >= min(track.complete_until for track in tracks)
+        unlogged |= a.ts >= min(trajectory.complete_until for trajectory in trajectories)
 
         def extend(side: int, new: Iterator[Front]) -> None:
             for front in new:
@@ -84,10 +86,10 @@ class Quotient:
         if self.edges:
             for side, (own, other) in enumerate(((a, b), (b, a))):
                 extend(side, self._through_guards(own, other, unlogged, best))
-        for side, (track, own) in enumerate(zip(tracks, (a, b), strict=True)):
+        for side, (trajectory, own) in enumerate(zip(trajectories, (a, b), strict=True)):
             for forward in (True, False):
                 if np.any(best > enough):
-                    extend(side, self._along_log(track, own, forward, best))
+                    extend(side, self._along_log(trajectory, own, forward, best))
         return best
 
     def _through_guards(
@@ -122,11 +124,15 @@ class Quotient:
             ]
 
     def _along_log(
-        self, track: Track, points: Points, forward: bool, best: np.ndarray
+        self, trajectory: Trajectory, points: Points, forward: bool, best: np.ndarray
     ) -> Iterator[Front]:
         """Paths through the run's own next events, or back through its last ones."""
-        timed = np.any(track.jumped & self.timed, 1)
-        entries, exits = (track.before, track.after) if forward else (track.after, track.before)
+        timed = np.any(trajectory.jumped & self.timed, 1)
+        entries, exits = (
+            (trajectory.before, trajectory.after)
+            if forward
+            else (trajectory.after, trajectory.before)
+        )
         front = Front.start(points)
         for count in range(min(MOST_INSTANTS, len(timed))):
             index = points.passed + count if forward else points.passed - 1 - count

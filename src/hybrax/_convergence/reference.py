@@ -10,7 +10,14 @@ from jaxtyping import Array, Float
 from .._model.binding import bind
 from .._model.tolerances import negligible, rounding
 from .._model.traced import call_user
-from .._simulate.interpolation import Points, Track, edge_ends, on_host, track_of, unrelaxed
+from .._simulate.interpolation import (
+    Points,
+    Trajectory,
+    edge_ends,
+    on_host,
+    trajectory_of,
+    unrelaxed,
+)
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .._simulate.throw import SimulationError
@@ -24,7 +31,7 @@ REFERENCE_STEPS = tuple(2**power for power in range(9, 22, 2))
 LEAST_CAP = 2**17
 
 
-class Problem(NamedTuple):
+class Experiment(NamedTuple):
     """What all the runs of a sweep share."""
 
     x0: Any
@@ -50,11 +57,11 @@ class Problem(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """A track and its last Jacobian. The floors are their own errors, as far as known."""
+    """A trajectory and its last Jacobian. The floors are their own errors, as far as known."""
 
     space: Quotient
     times: np.ndarray
-    track: Track
+    trajectory: Trajectory
     jacobian: Any = None
     floor: float = 0.0
     derivative_floor: float = 0.0
@@ -62,10 +69,12 @@ class Reference(NamedTuple):
 
     def error(self, run: Solution) -> float:
         """The largest distance of `run` at the saved times."""
-        track = track_of(run, self.space.ends)
+        trajectory = trajectory_of(run, self.space.ends)
         if not self.has_modes:
-            track = track._replace(rows=track.rows._replace(modes=0 * track.rows.modes))
-        return rho(self.space, track, self.track, self.times.astype(float))
+            trajectory = trajectory._replace(
+                rows=trajectory.rows._replace(modes=0 * trajectory.rows.modes)
+            )
+        return rho(self.space, trajectory, self.trajectory, self.times.astype(float))
 
     def derivative_error(self, jacobian: Any) -> float:
         """The largest error in an entry of `jacobian`."""
@@ -75,58 +84,62 @@ class Reference(NamedTuple):
         """With these floors, or else that of rounding."""
         size = 0 if self.jacobian is None else np.abs(self.jacobian).max()
         return self._replace(
-            floor=max(floor, rounding(self.times) * np.abs(self.track.rows.xs).max()),
+            floor=max(floor, rounding(self.times) * np.abs(self.trajectory.rows.xs).max()),
             derivative_floor=max(derivative_floor, rounding(self.times) * float(size)),
         )
 
 
-def reference_for(system: Any, problem: Problem, given: Any, finest: float) -> Reference:
+def reference_for(system: Any, experiment: Experiment, given: Any, finest: float) -> Reference:
     """The reference of a sweep whose smallest step is `finest`."""
     system = unrelaxed(system)
     if given is None:
-        return _limit(system, problem, finest)
+        return _limit(system, experiment, finest)
     if callable(given):
-        return _closed_form(system, problem, given)
+        return _closed_form(system, experiment, given)
     if not isinstance(given, Solution):
         raise TypeError(f"reference must be a Solution or a function (t, x0), but is {given!r}.")
-    if problem.derivative:
+    if experiment.derivative:
         raise ValueError(
             "A Solution has no derivative. Leave reference= out, or give a closed form."
         )
     if given.result.ndim > 0 or not given.ok:
         raise ValueError(f"reference must be a single run that succeeded. {given.message}")
-    reference = _of_run(system, problem, given, None)
-    if not np.isfinite(reference.track.at(problem.times.astype(float))[1]).all():
+    reference = _of_run(system, experiment, given, None)
+    if not np.isfinite(reference.trajectory.at(experiment.times.astype(float))[1]).all():
         raise ValueError("reference must cover the saved times, and its event log must too.")
     return reference.floored()
 
 
-def _of_run(system: Any, problem: Problem, run: Solution, jacobian: Any) -> Reference:
+def _of_run(system: Any, experiment: Experiment, run: Solution, jacobian: Any) -> Reference:
     run, ends = on_host(run, system, "sweep"), edge_ends(system, len(run.edge_names))
-    space = Quotient(system, problem.params, np.asarray(problem.x0), ends)
+    space = Quotient(system, experiment.params, np.asarray(experiment.x0), ends)
     jacobian = None if jacobian is None else np.asarray(jacobian)
-    return Reference(space, problem.times, track_of(run, ends), jacobian)
+    return Reference(space, experiment.times, trajectory_of(run, ends), jacobian)
 
 
-def _limit(system: Any, problem: Problem, finest: float) -> Reference:
+def _limit(system: Any, experiment: Experiment, finest: float) -> Reference:
     best, change = None, np.inf
     for steps in REFERENCE_STEPS:
-        h = (problem.t1 - problem.t0) / steps or finest
-        if best is not None and h < rounding(problem.x0) * max(abs(problem.t0), abs(problem.t1)):
+        h = (experiment.t1 - experiment.t0) / steps or finest
+        if best is not None and h < rounding(experiment.x0) * max(
+            abs(experiment.t0), abs(experiment.t1)
+        ):
             break
-        run, jacobian = problem.run(system, h=h, steps=max(steps, LEAST_CAP), integrator=Dopri8())
+        run, jacobian = experiment.run(
+            system, h=h, steps=max(steps, LEAST_CAP), integrator=Dopri8()
+        )
         run = jax.tree.map(np.asarray, run)
         if run.ok and best is not None:
             previous, change = change, best.error(run)
-            drift = best.derivative_error(jacobian) if problem.derivative else 0.0
-            best = _of_run(system, problem, run, jacobian).floored(change, drift)
+            drift = best.derivative_error(jacobian) if experiment.derivative else 0.0
+            best = _of_run(system, experiment, run, jacobian).floored(change, drift)
             # It has converged, or else all that changes is rounding that the system magnifies.
             size = np.abs(run.xs).max()
-            stalled = previous / 4 < change < rounding(problem.x0) ** 0.5 * size
-            if change <= negligible(problem.x0) * size or stalled:
+            stalled = previous / 4 < change < rounding(experiment.x0) ** 0.5 * size
+            if change <= negligible(experiment.x0) * size or stalled:
                 break
         elif run.ok:
-            best = _of_run(system, problem, run, jacobian).floored()
+            best = _of_run(system, experiment, run, jacobian).floored()
             continue
         else:
             best = None  # A coarser run succeeded only by missing the failure.
@@ -140,8 +153,8 @@ def _limit(system: Any, problem: Problem, finest: float) -> Reference:
     return best
 
 
-def _closed_form(system: Any, problem: Problem, formula: Any) -> Reference:
-    x0, ts = problem.x0, problem.times.astype(float)
+def _closed_form(system: Any, experiment: Experiment, formula: Any) -> Reference:
+    x0, ts = experiment.x0, experiment.times.astype(float)
 
     def state(t: float, x0: Any) -> Array:
         x = jnp.atleast_1d(jnp.asarray(call_user("reference", formula, t=t, x0=x0)))
@@ -152,14 +165,18 @@ def _closed_form(system: Any, problem: Problem, formula: Any) -> Reference:
     xs = np.array([state(t, x0) for t in ts.tolist()], float)
     if not np.isfinite(xs).all():
         raise ValueError(f"reference is not finite at t = {ts[~np.isfinite(xs).all(1)][0]}.")
-    jacobian = jax.jacfwd(lambda x0: state(float(ts[-1]), x0))(x0) if problem.derivative else None
+    jacobian = (
+        jax.jacfwd(lambda x0: state(float(ts[-1]), x0))(x0) if experiment.derivative else None
+    )
 
     # A formula has neither modes nor a log, so all modes count as one.
-    ends = np.zeros((len(bind(system, x0, problem.params, problem.control).edge_names), 2), int)
+    ends = np.zeros(
+        (len(bind(system, x0, experiment.params, experiment.control).edge_names), 2), int
+    )
     zeros = np.zeros(len(ts), int)
     rows = Points(ts, xs, zeros, zeros > 0, zeros)
     none = rows.take(slice(0))
-    track = Track(rows, none, none, np.zeros((0, len(ends)), bool), -np.inf, False)
-    space = Quotient(system, problem.params, np.asarray(x0), ends)
+    trajectory = Trajectory(rows, none, none, np.zeros((0, len(ends)), bool), -np.inf, False)
+    space = Quotient(system, experiment.params, np.asarray(x0), ends)
     jacobian = None if jacobian is None else np.asarray(jacobian)
-    return Reference(space, problem.times, track, jacobian, has_modes=False).floored()
+    return Reference(space, experiment.times, trajectory, jacobian, has_modes=False).floored()

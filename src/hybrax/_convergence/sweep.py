@@ -14,7 +14,7 @@ from .._simulate import arguments
 from .._simulate.solution import Solution
 from .._solvers.runge_kutta import Integrator
 from .._solvers.tableaus import RK4
-from .reference import LEAST_CAP, Problem, reference_for
+from .reference import LEAST_CAP, Experiment, reference_for
 from .result import Sweep
 
 SAVED_TIMES = 101
@@ -71,14 +71,14 @@ def sweep(
     # One cap for all, since a compilation is shared between runs whose caps are alike.
     cap = max(arguments.grid_size(t0, t1, float(h.min()), None, x0.dtype)[0], LEAST_CAP)
     times = _times(save, t0, t1, reference, x0.dtype)
-    problem = Problem(x0, t0, t1, times, mode, params, control, bool(derivative))
+    experiment = Experiment(x0, t0, t1, times, mode, params, control, bool(derivative))
 
     needed = error is None or derivative
-    truth = reference_for(system, problem, reference, h.min()) if needed else None
+    truth = reference_for(system, experiment, reference, h.min()) if needed else None
     measure = error or truth.error  # type: ignore[union-attr]
 
     def cell(width: Any, step: float) -> Any:
-        return problem.run(_with_eps(system, width), h=step, steps=cap, integrator=integrator)
+        return experiment.run(_with_eps(system, width), h=step, steps=cap, integrator=integrator)
 
     # Each h has its own batch, so that no device makes a coarse run wait for a fine one.
     cells = []

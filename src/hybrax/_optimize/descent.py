@@ -1,4 +1,4 @@
-"""The minimisation of one merit function: a stepper, and the rule that stops it."""
+"""The minimisation of one merit function: a method, and the rule that stops it."""
 
 import enum
 from typing import Any, NamedTuple
@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from .bundle import Bundle
+from .methods import Judgement, Merit, Method
 from .problem import Scalar
 from .sample import Flag, Goal, Sample
-from .steppers import Merit, Stepper, Verdict
 
 # Progress is judged over this many iterations, since BFGS makes it unevenly.
 WINDOW = 10
-# A stepper that is blocked this many times, with no progress between them, has stalled.
+# A method that is blocked this many times, with no progress between them, has stalled.
 STRIKES = 6
 
 
@@ -34,7 +34,7 @@ class Status(enum.IntEnum):
 class Descent(NamedTuple):
     """`mark` is the merit at the start of the window, and `age` counts the iterations since."""
 
-    stepper: Any
+    method: Any
     bundle: Bundle
     mark: Scalar
     age: Any
@@ -44,23 +44,23 @@ class Descent(NamedTuple):
     status: Any
 
     @staticmethod
-    def start(stepper: Stepper, sample: Sample) -> "Descent":
+    def start(method: Method, sample: Sample) -> "Descent":
         """The state at the start of a stage."""
         zero, unknown = jnp.int32(0), jnp.full_like(sample.merit, jnp.inf)
         bundle, running = Bundle.empty(sample.z), jnp.int32(Status.RUNNING)
-        state = stepper.start(sample)
+        state = method.start(sample)
         return Descent(state, bundle, unknown, zero, zero, jnp.array(False), unknown, running)
 
     @property
     def here(self) -> Sample:
         """The best sample of this merit function."""
-        return self.stepper.here
+        return self.method.here
 
     def told(
-        self, stepper: Stepper, sample: Sample, fresh: Flag, goal: Goal, merit: Merit
+        self, method: Method, sample: Sample, fresh: Flag, goal: Goal, merit: Merit
     ) -> "Descent":
         """The state after the `sample` at the trial point, or a `fresh` one at `here`."""
-        state, (moved, blocked) = stepper.judge(self.stepper, sample, fresh, goal)
+        state, (moved, blocked) = method.judge(self.method, sample, fresh, goal)
         here, bundle = state.here, self.bundle.add(sample, fresh)
         searched = self.searched | (moved & ~fresh)
 
@@ -68,7 +68,7 @@ class Descent(NamedTuple):
         gained = jnp.where(fresh, jnp.inf, self.mark - here.merit)
         progress = gained > jnp.maximum(goal.gain, here.noise)
         review = blocked | ((age >= WINDOW) & ~progress)
-        blocked |= review & (gained <= here.noise) & stepper.monotone
+        blocked |= review & (gained <= here.noise) & method.monotone
         steepest = goal.projected(here.z, here.gradient * goal.unit)
         shortest, rounding = lax.cond(
             review,
@@ -88,7 +88,7 @@ class Descent(NamedTuple):
         escape = -goal.unit * goal.tolerance * shortest / jnp.where(length > 0, length, 1)
         new_window = fresh | blocked | (age >= WINDOW)
         return Descent(
-            stepper=stepper.propose(state, Verdict(moved, blocked), escape, goal, merit),
+            method=method.propose(state, Judgement(moved, blocked), escape, goal, merit),
             bundle=bundle,
             mark=jnp.where(new_window, here.merit, self.mark),
             age=jnp.where(new_window, 0, age),

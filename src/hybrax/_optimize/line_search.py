@@ -1,4 +1,4 @@
-"""The default stepper: limited-memory BFGS within bounds, with a weak Wolfe line search.
+"""The default method: limited-memory BFGS within bounds, with a weak Wolfe line search.
 
 The weak conditions accept a step across a kink, from which BFGS learns to follow it (Lewis and
 Overton, 2013). The strong ones may have no solution there.
@@ -10,10 +10,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from .curvature import Curvature
+from .lbfgs import LBFGS
+from .methods import Judgement, Merit, Method
 from .problem import Scalar
 from .sample import Flag, Goal, Sample, epsilon, select
-from .steppers import Merit, Stepper, Verdict
 from .variables import Flat
 
 # The usual constants of the Wolfe conditions, for the decrease and for the slope.
@@ -33,13 +33,13 @@ class End(NamedTuple):
     slope: Scalar
 
 
-class Search(NamedTuple):
+class LineState(NamedTuple):
     """A search from `here` along `direction`. `candidate` is the sample at the `low` end."""
 
     here: Sample
     trial: Flat
     candidate: Sample
-    curvature: Curvature
+    lbfgs: LBFGS
     direction: Flat
     at: Scalar
     low: End
@@ -47,18 +47,18 @@ class Search(NamedTuple):
     trials: Any
 
 
-class LineSearch(Stepper):
+class LineSearch(Method):
     """`bounded` says whether any variable has a bound."""
 
     monotone: ClassVar[bool] = True
     bounded: bool = eqx.field(static=True)
 
-    def start(self, sample: Sample) -> Search:
-        return _opened(sample, Curvature.unknown(sample.z), jnp.zeros_like(sample.z))
+    def start(self, sample: Sample) -> LineState:
+        return _opened(sample, LBFGS.unknown(sample.z), jnp.zeros_like(sample.z))
 
     def judge(
-        self, state: Search, sample: Sample, fresh: Flag, goal: Goal
-    ) -> tuple[Search, Verdict]:
+        self, state: LineState, sample: Sample, fresh: Flag, goal: Goal
+    ) -> tuple[LineState, Judgement]:
         here, direction = state.here, state.direction
         first_slope = here.gradient @ direction
         slope = sample.gradient @ jnp.where(goal.open(sample.z, direction), direction, 0)
@@ -79,7 +79,7 @@ class LineSearch(Stepper):
         cliff = jnp.isfinite(high.at) & ~(jnp.isfinite(high.merit) & (high.slope > 0))
         done = (good & (slope >= FLATTEN * first_slope)) | ((low.at > 0) & (spent | cliff))
 
-        curvature = state.curvature.learn(
+        lbfgs = state.lbfgs.learn(
             (candidate.z - here.z) / goal.unit,
             (candidate.gradient - here.gradient) * goal.unit,
             done & ~fresh,
@@ -88,49 +88,49 @@ class LineSearch(Stepper):
         state = state._replace(
             here=select(moved, candidate, here),
             candidate=candidate,
-            curvature=curvature,
+            lbfgs=lbfgs,
             low=low,
             high=high,
         )
-        return state, Verdict(moved, spent & ~moved)
+        return state, Judgement(moved, spent & ~moved)
 
     def propose(
-        self, state: Search, verdict: Verdict, escape: Flat, goal: Goal, merit: Merit
-    ) -> Search:
+        self, state: LineState, judgement: Judgement, escape: Flat, goal: Goal, merit: Merit
+    ) -> LineState:
         here = state.here
-        curvature = select(verdict.blocked, Curvature.unknown(here.z), state.curvature)
+        lbfgs = select(judgement.blocked, LBFGS.unknown(here.z), state.lbfgs)
         state = lax.cond(
-            verdict.moved | verdict.blocked,
+            judgement.moved | judgement.blocked,
             lambda: _opened(
                 here,
-                curvature,
-                jnp.where(verdict.blocked, escape, self._direction(here, curvature, goal)),
+                lbfgs,
+                jnp.where(judgement.blocked, escape, self._direction(here, lbfgs, goal)),
             ),
             lambda: state._replace(at=_next_trial(state.low, state.high), trials=state.trials + 1),
         )
         return state._replace(trial=goal.clip(here.z + state.at * state.direction))
 
-    def _direction(self, here: Sample, curvature: Curvature, goal: Goal) -> Flat:
+    def _direction(self, here: Sample, lbfgs: LBFGS, goal: Goal) -> Flat:
         gradient = here.gradient * goal.unit
         steepest = -goal.projected(here.z, gradient)
         cautious = jnp.maximum(jnp.linalg.norm(steepest), jnp.finfo(gradient.dtype).tiny ** 0.5)
         cautious = cautious / FIRST_STEP
-        base = jnp.where(jnp.any(curvature.used), curvature.base(), cautious)
+        base = jnp.where(jnp.any(lbfgs.used), lbfgs.base(), cautious)
         if self.bounded:
             lower, upper = ((bound - here.z) / goal.unit for bound in (goal.lower, goal.upper))
-            step = curvature.bounded_step(gradient, base, lower, upper)
+            step = lbfgs.bounded_step(gradient, base, lower, upper)
         else:
-            step = curvature.step(gradient, base)
+            step = lbfgs.step(gradient, base)
         # Rounding can spoil a model that is very stiff.
         descends = jnp.isfinite(jnp.sum(step)) & (step @ gradient < 0)
         return goal.unit * jnp.where(descends, step, steepest / cautious)
 
 
-def _opened(here: Sample, curvature: Curvature, direction: Flat) -> Search:
+def _opened(here: Sample, lbfgs: LBFGS, direction: Flat) -> LineState:
     one = jnp.ones_like(here.merit)
     low = End(0 * one, here.merit, here.gradient @ direction)
     high = End(jnp.inf * one, jnp.inf * one, one)
-    return Search(here, here.z, here, curvature, direction, one, low, high, jnp.int32(1))
+    return LineState(here, here.z, here, lbfgs, direction, one, low, high, jnp.int32(1))
 
 
 def _next_trial(low: End, high: End) -> Scalar:

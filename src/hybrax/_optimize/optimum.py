@@ -11,7 +11,7 @@ from .._model.outcomes import Result
 from .._simulate.arguments import is_traced
 from .._simulate.solution import Solution
 from .descent import Status
-from .ledger import History
+from .history import History
 
 _ENDINGS = {
     Status.CONVERGED: "Converged in {iterations} iterations.",

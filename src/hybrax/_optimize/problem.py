@@ -14,8 +14,8 @@ from .._model.traced import call_user
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .._solvers.runge_kutta import Integrator
-from .accrue import accruing
-from .path import Path, along, node_times
+from .path_constraint import PathValues, along, node_times
+from .running_cost import with_running_cost
 from .variables import Flat, Variables
 
 Function = Callable[..., Any]
@@ -43,7 +43,7 @@ class Findings(NamedTuple):
     """What a run shows, beside the values that are differentiated."""
 
     violation: Components  # The true worst violation of each constraint.
-    shortfall: Rows  # See `Path`.
+    shortfall: Rows  # See `PathValues`.
     ok: Bool[Array, ""]
     result: Int[Array, ""]
     resolving_h: Scalar
@@ -79,7 +79,7 @@ class Layout(NamedTuple):
         return jnp.concatenate([rows[: self.equalities], jnp.max(path, 0, initial=-jnp.inf)])
 
 
-class Problem(eqx.Module):
+class ControlProblem(eqx.Module):
     """The checked arguments of `optimize`. `steps` caps the steps of a limit run."""
 
     system: Any
@@ -136,7 +136,7 @@ class Problem(eqx.Module):
             return self._call("terminal_constraint", x=x, p=p), path
 
         terminal, path = jax.eval_shape(evaluate, self.variables.guess)
-        return Layout(terminal.size, path.size, Path.rows(self.windows) if path.size else 0)
+        return Layout(terminal.size, path.size, PathValues.rows(self.windows) if path.size else 0)
 
     def measure(
         self, z: Flat, h: Scalar, relaxation: Function | None
@@ -146,7 +146,7 @@ class Problem(eqx.Module):
         x0, p, control = run["x0"], run["params"], run["control"]
         n = len(x0)
         if self.running_cost is not None:
-            system = accruing(
+            system = with_running_cost(
                 system, lambda t, x, u, p: self._call("running_cost", t=t, x=x, u=u, p=p)
             )
             run["x0"] = jnp.pad(x0, (0, 1))
@@ -174,7 +174,7 @@ class Problem(eqx.Module):
         end = solution.xs[-1]
         cost = jnp.sum(end[n:]) + jnp.sum(self._call("terminal_cost", x=end[:n], p=p))
         residual = self._call("terminal_constraint", x=end[:n], p=p)
-        path = Path(*(jnp.zeros(0, z.dtype),) * 3)
+        path = PathValues(*(jnp.zeros(0, z.dtype),) * 3)
         if times is not None:
             path = along(constraint, solution, times, exact=relaxation is None)
         violation = jnp.concatenate([jnp.abs(residual), jnp.maximum(path.worst, 0)])

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from .descent import Descent, Status
+from .history import Recorder
 from .lagrangian import Lagrangian
-from .ledger import Ledger
-from .problem import Components, Findings, Layout, Problem, Rows, Scalar
+from .methods import Method
+from .problem import Components, ControlProblem, Findings, Layout, Rows, Scalar
 from .sample import Flag, Goal, Sample, epsilon, select
-from .steppers import Stepper
 from .variables import Flat
 
 # A coarse stage only prepares the next. It ends at this relative gradient and violation.
@@ -43,7 +43,7 @@ class Stage(NamedTuple):
     rival: Scalar  # If finite, the stage ends at once unless its start is feasible and cheaper.
 
 
-class Point(NamedTuple):
+class Candidate(NamedTuple):
     """A candidate for the answer."""
 
     z: Flat
@@ -51,38 +51,38 @@ class Point(NamedTuple):
     violation: Components
 
     @staticmethod
-    def of(sample: Sample) -> "Point":
+    def of(sample: Sample) -> "Candidate":
         """The point of `sample`. If its run failed, every other point is better."""
         values = (sample.cost, sample.findings.violation)
-        return Point(sample.z, *(jnp.where(sample.ok, value, jnp.inf) for value in values))
+        return Candidate(sample.z, *(jnp.where(sample.ok, value, jnp.inf) for value in values))
 
     def excess(self, tolerances: Components) -> Scalar:
         """The worst violation, in tolerances. It is one for any feasible point."""
         return jnp.max(self.violation / tolerances, initial=1)
 
-    def beats(self, other: "Point", tolerances: Components) -> Flag:
+    def beats(self, other: "Candidate", tolerances: Components) -> Flag:
         """Whether this point is nearer to feasible, or as near and cheaper."""
         own, others = self.excess(tolerances), other.excess(tolerances)
         return (own < others) | ((own == others) & (self.cost < other.cost))
 
 
-class Standing(NamedTuple):
+class WarmStart(NamedTuple):
     """What one stage hands to the next."""
 
-    last: Point
-    best: Point
+    last: Candidate
+    best: Candidate
     sizes: Flat
     lagrangian: Lagrangian
-    ledger: Ledger
+    recorder: Recorder
     stationarity: Scalar
     status: Any
 
 
-class _Carry(NamedTuple):
+class _StageState(NamedTuple):
     descent: Descent
     lagrangian: Lagrangian
-    ledger: Ledger
-    best: Point
+    recorder: Recorder
+    best: Candidate
     h: Scalar
     aim: Scalar
     measuring: Any  # The constraint whose size is measured next, −1 for the cost.
@@ -92,13 +92,13 @@ class _Carry(NamedTuple):
     status: Any
 
 
-class Solver(eqx.Module):
+class Minimizer(eqx.Module):
     """Runs stages. It has the limit execution if it `polishes`, and the relaxed one if it has a
     `relaxation(system, eps)`.
     """
 
-    problem: Problem
-    stepper: Stepper
+    problem: ControlProblem
+    method: Method
     relaxation: Callable[..., Any] | None
     tol: Scalar
     constraint_tol: Components | None
@@ -114,36 +114,36 @@ class Solver(eqx.Module):
         usual = 1e-6 if sizes.dtype == jnp.float64 else 1e-3
         return jnp.maximum(usual * jnp.minimum(sizes, 1), epsilon(sizes) ** 0.6 * sizes)
 
-    def solve(self, standing: Standing, stage: Stage) -> Standing:
-        """Runs `stage` from the last point of `standing`."""
-        z, variables = standing.last.z, self.problem.variables
-        sizes = variables.sizes(z, standing.sizes)
+    def solve(self, start: WarmStart, stage: Stage) -> WarmStart:
+        """Runs `stage` from the last point of `start`."""
+        z, variables = start.last.z, self.problem.variables
+        sizes = variables.sizes(z, start.sizes)
         unit = variables.units(sizes)
-        last_iteration = standing.ledger.iterations + stage.budget
+        last_iteration = start.recorder.iterations + stage.budget
 
-        def iterate(carry: _Carry) -> _Carry:
+        def iterate(carry: _StageState) -> _StageState:
             return self._iterate(carry, stage, unit, last_iteration)
 
         zero, constrained = jnp.int32(0), self.layout.components > 0
-        first = _Carry(
-            descent=Descent.start(self.stepper, self._blank(z)),
-            lagrangian=standing.lagrangian.reopened(),
-            ledger=standing.ledger,
-            best=standing.best,
+        first = _StageState(
+            descent=Descent.start(self.method, self._blank(z)),
+            lagrangian=start.lagrangian.reopened(),
+            recorder=start.recorder,
+            best=start.best,
             h=jnp.asarray(self.problem.h).astype(z.dtype),
             aim=(jnp.where(stage.fine, self.tol, 10 * COARSE) if constrained else self._aim(stage)),
             measuring=jnp.int32(-1),
             fresh=jnp.array(True),
             rounds=zero,
-            opened=standing.ledger.iterations,
+            opened=start.recorder.iterations,
             status=jnp.where(stage.budget >= 0, jnp.int32(Status.RUNNING), zero),
         )
         end = lax.while_loop(lambda carry: carry.status < 0, iterate, first)
-        here, stationarity = Point.of(end.descent.here), end.descent.stationarity
-        after = Standing(
-            here, end.best, sizes, end.lagrangian, end.ledger, stationarity, end.status
+        here, stationarity = Candidate.of(end.descent.here), end.descent.stationarity
+        after = WarmStart(
+            here, end.best, sizes, end.lagrangian, end.recorder, stationarity, end.status
         )
-        return select(stage.budget >= 0, after, standing)
+        return select(stage.budget >= 0, after, start)
 
     def _aim(self, stage: Stage) -> Scalar:
         """The relative gradient at which the last round ends, unless it stops gaining first."""
@@ -161,10 +161,12 @@ class Solver(eqx.Module):
         zero, rows = jnp.zeros((), z.dtype), jnp.zeros(len(self.layout.owner), z.dtype)
         return Sample(z, zero, jnp.zeros_like(z), zero, rows, self.layout.no_findings(z.dtype))
 
-    def _iterate(self, carry: _Carry, stage: Stage, unit: Flat, last_iteration: Any) -> _Carry:
+    def _iterate(
+        self, carry: _StageState, stage: Stage, unit: Flat, last_iteration: Any
+    ) -> _StageState:
         lagrangian, descent = carry.lagrangian, carry.descent
         measuring = carry.measuring < self.layout.components
-        z = jnp.where(carry.fresh, descent.here.z, descent.stepper.trial)
+        z = jnp.where(carry.fresh, descent.here.z, descent.method.trial)
 
         run: Any = functools.partial(self._measure, stage, carry.h)
         (cost, rows), pull_back, findings = jax.vjp(run, z, has_aux=True)
@@ -174,39 +176,39 @@ class Solver(eqx.Module):
         merit = jnp.where(measuring, cost, lagrangian.merit(cost, rows))
         sample = Sample(z, merit, gradient, cost, rows, findings)
 
-        def measure() -> _Carry:
+        def measure() -> _StageState:
             reach = jnp.linalg.norm(sample.gradient * unit)
             return carry._replace(
-                descent=descent._replace(stepper=descent.stepper._replace(here=sample)),
+                descent=descent._replace(method=descent.method._replace(here=sample)),
                 lagrangian=lagrangian.measured(carry.measuring, sample, reach),
                 measuring=carry.measuring + 1,
             )
 
         after = lax.cond(measuring, measure, lambda: self._descend(carry, sample, stage, unit))
-        ledger = after.ledger.tried(sample, ~carry.fresh)
+        recorder = after.recorder.tried(sample, ~carry.fresh)
         status = jnp.where(carry.fresh & ~sample.ok, int(Status.FAILED), after.status)
-        out_of_trials = (status < 0) & ~measuring & (ledger.iterations >= last_iteration)
+        out_of_trials = (status < 0) & ~measuring & (recorder.iterations >= last_iteration)
         status = jnp.where(out_of_trials, int(Status.MAX_ITERATIONS), status)
-        after = after._replace(ledger=ledger, status=status)
+        after = after._replace(recorder=recorder, status=status)
         if self.progress:
-            ledger.show()
+            recorder.show()
         return _resolved(carry, after, stage, measuring) if stage.relaxed else after
 
-    def _descend(self, carry: _Carry, sample: Sample, stage: Stage, unit: Flat) -> _Carry:
+    def _descend(self, carry: _StageState, sample: Sample, stage: Stage, unit: Flat) -> _StageState:
         def merit(z: Flat) -> Scalar:
             values, findings = self._measure(stage, carry.h, z)
             return jnp.where(findings.ok, carry.lagrangian.merit(*values), jnp.inf)
 
         goal = self._goal(carry, stage, unit)
-        descent = carry.descent.told(self.stepper, sample, carry.fresh, goal, merit)
-        point, tolerances = Point.of(sample), self.tolerances(carry.lagrangian)
+        descent = carry.descent.told(self.method, sample, carry.fresh, goal, merit)
+        point, tolerances = Candidate.of(sample), self.tolerances(carry.lagrangian)
         opening = carry.fresh & (carry.rounds == 0)
         cheaper = (point.excess(tolerances) <= 1) & (point.cost < stage.rival)
         outdone = opening & jnp.isfinite(stage.rival) & ~cheaper
         new = (opening & ~outdone) | jnp.any(descent.here.z != carry.descent.here.z)
         carry = carry._replace(
             descent=descent,
-            ledger=carry.ledger.accepted(descent.here, stage.eps, new),
+            recorder=carry.recorder.accepted(descent.here, stage.eps, new),
             best=select(point.beats(carry.best, tolerances), point, carry.best),
             fresh=jnp.array(False),
             status=descent.status,
@@ -215,7 +217,7 @@ class Solver(eqx.Module):
             carry = self._next_round(carry, stage)
         return carry._replace(status=jnp.where(outdone, int(Status.OUTDONE), carry.status))
 
-    def _goal(self, carry: _Carry, stage: Stage, unit: Flat) -> Goal:
+    def _goal(self, carry: _StageState, stage: Stage, unit: Flat) -> Goal:
         variables, cost = self.problem.variables, jnp.abs(carry.descent.here.cost)
         scale = jnp.maximum(carry.lagrangian.scale, cost)
         # A cost that has fallen far below its scale is still to be found to the same digits.
@@ -226,7 +228,7 @@ class Solver(eqx.Module):
         aim = carry.aim * fallen
         return Goal(variables.lower, variables.upper, unit, scale, aim, tolerance, gain)
 
-    def _next_round(self, carry: _Carry, stage: Stage) -> _Carry:
+    def _next_round(self, carry: _StageState, stage: Stage) -> _StageState:
         """If this round is over, ends the stage or updates the multipliers."""
         lagrangian, here = carry.lagrangian, carry.descent.here
         tolerances = jnp.where(stage.fine, self.tolerances(lagrangian), COARSE * lagrangian.sizes)
@@ -237,14 +239,14 @@ class Solver(eqx.Module):
         final = met & (carry.aim <= self._aim(stage))
 
         ended = carry.descent.status >= 0
-        overdue = carry.ledger.iterations - carry.opened >= ROUND_TRIALS
+        overdue = carry.recorder.iterations - carry.opened >= ROUND_TRIALS
         aim = jnp.where(met, 0, jnp.minimum(carry.aim, jnp.max(error / lagrangian.sizes)))
         following = carry._replace(
             lagrangian=lagrangian.updated(here, jnp.where(met, tolerances, targets)),
             aim=jnp.maximum(aim, self._aim(stage)),
             fresh=jnp.array(True),
             rounds=carry.rounds + 1,
-            opened=carry.ledger.iterations,
+            opened=carry.recorder.iterations,
         )
         futile = following.lagrangian.hopeless | (following.rounds >= MOST_ROUNDS)
         status = jnp.where(futile, jnp.int32(Status.INFEASIBLE), jnp.int32(Status.RUNNING))
@@ -252,7 +254,9 @@ class Solver(eqx.Module):
         return select(ended | (overdue & ~final), following, carry)
 
 
-def _resolved(before: _Carry, after: _Carry, stage: Stage, measuring: Flag) -> _Carry:
+def _resolved(
+    before: _StageState, after: _StageState, stage: Stage, measuring: Flag
+) -> _StageState:
     """Shortens the step if the present point needs it, and then repeats its run."""
     wanted = after.descent.here.findings.resolving_h
     coarse = wanted < after.h

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._model.outcomes import EventKind
-from . import anchors
+from . import node_placement
 from .bifurcations import bifurcations
 from .branch import Bifurcation, Branch
-from .corrector import LARGEST_DRIFT, Curve, Events, Miss, Point, rescaled
+from .corrector import LARGEST_DRIFT, Corrected, Corrector, EventCounts, Miss, rescaled
 from .floquet import product, spectrum
 from .newton import SMALLEST
 from .periodic import Setup, orbit_of
@@ -28,21 +28,23 @@ MOST_TRIES = 50
 MERGED = "It merges into an orbit of shorter period at {}."
 
 
-class Walk:
+class Arclength:
     """A branch as it grows. `setup` is that of the search for its first orbit."""
 
-    def __init__(self, curve: Curve, setup: Setup, name: str, value: float, orbit: Orbit) -> None:
+    def __init__(
+        self, curve: Corrector, setup: Setup, name: str, value: float, orbit: Orbit
+    ) -> None:
         self.curve, self.setup, self.name = curve, setup, name
         self.values, self.orbits = [value], [orbit]
         self.bifurcations: list[Bifurcation] = []
         self.tries = 0
 
-    def follow(self, start: Point, max_step: float, max_points: int) -> Branch:
+    def follow(self, start: Corrected, max_step: float, max_points: int) -> Branch:
         """The branch from `start`, the point of the first orbit."""
         curve, here, length = self.curve, start, FIRST_STEP
         shortest = 10 * float(curve.problem.tolerance)
         unrecorded, cautious = 0.0, False
-        obstacle: Events | Orbit | None = None
+        obstacle: EventCounts | Orbit | None = None
 
         while len(self.orbits) < max_points:
             self.tries += 1
@@ -56,16 +58,16 @@ class Walk:
             taken = length if onto is None else (onto - here.value) / rate
 
             point, found, orbit = curve.step(here, taken, onto), None, None
-            if isinstance(point, Point) and self._is_neighbour(here, point, taken):
+            if isinstance(point, Corrected) and self._is_neighbour(here, point, taken):
                 found = bifurcations(curve, here, point, taken)
-            if isinstance(point, Point) and found is not None:
+            if isinstance(point, Corrected) and found is not None:
                 orbit = self._orbit(point)
             if orbit is None or not orbit.ok:
                 events = point.events if isinstance(point, Miss) else None
                 obstacle = orbit if orbit is not None else obstacle if events is None else events
                 length, cautious = taken / 2, True
                 continue
-            assert isinstance(point, Point) and found is not None
+            assert isinstance(point, Corrected) and found is not None
 
             for kind, place in found:
                 self._record(place, self._orbit(place, singular=True))
@@ -90,7 +92,7 @@ class Walk:
 
             if not cautious and _turn(here, point) < LARGEST_TURN / 3:
                 length, obstacle = 1.5 * length, None if length >= CLOSEST else obstacle
-            here, cautious = curve.anchored(point), False
+            here, cautious = curve.placed(point), False
         return self._end("max_points", "The points ran out at {}. Raise max_points, or max_step.")
 
     def stalled(self) -> Branch:
@@ -101,7 +103,7 @@ class Walk:
             "the orbit has become very unstable.",
         )
 
-    def _target(self, start: Point, here: Point, value: float) -> float | None:
+    def _target(self, start: Corrected, here: Corrected, value: float) -> float | None:
         """The bound, or the first value, that a step from `here` to `value` would pass."""
         ahead = [
             target
@@ -110,7 +112,7 @@ class Walk:
         ]
         return min(ahead, key=lambda target: abs(target - here.value), default=None)
 
-    def _is_neighbour(self, here: Point, point: Point, length: float) -> bool:
+    def _is_neighbour(self, here: Corrected, point: Corrected, length: float) -> bool:
         """Whether a step has kept to its own branch, and within the bounds."""
         curve = self.curve
         slack = 100 * float(curve.problem.tolerance)
@@ -131,7 +133,7 @@ class Walk:
             and _turn(here, point) <= LARGEST_TURN
         )
 
-    def _is_same(self, start: Point, point: Point) -> bool:
+    def _is_same(self, start: Corrected, point: Corrected) -> bool:
         """Whether two points at one value are one orbit, passed in one direction."""
         close = float(self.curve.problem.tolerance) ** 0.5
         spectra = [np.sort(p.floquet.moduli) for p in (start, point)]
@@ -144,12 +146,14 @@ class Walk:
             and np.all(abs(centres[0] - centres[1]) <= 0.05 * start.fit.scale)
         )
 
-    def _laps(self, point: Point) -> float:
+    def _laps(self, point: Corrected) -> float:
         problem = self.curve.problem
         legs = point.nodes.legs(problem)
-        return anchors.laps(point.nodes, legs, point.runs, point.fit.scale, problem.tolerance)
+        return node_placement.laps(
+            point.nodes, legs, point.runs, point.fit.scale, problem.tolerance
+        )
 
-    def _orbit(self, point: Point, singular: bool = False) -> Orbit:
+    def _orbit(self, point: Corrected, singular: bool = False) -> Orbit:
         """The checked orbit of `point`, reported near the last one.
 
         At a `singular` point any change of the step moves the orbit far, or removes it.
@@ -166,12 +170,12 @@ class Walk:
             found = found._replace(reason=np.asarray(Reason.UNRESOLVED, np.int32))
         return orbit_of(found, self.setup)
 
-    def _record(self, point: Point, orbit: Orbit) -> None:
+    def _record(self, point: Corrected, orbit: Orbit) -> None:
         self.values.append(point.value)
         self.orbits.append(orbit)
         self.tries = 0
 
-    def _blocked(self, here: Point, obstacle: Events | Orbit | None) -> Branch:
+    def _blocked(self, here: Corrected, obstacle: EventCounts | Orbit | None) -> Branch:
         if isinstance(obstacle, Orbit):
             return self._end(
                 obstacle.reason, "Beyond {} there is no sound orbit. ", obstacle.message
@@ -200,6 +204,6 @@ class Walk:
         return Branch(self.name, values, orbits, tuple(self.bifurcations), reason, message)
 
 
-def _turn(a: Point, b: Point) -> float:
+def _turn(a: Corrected, b: Corrected) -> float:
     """The angle between two tangents."""
     return float(np.arccos(np.clip(rescaled(a.tangent, a.fit, b.fit) @ b.tangent, -1, 1)))

@@ -8,14 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .corrector import Curve, Miss, Point
+from .corrector import Corrected, Corrector, Miss
 
 MOST_PROBES = 40
 # At a root the modulus is this close to 1, or else it has leapt over the circle.
 ON_THE_CIRCLE = 1e-2
 
 
-def bifurcations(curve: Curve, a: Point, b: Point, length: float) -> list[tuple[str, Point]] | None:
+def bifurcations(
+    curve: Corrector, a: Corrected, b: Corrected, length: float
+) -> list[tuple[str, Corrected]] | None:
     """The kinds and points of those from `a` to `b`, or None if the step is too long to tell.
 
     `b` is `length` along the tangent of `a`.
@@ -26,7 +28,7 @@ def bifurcations(curve: Curve, a: Point, b: Point, length: float) -> list[tuple[
     first, last = _moduli(a) - 1, _moduli(b) - 1
     crossing = ((first > 0) != (last > 0)) & (np.maximum(abs(first), abs(last)) > noise)
     ranks = list(np.flatnonzero(crossing))
-    found: list[tuple[float, str, Point]] = []
+    found: list[tuple[float, str, Corrected]] = []
 
     while ranks:
         rank = ranks.pop(0)
@@ -58,13 +60,13 @@ def bifurcations(curve: Curve, a: Point, b: Point, length: float) -> list[tuple[
     return [(kind, point) for _, kind, point in sorted(found, key=lambda entry: entry[0])]
 
 
-def _moduli(point: Point) -> np.ndarray:
+def _moduli(point: Corrected) -> np.ndarray:
     return np.sort(point.floquet.moduli)
 
 
 def _root(
-    curve: Curve, a: Point, b: Point, length: float, test: Callable[[Point], float]
-) -> tuple[float, Point]:
+    curve: Corrector, a: Corrected, b: Corrected, length: float, test: Callable[[Corrected], float]
+) -> tuple[float, Corrected]:
     """Where `test` changes sign, by the Illinois variant of regula falsi."""
     enough = float(curve.problem.tolerance) / 100
     (s0, f0), (s1, f1) = (0.0, test(a)), (length, test(b))

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._simulate import arguments
-from .arclength import Walk
+from .arclength import Arclength
+from .arguments import positive
 from .arrays import is_traced
 from .branch import Branch
-from .corrector import Curve, Miss
-from .flow import Flow
-from .guess import positive
+from .corrector import Corrector, Miss
 from .periodic import find, orbit_of, periodic_orbit, prepare, warned
+from .segment import Flow
 
 # By default a straight branch has this many steps.
 STEPS = 20
@@ -85,15 +85,15 @@ def continuation(
         message = f"No orbit was found at {name} = {start:.8g}. {first.message}"
         return Branch(name, np.zeros(0), (), (), "no_orbit", message)
     clock = period_at if setup.problem.forced else None
-    curve = Curve(setup.flow, setup.problem, params_at, clock, (low, high), found.fit.scale)
-    walk = Walk(curve, setup, name, start, first)
+    curve = Corrector(setup.flow, setup.problem, params_at, clock, (low, high), found.fit.scale)
+    arclength = Arclength(curve, setup, name, start, first)
     heading = np.append(np.zeros(found.nodes.xs.size + 1), np.sign(to - start))
     with np.errstate(all="ignore"):
         point = curve.settle(start, found.nodes, heading, None, fixed=True)
         if isinstance(point, Miss) or not np.all(np.isfinite(point.tangent)):
-            branch = walk.stalled()
+            branch = arclength.stalled()
         else:
-            branch = walk.follow(point, max_step, max_points)
+            branch = arclength.follow(point, max_step, max_points)
     warned(min(branch.orbits, key=_resolution), system)
     return branch
 

@@ -13,43 +13,43 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._model.outcomes import EventKind
-from . import anchors
+from . import node_placement
 from .floquet import Spectrum, product, spectrum
-from .flow import Flow, Run, shoot, strongly_typed
-from .shooting import Fit, Nodes, Problem, inverse
+from .segment import Flow, Shot, shoot, strongly_typed
+from .shooting import Fit, Nodes, Shooting, inverse
 
 CORRECTIONS = 10
 # Multipliers that are off by this much may cross the circle by error alone. The trivial one shows
 # it, and so does a run with half the step.
 LARGEST_DRIFT = 0.05
 
-Events = collections.Counter[tuple[int, int]]
+EventCounts = collections.Counter[tuple[int, int]]
 
 
-class Point(NamedTuple):
+class Corrected(NamedTuple):
     """An orbit on the curve, with the unit tangent there, in the units of `fit`."""
 
     value: float
     nodes: Nodes
     fit: Fit
-    runs: Run
+    runs: Shot
     tangent: np.ndarray
     floquet: Spectrum
-    events: Events
+    events: EventCounts
 
 
 class Miss(NamedTuple):
     """A step that found no point, and the other events that it met, if any."""
 
-    events: Events | None = None
+    events: EventCounts | None = None
 
 
 @dataclasses.dataclass(frozen=True)
-class Curve:
+class Corrector:
     """`params` and, if it is forced, `period` give the system at each λ between `bounds`."""
 
     flow: Flow
-    problem: Problem
+    problem: Shooting
     params: Callable[[float], Any]
     period: Callable[[float], Any] | None
     bounds: tuple[float, float]
@@ -66,8 +66,8 @@ class Curve:
         return strongly_typed(flow, self.reach.dtype)
 
     def settle(
-        self, value: float, nodes: Nodes, heading: np.ndarray, origin: Point | None, fixed: bool
-    ) -> Point | Miss:
+        self, value: float, nodes: Nodes, heading: np.ndarray, origin: Corrected | None, fixed: bool
+    ) -> Corrected | Miss:
         """Newton's method, across `heading` or with λ `fixed`. The tangent points along it.
 
         `heading` is in the units of `origin`, whose events the point must have.
@@ -92,7 +92,7 @@ class Curve:
                 floquet = spectrum(product(fit.jacobians), velocity, fit.scale)
                 if abs(floquet.multipliers[floquet.trivial] - 1).sum() > LARGEST_DRIFT:
                     break
-                return Point(value, nodes, fit, runs, _unit(tangent), floquet, events)
+                return Corrected(value, nodes, fit, runs, _unit(tangent), floquet, events)
             if fit.residual > 2 * previous:
                 break
             previous = fit.residual
@@ -105,13 +105,13 @@ class Curve:
             value = value if fixed else value + float(step[-1]) * self.width
         return Miss(other)
 
-    def step(self, origin: Point, length: float, onto: float | None = None) -> Point | Miss:
+    def step(self, origin: Corrected, length: float, onto: float | None = None) -> Corrected | Miss:
         """The point `length` along the tangent, or with `onto` the one at that value near it."""
         value, nodes = self._predicted(origin, length)
         fixed = onto is not None
         return self.settle(value if onto is None else onto, nodes, origin.tangent, origin, fixed)
 
-    def distance(self, origin: Point, point: Point) -> float:
+    def distance(self, origin: Corrected, point: Corrected) -> float:
         """The length of the chord."""
         change = origin.fit.scaled(point.nodes.xs - origin.nodes.xs)
         in_period = 0 if self.problem.forced else np.log(point.nodes.period / origin.nodes.period)
@@ -119,34 +119,34 @@ class Curve:
             np.linalg.norm([*change, in_period, (point.value - origin.value) / self.width])
         )
 
-    def anchored(self, point: Point) -> Point:
+    def placed(self, point: Corrected) -> Corrected:
         """The same orbit, with other nodes if an event has come near one."""
         nodes, legs = point.nodes, point.nodes.legs(self.problem)
-        scores = anchors.clearances(nodes, legs, point.runs)
-        if not anchors.is_crowded(scores):
+        scores = node_placement.clearances(nodes, legs, point.runs)
+        if not node_placement.is_crowded(scores):
             return point
         # The same rows of a neighbouring orbit carry the tangent over.
-        here = anchors.anchored(nodes, legs, point.runs, scores)
+        here = node_placement.placed(nodes, legs, point.runs, scores)
         length = float(np.finfo(self.reach.dtype).eps) ** (1 / 3)
         near, runs = self._run(*self._predicted(point, length))
-        there = anchors.anchored(near, near.legs(self.problem), runs, scores)
+        there = node_placement.placed(near, near.legs(self.problem), runs, scores)
         heading = np.append(point.fit.scaled(there.xs - here.xs) / length, point.tangent[-2:])
         moved = self.settle(point.value, here, heading, point, fixed=False)
         return point if isinstance(moved, Miss) else moved
 
-    def _predicted(self, origin: Point, length: float) -> tuple[float, Nodes]:
+    def _predicted(self, origin: Corrected, length: float) -> tuple[float, Nodes]:
         step = length * origin.tangent
         return origin.value + float(step[-1]) * self.width, origin.fit.moved(
             origin.nodes, step[:-1]
         )
 
-    def _run(self, value: float, nodes: Nodes) -> tuple[Nodes, Run]:
+    def _run(self, value: float, nodes: Nodes) -> tuple[Nodes, Shot]:
         dtype = self.reach.dtype
         period = nodes.period if self.period is None else self.period(value)
         nodes = nodes._replace(xs=nodes.xs.astype(dtype), period=np.asarray(period, dtype))
         return nodes, shoot(self.flow_at(value), nodes.legs(self.problem))
 
-    def _matrix(self, value: float, nodes: Nodes, fit: Fit, runs: Run) -> np.ndarray:
+    def _matrix(self, value: float, nodes: Nodes, fit: Fit, runs: Shot) -> np.ndarray:
         """The derivative of the defects, over a row that holds the phase or the forced period."""
         gap = float(np.finfo(fit.scale.dtype).eps) ** 0.5 * max(self.width, abs(value))
         # The model may be undefined beyond the bounds.
@@ -162,13 +162,13 @@ class Curve:
             row[: len(fit.scale)] = _unit(fit.velocities[-1] / fit.scale)
         return np.vstack([matrix, row])
 
-    def _events(self, nodes: Nodes, runs: Run) -> Events:
+    def _events(self, nodes: Nodes, runs: Shot) -> EventCounts:
         """How often each kind of event happens on each edge.
 
         Jumps that lead up to a rest count once, since their number depends on the step.
         """
         log, resumed = runs.solution.events, np.roll(runs.solution.on_guard[:, -1], 1)
-        genuine = anchors.genuine_events(nodes.legs(self.problem), runs, resumed)
+        genuine = node_placement.genuine_events(nodes.legs(self.problem), runs, resumed)
         events = collections.Counter(
             zip(log.kinds[genuine].tolist(), log.edges[genuine].tolist(), strict=True)
         )

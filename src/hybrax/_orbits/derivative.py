@@ -16,13 +16,13 @@ from jax.flatten_util import ravel_pytree
 
 from .._jax.compiled import compiled
 from .arrays import Arr, append, finite, take
-from .flow import Converted, Flow, Leg, Run, run_of
 from .search import Found
 from .section import EVENT, LEVEL
-from .shooting import Problem
+from .segment import Converted, Flow, Leg, Shot, run_of
+from .shooting import Shooting
 
 
-def differentiable(found: Found, flow: Flow | Converted, problem: Problem, period: Arr) -> Found:
+def differentiable(found: Found, flow: Flow | Converted, problem: Shooting, period: Arr) -> Found:
     """`found`, with its derivatives in the leaves of `flow` and in the clock of a forced system."""
     leaves, structure = jax.tree.flatten(flow)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
@@ -97,7 +97,7 @@ def _tangent(
     dt0, dperiod = jnp.zeros(2, dtype) if in_clock is None else jnp.where(ok, in_clock, 0)
     start_varies = in_clock is not None
 
-    def floats(leg: Leg, inputs: Arr) -> Run:
+    def floats(leg: Leg, inputs: Arr) -> Shot:
         x, duration, t, theta = jnp.split(inputs, np.cumsum([len(leg.x), 1, int(start_varies)]))
         chosen = [a if b is None else b for a, b in zip(leaves, unravel(theta), strict=True)]
         leg = leg._replace(x=x, duration=duration[0], t=t[0] if start_varies else leg.t)
@@ -107,7 +107,7 @@ def _tangent(
         return jnp.concatenate([x, duration[None], t[None][: int(start_varies)], theta])
 
     # All Jacobians come from one place, since each place that simulates is compiled.
-    def jacobians(leg: Leg) -> Run:
+    def jacobians(leg: Leg) -> Shot:
         inputs = packed(leg.x, leg.duration, leg.t, theta)
         return jax.tree.map(finite, jax.jacfwd(lambda inputs: floats(leg, inputs))(inputs))
 

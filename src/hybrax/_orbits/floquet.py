@@ -63,8 +63,8 @@ def spectrum(monodromy: Arr, velocity: Arr | None, scale: Arr) -> Spectrum:
 def _sorted(multipliers: Arr, trivial: Arr) -> Spectrum:
     xp = library(multipliers, trivial)
     fixed = jax.lax.stop_gradient(multipliers) if is_traced(multipliers) else multipliers
-    order = xp.lexsort((-fixed.imag, -abs(fixed)))
-    return Spectrum(multipliers[order], trivial[order])
+    sequence = xp.lexsort((-fixed.imag, -abs(fixed)))
+    return Spectrum(multipliers[sequence], trivial[sequence])
 
 
 def _eigenvalues(matrix: Arr, varying: Arr) -> Arr:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Arr, finite, library
-from .flow import Run
-from .shooting import FAMILY, Fit, Nodes, Problem, inverse
-from .state import Best, Reason, State
+from .segment import Shot
+from .shooting import FAMILY, Fit, Nodes, Shooting, inverse
+from .state import Iterate, Reason, SearchState
 
 # A step changes the logarithm of the period by at most this, and a state by its range and size.
 LARGEST_STRETCH = 0.25
@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
     reason: Arr
 
 
-def assess(problem: Problem, nodes: Nodes, runs: Run, reach: Arr) -> Best:
+def assess(problem: Shooting, nodes: Nodes, runs: Shot, reach: Arr) -> Iterate:
     """The linearised equations at `nodes`.
 
     Of all the steps that solve them, the inverse takes the cheapest. Shrinking the period removes
@@ -54,10 +54,10 @@ def assess(problem: Problem, nodes: Nodes, runs: Run, reach: Arr) -> Best:
     blur = xp.minimum(BIAS * ((fit.scaled(fit.defects) / rows) ** 2).sum(), LARGEST_BLUR)
     tolerance = xp.maximum(problem.tolerance, blur / FAMILY)
     weighted = inverse(matrix, tolerance) * columns[:, None] / rows[None]
-    return Best(nodes, fit, runs, weighted)
+    return Iterate(nodes, fit, runs, weighted)
 
 
-def is_better(old: Best, new: Fit) -> Arr:
+def is_better(old: Iterate, new: Fit) -> Arr:
     """Whether the defects are smaller, or the step that the old matrix takes to remove them.
 
     The second is Deuflhard's natural test. It lets a step cut the corner of a narrow valley.
@@ -71,19 +71,19 @@ def is_better(old: Best, new: Fit) -> Arr:
     return ~old.fit.completed | (sound & (smaller | nearer))
 
 
-def full_step(best: Best) -> Arr:
+def full_step(best: Iterate) -> Arr:
     """Newton's step, in the unknowns of the shooting matrix."""
     return -best.inverse @ best.fit.scaled(best.fit.defects)
 
 
-def allowed_fraction(best: Best) -> Arr:
+def allowed_fraction(best: Iterate) -> Arr:
     """The most of Newton's step that is worth trying."""
     xp, fit, step = library(best), best.fit, abs(full_step(best))
     changes = step[:-1].reshape(fit.defects.shape).max(0) * fit.scale / (fit.scale + fit.size)
     return 1 / xp.maximum(xp.maximum(changes.max(), step[-1] / LARGEST_STRETCH), 1)
 
 
-def stepped(best: Best, fraction: Arr) -> Nodes:
+def stepped(best: Iterate, fraction: Arr) -> Nodes:
     """The nodes after a `fraction` of Newton's step."""
     xp, solution = library(best), best.runs.solution
     nodes = best.fit.moved(best.nodes, fraction * full_step(best))
@@ -92,7 +92,9 @@ def stepped(best: Best, fraction: Arr) -> Nodes:
     return nodes._replace(modes=xp.where(on_guard, modes, nodes.modes))
 
 
-def judge(problem: Problem, state: State, previous: Fit, crowded: Arr, period: Arr) -> Verdict:
+def judge(
+    problem: Shooting, state: SearchState, previous: Fit, crowded: Arr, period: Arr
+) -> Verdict:
     """What to make of `state.best`, after `previous`. `period` is that of the guess."""
     xp, best, tolerance = library(state), state.best, problem.tolerance
     fit, residual = best.fit, best.fit.residual

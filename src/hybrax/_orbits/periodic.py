@@ -17,14 +17,14 @@ from .._relaxed.warning import warn
 from .._simulate import arguments
 from .._solvers.runge_kutta import Integrator
 from .._solvers.tableaus import RK4
-from . import guess as guessing
+from . import arguments as guessing
 from .arrays import Arr, is_traced, take, to_host
 from .derivative import differentiable
-from .flow import Converted, Flow, Leg, Run, explicit, strongly_typed
 from .result import Orbit, report
 from .search import Found, search, seeded
 from .section import Guess
-from .shooting import Nodes, Problem
+from .segment import Converted, Flow, Leg, Shot, explicit, strongly_typed
+from .shooting import Nodes, Shooting
 from .state import SEED, TRIAL
 
 # A leg needs rows to anchor on and to interpolate.
@@ -114,13 +114,13 @@ class Setup(NamedTuple):
     """The checked arguments. `nodes` are ready for `stage`, and `shapes` are those of a run."""
 
     flow: Flow | Converted
-    problem: Problem
+    problem: Shooting
     period: Arr
     signs: Any
     guess: Guess
     nodes: Nodes
     stage: int
-    shapes: Run
+    shapes: Shot
 
 
 def prepare(
@@ -167,7 +167,7 @@ def prepare(
         return lax.convert_element_type(value, dtype) if is_traced(value) else dtype.type(value)
 
     period = real(guessing.positive("period", period))
-    problem = Problem(
+    problem = Shooting(
         t0=real(t0),
         tolerance=real(guessing.positive("tolerance", tolerance)),
         max_iterations=np.int32(arguments.count("max_iterations", max_iterations, 1) or 1),

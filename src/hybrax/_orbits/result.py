@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._simulate.solution import Events, Solution
-from .anchors import genuine_events
 from .arrays import Arr, finite, is_traced, library, take
 from .floquet import product, spectrum
+from .node_placement import genuine_events
 from .search import Found
-from .shooting import Problem
+from .shooting import Shooting
 from .state import Reason
 
 # A multiplier is uncertain by this many times the sum of its known errors.
@@ -134,13 +134,15 @@ def _numbers(x: Any) -> str:
     return np.array2string(np.asarray(x), 10**6, separator=", ", threshold=12, formatter=formatter)
 
 
-def report(found: Found, problem: Problem, signs: Any) -> Orbit:
+def report(found: Found, problem: Shooting, signs: Any) -> Orbit:
     """The orbit that was `found`. `signs` is the `mode` of a `SwitchedSystem`."""
     xp, runs, scale = library(found), found.runs, found.fit.scale
     count, ok = len(found.nodes.xs), found.reason == 0
     # From the reported point: the head, the other legs in turn, and the tail.
     others = (found.section.leg + xp.arange(1, count, dtype=np.int32)) % count
-    order = xp.concatenate([xp.full(1, count + 1, np.int32), others, xp.full(1, count, np.int32)])
+    sequence = xp.concatenate(
+        [xp.full(1, count + 1, np.int32), others, xp.full(1, count, np.int32)]
+    )
 
     velocity = None if problem.forced else runs.velocity[count - 1]
     floquet = spectrum(product(finite(runs.jacobian[:count])), velocity, scale)
@@ -158,7 +160,7 @@ def report(found: Found, problem: Problem, signs: Any) -> Orbit:
         x0=runs.end[count],
         mode=runs.solution.modes[count, -1] if signs is None else signs,
         period=valid(found.nodes.period),
-        monodromy=valid(product(finite(runs.jacobian[order]))),
+        monodromy=valid(product(finite(runs.jacobian[sequence]))),
         multipliers=valid(floquet.multipliers),
         trivial=floquet.trivial & ok,
         spectral_radius=valid(moduli.max()),
@@ -166,16 +168,18 @@ def report(found: Found, problem: Problem, signs: Any) -> Orbit:
         undecided=ok & ~stable & ~unstable,
         residual=found.fit.residual,
         error=found.error,
-        solution=_joined(found, order, xp.where(ok, problem.t0, found.legs.t[count + 1]), problem),
+        solution=_joined(
+            found, sequence, xp.where(ok, problem.t0, found.legs.t[count + 1]), problem
+        ),
         _reason=found.reason,
     )
 
 
-def _joined(found: Found, order: Arr, start: Arr, problem: Problem) -> Solution:
-    """The legs in `order` as one run from time `start`, up to the first that fails."""
+def _joined(found: Found, sequence: Arr, start: Arr, problem: Shooting) -> Solution:
+    """The legs in `sequence` as one run from time `start`, up to the first that fails."""
     xp = library(found)
-    legs, runs = take((found.legs, found.runs), order)
-    pieces, count = runs.solution, len(order)
+    legs, runs = take((found.legs, found.runs), sequence)
+    pieces, count = runs.solution, len(sequence)
     failed = pieces.result != 0
     last = xp.where(failed.any(), failed.argmax(), count - 1)
     reached = (xp.arange(count) <= last) & ((legs.duration > 0) | failed)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .anchors import genuine_events
 from .arrays import Arr, finite, library, take
-from .flow import Leg, Run
-from .shooting import Nodes, Problem
+from .node_placement import genuine_events
+from .segment import Leg, Shot
+from .shooting import Nodes, Shooting
 
 CLOCK, EVENT, LEVEL = range(3)
 # A guess this close to an event, in units of each state's scale, means that event.
@@ -37,7 +37,7 @@ class Section(NamedTuple):
     level: Arr
 
 
-def choose(problem: Problem, guess: Guess, nodes: Nodes, runs: Run, scale: Arr) -> Section:
+def choose(problem: Shooting, guess: Guess, nodes: Nodes, runs: Shot, scale: Arr) -> Section:
     """The point that corresponds to `guess`."""
     xp, events, legs = library(nodes, runs), runs.solution.events, nodes.legs(problem)
     # How far a state of the guess is from its whole range says nothing of where along the orbit.
@@ -82,7 +82,7 @@ def choose(problem: Problem, guess: Guess, nodes: Nodes, runs: Run, scale: Arr) 
     return Section(*(xp.where(found, xp.asarray(a, xp.asarray(b).dtype), b) for a, b in pairs))
 
 
-def correction(section: Section, tail: Run, h: Arr) -> Arr:
+def correction(section: Section, tail: Shot, h: Arr) -> Arr:
     """Newton's step in the offset towards the level, from a `tail` that ends at the offset."""
     xp = library(section, tail)
     state = xp.where(section.kind == LEVEL, section.index, 0)
@@ -98,13 +98,13 @@ def _prefer(cost: Arr, wanted: Arr) -> Arr:
     return library(cost, wanted).where(wanted, cost, cost + PREFERENCE)
 
 
-def _rows_after(run: Run) -> Arr:
+def _rows_after(run: Shot) -> Arr:
     xp, ts = library(run), run.solution.ts
     return xp.clip(xp.searchsorted(ts, run.solution.events.ts), 1, len(ts) - 1)
 
 
 def _crossing(
-    problem: Problem, guess: Guess, levels: Arr, legs: Leg, runs: Run, scale: Arr
+    problem: Shooting, guess: Guess, levels: Arr, legs: Leg, runs: Shot, scale: Arr
 ) -> Section:
     """The nearest point at which a fast state has its guessed value, or else the nearest row."""
     xp, solution = library(legs, runs), runs.solution

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Arr, finite, library
-from .flow import Leg, Run
+from .segment import Leg, Shot
 
 # A state is measured against its range along the orbit, plus these shares of its magnitude, of
 # the rounding that a leg amplifies, and of its range near the guess. The last lets a state that
@@ -26,7 +26,7 @@ FAMILY = 4
 LARGEST_ERROR = 0.2
 
 
-class Problem(NamedTuple):
+class Shooting(NamedTuple):
     """What stays the same during a search. Each leg takes `steps` steps."""
 
     t0: Arr
@@ -51,7 +51,7 @@ class Nodes(NamedTuple):
         """The part of the period that each leg takes."""
         return library(self).diff(self.phases, append=self.phases[:1] + 1)
 
-    def legs(self, problem: Problem) -> Leg:
+    def legs(self, problem: Shooting) -> Leg:
         """The legs between the nodes. Those of an autonomous system all start at `t0`."""
         starts = problem.t0 + (1 if problem.forced else 0) * self.period * self.phases
         durations = self.shares * self.period
@@ -71,7 +71,7 @@ class Fit(NamedTuple):
     completed: Arr
 
     @staticmethod
-    def of(nodes: Nodes, runs: Run, reach: Arr) -> "Fit":
+    def of(nodes: Nodes, runs: Shot, reach: Arr) -> "Fit":
         """The fit of `runs`, the legs from `nodes`. `reach` is each range near the guess."""
         xp = library(nodes, runs)
         xs, jacobians = finite(runs.solution.xs), finite(runs.jacobian)

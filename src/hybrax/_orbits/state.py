@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .anchors import RETURN_WINDOW
 from .arrays import Arr, library, take
-from .flow import Leg, Run
+from .node_placement import RETURN_WINDOW
 from .section import Section
-from .shooting import Fit, Nodes, Problem
+from .segment import Leg, Shot
+from .shooting import Fit, Nodes, Shooting
 
 SEED, TRIAL, RETURN, IMPROVE, SHIFT, REFINE, TAIL, HEAD, ADOPT, CHOOSE, DONE = range(11)
 
@@ -33,16 +33,16 @@ class Reason(enum.IntEnum):
     UNRESOLVED = 7
 
 
-class Best(NamedTuple):
+class Iterate(NamedTuple):
     """Nodes with their runs, and the pseudo-inverse of their shooting matrix."""
 
     nodes: Nodes
     fit: Fit
-    runs: Run
+    runs: Shot
     inverse: Arr
 
 
-class State(NamedTuple):
+class SearchState(NamedTuple):
     """The search between two runs of the legs from `nodes`."""
 
     stage: Arr
@@ -53,25 +53,25 @@ class State(NamedTuple):
     fraction: Arr  # The part of Newton's step that leads from `best` to `nodes`.
     seed: Nodes  # Where the next attempt starts.
     reach: Arr  # The range of each state near the guess.
-    best: Best
+    best: Iterate
     reason: Arr
-    kept: Best  # The attempt that `reason` speaks of.
+    kept: Iterate  # The attempt that `reason` speaks of.
     error: Arr
     fine_jacobians: Arr
     section: Section
-    tail: Run
-    head: Run
+    tail: Shot
+    head: Shot
 
     @staticmethod
-    def new(nodes: Nodes, stage: int, shapes: Run, reach: Arr) -> "State":
+    def new(nodes: Nodes, stage: int, shapes: Shot, reach: Arr) -> "SearchState":
         """The start of a search from `nodes`. `shapes` are those of a run."""
         xp, (count, n), dtype = library(nodes), nodes.xs.shape, nodes.xs.dtype
         run = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
         runs = jax.tree.map(lambda leaf: xp.zeros((count, *leaf.shape), leaf.dtype), shapes)
         zero, real, ones = xp.zeros((), np.int32), xp.zeros((), dtype), xp.ones(n, dtype)
         fit = Fit(nodes.xs, runs.jacobian, runs.velocity, zero, ones, ones, ones, zero > 0)
-        best = Best(nodes, fit, runs, xp.zeros((count * n + 1, count * n), dtype))
-        return State(
+        best = Iterate(nodes, fit, runs, xp.zeros((count * n + 1, count * n), dtype))
+        return SearchState(
             stage=zero + stage,
             nodes=nodes,
             passes=zero + (count - 1),
@@ -90,7 +90,7 @@ class State(NamedTuple):
             head=run,
         )
 
-    def legs(self, problem: Problem) -> Leg:
+    def legs(self, problem: Shooting) -> Leg:
         """What the stage needs run. The legs that it does not need have no duration."""
         xp, stage, legs = library(self), self.stage, self.nodes.legs(problem)
         t, duration, h = legs.t, legs.duration, legs.h

@@ -35,7 +35,7 @@ class Points(NamedTuple):
         return Points(*map(np.concatenate, zip(self, *others, strict=True)))
 
 
-class Track(NamedTuple):
+class Trajectory(NamedTuple):
     """The saved `rows` in order of time, and the states `before` and `after` each instant.
 
     An instant is all the events of one time, and `jumped` marks the edges that fire in it.
@@ -145,8 +145,8 @@ def edge_ends(system: HybridSystem | SwitchedSystem, count: int) -> Int[np.ndarr
     return np.array([[*map(system.mode_names.index, pair)] for pair in ends], int).reshape(-1, 2)
 
 
-def track_of(solution: Any, ends: Int[np.ndarray, "edges 2"]) -> Track:
-    """The track of one run whose leaves are NumPy arrays."""
+def trajectory_of(solution: Any, ends: Int[np.ndarray, "edges 2"]) -> Trajectory:
+    """The trajectory of one run whose leaves are NumPy arrays."""
     log = solution.events
     full_at = np.max(log.ts, initial=-np.inf) if log.count > len(log.ts) else np.inf
     used = (log.kinds >= 0) & (log.ts < full_at)
@@ -171,7 +171,7 @@ def track_of(solution: Any, ends: Int[np.ndarray, "edges 2"]) -> Track:
         for side in (before.take(passed[tied]), after.take(passed[tied]))
     )
     passed[tied] += to_after <= to_before
-    return Track(
+    return Trajectory(
         rows=Points(ts, xs, modes, solution.on_guard[kept], passed),
         before=before,
         after=after,

@@ -42,7 +42,7 @@ def convergence(
         for flags in (sweep.under_resolved, sweep.failed)
     )
     other = "h" if along == "eps" else "eps"
-    ax, order = style.new_axes(ax), np.argsort(values)
+    ax, rising = style.new_axes(ax), np.argsort(values)
     ax.set(xscale="log", yscale="log", xlabel=SYMBOLS[along], ylabel=_quantity(derivative))
     drawn = sum(line.get_gid() == "errors" for line in ax.lines)
 
@@ -53,7 +53,9 @@ def convergence(
         names.append("no slope" if np.isnan(rate) else f"slope {rate:.2f}")
         pen: dict[str, Any] = {"color": style.color(drawn + index) if color is None else color}
         row = np.where(np.isfinite(errors[index]) & (errors[index] > 0), errors[index], np.nan)
-        ax.plot(values[order], row[order], "o-", ms=5, label=", ".join(names), gid="errors", **pen)
+        ax.plot(
+            values[rising], row[rising], "o-", ms=5, label=", ".join(names), gid="errors", **pen
+        )
         ax.plot(values[hollow[index]], row[hollow[index]], "o", ms=5, mfc="white", **pen)
         if not np.isnan(rate):
             x, y = values[fitted[index]], row[fitted[index]]

@@ -9,7 +9,7 @@ import numpy as np
 from .._model.outcomes import EventKind
 from .._simulate.solution import Solution
 from . import _style as style
-from ._path import Path, path_of
+from ._polyline import Polyline, polyline_of
 from ._style import Axes, plt
 
 MOST_PANELS = 8
@@ -48,7 +48,7 @@ def time_series(
         color: One colour for all modes, to tell this run from others on the same axes.
         label: The run's name in the legend.
     """
-    path = path_of(solution)
+    path = polyline_of(solution)
     names = style.state_labels(labels, path.xs.shape[1])
     wanted = range(min(len(names), MOST_PANELS)) if states is None else states
     wanted = [wanted] if isinstance(wanted, int | str) else wanted
@@ -92,7 +92,7 @@ def phase_portrait(
     Flow is a solid line, with a colour for each mode and a halo while on a guard. Jumps are dotted.
     The other arguments are those of `time_series`.
     """
-    path = path_of(solution)
+    path = polyline_of(solution)
     names = style.state_labels(labels, path.xs.shape[1])
     if len(names) < 2 or np.isscalar(states) or len(states) != 2:
         raise ValueError(
@@ -121,7 +121,7 @@ def phase_portrait(
     return ax
 
 
-def _new_panels(count: int, path: Path) -> list[Axes]:
+def _new_panels(count: int, path: Polyline) -> list[Axes]:
     heights = [max(1.3, 3.0 / count)] * count
     if path.signs is not None:
         heights.append(min(0.3 + 0.22 * path.signs.shape[1], 3.0))
@@ -135,7 +135,7 @@ def _new_panels(count: int, path: Path) -> list[Axes]:
     return panels
 
 
-def _surfaces(ax: Axes, path: Path, signs: np.ndarray) -> None:
+def _surfaces(ax: Axes, path: Polyline, signs: np.ndarray) -> None:
     """A lane for each surface, coloured by the side that the state is on."""
     for lane, s in enumerate(signs.T):
         for name, chosen, color in (
@@ -153,7 +153,7 @@ def _surfaces(ax: Axes, path: Path, signs: np.ndarray) -> None:
 def _draw(
     ax: Axes,
     solution: Solution,
-    path: Path,
+    path: Polyline,
     x: np.ndarray,
     y: np.ndarray,
     color: Any,
@@ -186,7 +186,7 @@ def _draw(
 
 
 def _lines(
-    ax: Axes, path: Path, chosen: np.ndarray, x: np.ndarray, y: np.ndarray, **pen: Any
+    ax: Axes, path: Polyline, chosen: np.ndarray, x: np.ndarray, y: np.ndarray, **pen: Any
 ) -> None:
     x, y = path.line(chosen, x), path.line(chosen, y)
     for start in range(0, len(x) - 1, LONGEST_LINE):

@@ -10,7 +10,7 @@ import numpy as np
 from .._model.controls import Piecewise
 from .._model.traced import call_user
 from .._simulate import arguments
-from .problem import Problem
+from .problem import ControlProblem
 from .variables import Variables, box
 
 # Without a cap from the user, a free t1 can stretch the run this many times...
@@ -27,7 +27,7 @@ _SIGNATURES = {
 }
 
 
-def pose(
+def checked_problem(
     system: Any,
     guess: dict[str, Any],
     free: dict[str, Any],
@@ -39,7 +39,7 @@ def pose(
     mode: Any,
     integrator: Any,
     **functions: Any,
-) -> Problem:
+) -> ControlProblem:
     """The problem with these costs and constraints, in which `free` says what of `guess` varies."""
     policy, params = guess["policy"], guess["params"]
     _require_functions(functions, policy)
@@ -77,7 +77,7 @@ def pose(
 
     # The path constraint's windows never straddle a change of the control.
     intervals = 1 if controls is None else len(controls)
-    return Problem(
+    return ControlProblem(
         system=system,
         variables=Variables.of(guess, requests, t0, x0.dtype),
         initial=initial,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._model.binding import bind
 from .._model.model import Model, SwitchedModel, Time, Vector
 from .._simulate.solution import Solution
-from .problem import Problem, Scalar
+from .problem import ControlProblem, Scalar
 from .sample import epsilon
 
 # The first strip is this much of the distance that the first guess keeps from the nearest guard.
@@ -17,7 +17,7 @@ FIRST_WIDTH = 0.1
 SCHEDULE = 0.25 ** np.arange(3)
 
 
-def first_width(problem: Problem, probe: Solution) -> Scalar:
+def first_width(problem: ControlProblem, probe: Solution) -> Scalar:
     """A first ε, given the solution at the first guess.
 
     A guard that the guess never leaves has no such distance. It is then how far the fields on its

@@ -12,7 +12,7 @@ from .._model.systems import Edge, HybridSystem, SwitchedSystem
 Function = Callable[..., Any]
 
 
-def accruing(system: HybridSystem | SwitchedSystem, rate: Function) -> Any:
+def with_running_cost(system: HybridSystem | SwitchedSystem, rate: Function) -> Any:
     """`system` with a last state that integrates `rate(t, x, u, p)`.
 
     Guards do not read it and resets keep it. In sliding, both sides give it the same rate.

@@ -10,7 +10,7 @@ from .._model.outcomes import EventKind
 from .._simulate.solution import Solution
 
 
-class Path(NamedTuple):
+class Polyline(NamedTuple):
     """Points joined by segments. Segment i runs from point i to point i + 1.
 
     An event is a segment of no duration, from the state before it to the state after it.
@@ -40,7 +40,7 @@ class Path(NamedTuple):
         return [(start, end - start) for start, end in ends.reshape(-1, 2).tolist() if end > start]
 
 
-def path_of(solution: Solution) -> Path:
+def polyline_of(solution: Solution) -> Polyline:
     """The path of one run, between its first and last saved times."""
     solution = _drawable(solution)
     # Save times may be in any order, and the rows after an early end repeat the last point.
@@ -68,7 +68,7 @@ def path_of(solution: Solution) -> Path:
     held = np.where(is_last, on_guard[next_row], np.isin(kinds, (EventKind.SLIDE, EventKind.REST)))
     all_ts = merged(ts, times, times)
     full_at = np.max(log.ts, initial=-np.inf) if log.count > len(log.ts) else np.inf
-    return Path(
+    return Polyline(
         ts=all_ts,
         xs=merged(xs, before, after),
         kinds=merged(np.full(len(ts), -1), kinds, -1)[:-1],

@@ -24,14 +24,14 @@ Merit = Callable[[Flat], Scalar]
 PATIENCE = 25
 
 
-class Verdict(NamedTuple):
-    """Whether a trial ended an iteration, and whether the stepper has run out of ideas."""
+class Judgement(NamedTuple):
+    """Whether a trial ended an iteration, and whether the method has run out of ideas."""
 
     moved: Flag
     blocked: Flag
 
 
-class Stepper(eqx.Module):
+class Method(eqx.Module):
     """A state machine. Its state has `here`, the best sample so far, and `trial`.
 
     It is `monotone` if each of its iterations should lower the merit.
@@ -44,15 +44,17 @@ class Stepper(eqx.Module):
         """The state at the start of a stage."""
 
     @abc.abstractmethod
-    def judge(self, state: Any, sample: Sample, fresh: Flag, goal: Goal) -> tuple[Any, Verdict]:
+    def judge(self, state: Any, sample: Sample, fresh: Flag, goal: Goal) -> tuple[Any, Judgement]:
         """Takes in the sample at `trial`, or if `fresh` that of a new merit function at `here`."""
 
     @abc.abstractmethod
-    def propose(self, state: Any, verdict: Verdict, escape: Flat, goal: Goal, merit: Merit) -> Any:
+    def propose(
+        self, state: Any, judgement: Judgement, escape: Flat, goal: Goal, merit: Merit
+    ) -> Any:
         """Sets `trial`. If it is blocked, `escape` is a short step that is likely to descend."""
 
 
-class Walk(NamedTuple):
+class OptaxState(NamedTuple):
     """The state of an Optax optimiser. `last` is the last point whose run succeeded."""
 
     here: Sample
@@ -63,7 +65,7 @@ class Walk(NamedTuple):
     idle: Any  # Steps since `here` was found.
 
 
-class OptaxStepper(Stepper):
+class OptaxMethod(Method):
     """Takes the updates of `optimizer`, in the user's units, and clips them to the bounds.
 
     A fixed learning rate hovers about a minimum, so the updates are halved on each plateau.
@@ -73,12 +75,14 @@ class OptaxStepper(Stepper):
     optimizer: Any
     variables: Variables
 
-    def start(self, sample: Sample) -> Walk:
-        return Walk(
+    def start(self, sample: Sample) -> OptaxState:
+        return OptaxState(
             sample, sample.z, sample, self._blank(sample), jnp.ones_like(sample.merit), jnp.int32(0)
         )
 
-    def judge(self, state: Walk, sample: Sample, fresh: Flag, goal: Goal) -> tuple[Walk, Verdict]:
+    def judge(
+        self, state: OptaxState, sample: Sample, fresh: Flag, goal: Goal
+    ) -> tuple[OptaxState, Judgement]:
         better = fresh | (sample.ok & (sample.merit < state.here.merit))
         here, idle = select(better, sample, state.here), jnp.where(better, 0, state.idle + 1)
         plateau = idle >= PATIENCE
@@ -90,14 +94,14 @@ class OptaxStepper(Stepper):
             damping=jnp.where(fresh, jnp.minimum(4 * damping, 1), damping),
             idle=jnp.where(plateau, 0, idle),
         )
-        return state, Verdict(sample.ok | plateau, plateau & (damping < epsilon(damping) ** 0.5))
+        return state, Judgement(sample.ok | plateau, plateau & (damping < epsilon(damping) ** 0.5))
 
     def propose(
-        self, state: Walk, verdict: Verdict, escape: Flat, goal: Goal, merit: Merit
-    ) -> Walk:
+        self, state: OptaxState, judgement: Judgement, escape: Flat, goal: Goal, merit: Merit
+    ) -> OptaxState:
         z, tree = state.last.z, self.variables.tree
 
-        def update() -> Walk:
+        def update() -> OptaxState:
             gradient = tree(goal.projected(z, state.last.gradient))
             updates, inner = optax.with_extra_args_support(self.optimizer).update(
                 gradient,
@@ -111,11 +115,11 @@ class OptaxStepper(Stepper):
             inner = jax.tree.map(lambda new, old: jnp.astype(new, old.dtype), inner, state.inner)
             return state._replace(trial=goal.clip(z + step), inner=inner)
 
-        def retreat() -> Walk:
+        def retreat() -> OptaxState:
             return state._replace(trial=goal.clip((z + state.trial) / 2))
 
         with optax_promotion():
-            return jax.lax.cond(verdict.moved, update, retreat)
+            return jax.lax.cond(judgement.moved, update, retreat)
 
     def _blank(self, sample: Sample) -> Any:
         return jax.tree.map(jnp.asarray, self.optimizer.init(self.variables.tree(sample.z)))

@@ -7,7 +7,7 @@ anchored well inside an arc.
 import numpy as np
 
 from .arrays import Arr, finite, library, take
-from .flow import Leg, Run
+from .segment import Leg, Shot
 from .shooting import Nodes
 
 # A node this part of a leg from every event is clear. Going further on only lets an unstable
@@ -31,7 +31,7 @@ RETURNS = 0.2
 MOST_LAPS = 16
 
 
-def genuine_events(legs: Leg, runs: Run, resumed: Arr) -> Arr:
+def genuine_events(legs: Leg, runs: Shot, resumed: Arr) -> Arr:
     """The logged events, less those by which a `resumed` leg regains its guard."""
     events = runs.solution.events
     early = events.ts <= (legs.t + RESUMING * legs.duration)[:, None]
@@ -43,7 +43,7 @@ def _offsets(nodes: Nodes, legs: Leg, ts: Arr) -> Arr:
     return (ts - legs.t[:, None]) / nodes.period
 
 
-def clearances(nodes: Nodes, legs: Leg, runs: Run, unknown_past: bool = False) -> Arr:
+def clearances(nodes: Nodes, legs: Leg, runs: Shot, unknown_past: bool = False) -> Arr:
     """How good each saved row is as a node.
 
     With `unknown_past`, an event may lie just behind each node.
@@ -79,7 +79,7 @@ def is_crowded(scores: Arr) -> Arr:
     return (scores[:, 0] < CROWDED * scores.max(1)).any()
 
 
-def anchored(nodes: Nodes, legs: Leg, runs: Run, scores: Arr) -> Nodes:
+def placed(nodes: Nodes, legs: Leg, runs: Shot, scores: Arr) -> Nodes:
     """Each node moved along its leg to the first of the best rows."""
     xp, solution = library(nodes, runs), runs.solution
     rows = (xp.arange(len(scores)), scores.argmax(1))
@@ -88,7 +88,7 @@ def anchored(nodes: Nodes, legs: Leg, runs: Run, scores: Arr) -> Nodes:
     return Nodes(xs, modes, phases - xp.floor(phases[0]), nodes.period)
 
 
-def retimed(nodes: Nodes, legs: Leg, runs: Run) -> Nodes:
+def retimed(nodes: Nodes, legs: Leg, runs: Shot) -> Nodes:
     """`nodes` with each leg ending where its overlong run comes closest to the next node."""
     xp, solution = library(nodes, runs), runs.solution
     offsets = _offsets(nodes, legs, solution.ts)
@@ -109,7 +109,7 @@ def retimed(nodes: Nodes, legs: Leg, runs: Run) -> Nodes:
     return nodes._replace(phases=phases, period=nodes.period * shares.sum())
 
 
-def laps(nodes: Nodes, legs: Leg, runs: Run, scale: Arr, tolerance: Arr) -> Arr:
+def laps(nodes: Nodes, legs: Leg, runs: Shot, scale: Arr, tolerance: Arr) -> Arr:
     """How many times the closed legs go round one shorter orbit."""
     xp, solution = library(nodes, runs), runs.solution
     counts = xp.arange(1, MOST_LAPS + 1, dtype=scale.dtype)

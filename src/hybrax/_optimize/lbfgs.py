@@ -16,7 +16,7 @@ MEMORY = 64
 MOST_PASSES = 32
 
 
-class Curvature(NamedTuple):
+class LBFGS(NamedTuple):
     """Steps s and the changes y of the gradient, oldest first, scaled so that s · y = 1.
 
     Unused rows are zero.
@@ -26,22 +26,22 @@ class Curvature(NamedTuple):
     y: Float[Array, "memory variables"]
 
     @staticmethod
-    def unknown(z: Flat) -> "Curvature":
+    def unknown(z: Flat) -> "LBFGS":
         """The model that has seen nothing."""
-        return Curvature(*(jnp.zeros((min(MEMORY, 4 * len(z)), len(z)), z.dtype),) * 2)
+        return LBFGS(*(jnp.zeros((min(MEMORY, 4 * len(z)), len(z)), z.dtype),) * 2)
 
     @property
     def used(self) -> Bool[Array, " memory"]:
         """The rows that hold a pair."""
         return jnp.any(self.s != 0, 1)
 
-    def learn(self, s: Flat, y: Flat, wanted: Flag) -> "Curvature":
+    def learn(self, s: Flat, y: Flat, wanted: Flag) -> "LBFGS":
         """The model with one more pair, if it is `wanted` and curves upwards."""
         product = s @ y
         usable = wanted & (product > epsilon(s) ** 0.75 * jnp.linalg.norm(s) * jnp.linalg.norm(y))
         pair = (v[None] * lax.rsqrt(product) for v in (s, y))
         rows = (jnp.concatenate([old[1:], new]) for old, new in zip(self, pair, strict=True))
-        return select(usable, Curvature(*rows), self)
+        return select(usable, LBFGS(*rows), self)
 
     def base(self) -> Float[Array, ""]:
         """The curvature θ assumed in the directions that no pair has seen.

@@ -21,7 +21,7 @@ POINTS = 33
 Constraint = Callable[[Array, Array, Any], Float[Array, " components"]]
 
 
-class Path(NamedTuple):
+class PathValues(NamedTuple):
     """`values` has a row for each node and each side of an event, and −∞ where there is none.
 
     `worst` is the largest value anywhere. Where a peak lies between nodes, `shortfall` has, in
@@ -49,7 +49,7 @@ def node_times(t0: Array, t1: Array, windows: int) -> Float[Array, " nodes"]:
     return jnp.where(fractions == 1, t1, t0 + (t1 - t0) * fractions)
 
 
-def along(constraint: Constraint, solution: Solution, times: Array, exact: bool) -> Path:
+def along(constraint: Constraint, solution: Solution, times: Array, exact: bool) -> PathValues:
     """`constraint` along `solution`, saved at `times`. Only an `exact` run has sharp events."""
     windows = len(times) // (NODES - 1)
     number = np.arange(windows, dtype=np.int32)
@@ -85,7 +85,7 @@ def along(constraint: Constraint, solution: Solution, times: Array, exact: bool)
     def rows(*parts: Array) -> Array:
         return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
 
-    return Path(
+    return PathValues(
         rows(at_nodes, at_events),
         rows(shortfall, jnp.zeros_like(at_events)),
         jnp.max(rows(peaks, at_events), 0),

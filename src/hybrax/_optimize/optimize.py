@@ -15,14 +15,14 @@ from .._simulate.arguments import count, is_traced, numbers
 from .._simulate.solution import Solution
 from .._solvers.runge_kutta import Integrator
 from .._solvers.tableaus import RK4
-from . import plan
+from . import homotopy
+from .arguments import checked_problem
 from .centring import centred
 from .line_search import LineSearch
+from .methods import Method, OptaxMethod
 from .optimum import Optimum
-from .pose import pose
-from .problem import Problem
-from .stage import Solver
-from .steppers import OptaxStepper, Stepper
+from .problem import ControlProblem
+from .stage import Minimizer
 
 Function = Callable[..., Any]
 
@@ -107,7 +107,7 @@ def optimize(
         raise TypeError(
             f"system must be a HybridSystem, a SwitchedSystem or a relaxed one: got {system!r}."
         )
-    problem = pose(
+    problem = checked_problem(
         system,
         {"x0": x0, "t1": t1, "controls": controls, "policy": policy, "params": params},
         {"x0": free_x0, "t1": free_t1, "params": free_params},
@@ -134,9 +134,9 @@ def optimize(
         eps = relaxed.eps
     options = {} if relaxed is None else {"phi": relaxed.phi, "literal": relaxed.literal}
     relaxes = execution != "limit" and (isinstance(system, SwitchedSystem) or bool(system.edges))
-    solver = Solver(
+    minimizer = Minimizer(
         problem=problem,
-        stepper=_stepper(optimizer, problem),
+        method=_method(optimizer, problem),
         relaxation=_Relaxation(options) if relaxes else None,
         tol=_positive("tol", tol, dtype, ()),
         constraint_tol=constraint_tol,
@@ -146,7 +146,7 @@ def optimize(
     )
     assert most is not None
     rows = max(most, MAX_ITERATIONS) + SPARE_ROWS
-    outcome = plan.search(solver, eps, np.int32(most), rows)
+    outcome = homotopy.search(minimizer, eps, np.int32(most), rows)
     return _optimum(problem, outcome, layout.equalities)
 
 
@@ -168,18 +168,18 @@ def _positive(name: str, value: Any, dtype: Any, shape: tuple[int, ...]) -> jax.
     return jnp.broadcast_to(jnp.asarray(value).astype(dtype), shape)
 
 
-def _stepper(optimizer: Any, problem: Problem) -> Stepper:
+def _method(optimizer: Any, problem: ControlProblem) -> Method:
     if optimizer is None:
         return LineSearch(problem.variables.bounded)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), but is {optimizer!r}.")
-    return OptaxStepper(optimizer, problem.variables)
+    return OptaxMethod(optimizer, problem.variables)
 
 
-def _optimum(problem: Problem, outcome: plan.Outcome, equalities: int) -> Optimum:
-    z, ledger = outcome.point.z, outcome.ledger
+def _optimum(problem: ControlProblem, outcome: homotopy.Outcome, equalities: int) -> Optimum:
+    z, recorder = outcome.point.z, outcome.recorder
     choice, run = problem.variables.at(z), problem.run(z)
-    solution, history = problem.solution(z), ledger.history()
+    solution, history = problem.solution(z), recorder.history()
     if not is_traced(z, *jax.tree.leaves(solution)):
         history = jax.tree.map(lambda x: _first(x, int(history.count)) if x.ndim else x, history)
         solution = _trimmed(solution)
@@ -195,11 +195,11 @@ def _optimum(problem: Problem, outcome: plan.Outcome, equalities: int) -> Optimu
         violations=outcome.point.violation,
         tolerances=outcome.tolerances,
         stationarity=outcome.stationarity,
-        iterations=ledger.iterations,
-        rejected=ledger.rejected,
+        iterations=recorder.iterations,
+        rejected=recorder.rejected,
         history=history,
         _status=outcome.status,
-        _failure=ledger.failure,
+        _failure=recorder.failure,
         _equalities=equalities,
     )
 

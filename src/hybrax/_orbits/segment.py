@@ -26,7 +26,7 @@ class Leg(NamedTuple):
     mode: Arr
 
 
-class Run(NamedTuple):
+class Shot(NamedTuple):
     """What a leg gives: the derivatives of its end in its start and in its duration."""
 
     solution: Solution
@@ -107,7 +107,7 @@ def strongly_typed(flow: Flow, dtype: Any) -> Flow:
     return jax.tree.map(convert, flow)
 
 
-def explicit(flow: Flow, leg: Leg) -> tuple[Flow | Converted, Run]:
+def explicit(flow: Flow, leg: Leg) -> tuple[Flow | Converted, Shot]:
     """`flow` with nothing traced but its leaves, and the shapes of a run."""
     arrays, rest = eqx.partition(flow, eqx.is_array)
     closed, shapes = jax.make_jaxpr(
@@ -119,7 +119,7 @@ def explicit(flow: Flow, leg: Leg) -> tuple[Flow | Converted, Run]:
     return Converted(closed.jaxpr, jax.tree.structure(solution), list(closed.consts)), shapes
 
 
-def run_of(flow: Flow | Converted, leg: Leg) -> Run:
+def run_of(flow: Flow | Converted, leg: Leg) -> Shot:
     """Runs `leg`, and differentiates it."""
 
     def end(x: Arr, duration: Arr) -> tuple[Arr, Solution]:
@@ -127,12 +127,12 @@ def run_of(flow: Flow | Converted, leg: Leg) -> Run:
         return solution.xs[-1], solution
 
     derivatives, solution = jax.jacfwd(end, (0, 1), has_aux=True)(leg.x, leg.duration)
-    return Run(solution, *derivatives)
+    return Shot(solution, *derivatives)
 
 
 _shoot = compiled(run_of)
 
 
-def shoot(flow: Flow | Converted, legs: Leg) -> Run:
+def shoot(flow: Flow | Converted, legs: Leg) -> Shot:
     """Runs each of `legs`."""
     return each(lambda leg: to_host(_shoot(flow, leg)), legs)

@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 from .._jax.compiled import compiled
 from .._simulate.solution import Solution
 from .descent import Status
+from .eps_schedule import SCHEDULE, first_width
+from .history import Recorder
 from .lagrangian import Lagrangian
-from .ledger import Ledger
 from .problem import MOST_RELAXED_STEPS, Components, Scalar
 from .sample import Flag, select
-from .stage import Point, Solver, Stage, Standing
-from .widths import SCHEDULE, first_width
+from .stage import Candidate, Minimizer, Stage, WarmStart
 
 # The first relaxed stage takes at most this many trials. A narrower strip has dearer runs and less
 # left to find, so it gets fewer, by the square root of its width.
@@ -33,11 +33,11 @@ OPTIONS = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 class Outcome(NamedTuple):
     """The answer, with its cost and violations on the limit execution."""
 
-    point: Point
+    point: Candidate
     tolerances: Components
     stationarity: Scalar
     status: Any
-    ledger: Ledger
+    recorder: Recorder
 
     @property
     def converged(self) -> Flag:
@@ -45,37 +45,37 @@ class Outcome(NamedTuple):
         return self.status == Status.CONVERGED.value
 
 
-def _unstarted(solver: Solver, ledger: Ledger) -> Standing:
-    z = solver.problem.variables.guess
+def _unstarted(minimizer: Minimizer, recorder: Recorder) -> WarmStart:
+    z = minimizer.problem.variables.guess
     unknown = jnp.full((), jnp.inf, z.dtype)
-    point = Point(z, unknown, jnp.full(solver.layout.components, unknown))
-    lagrangian = Lagrangian.unknown(solver.layout, z.dtype)
+    point = Candidate(z, unknown, jnp.full(minimizer.layout.components, unknown))
+    lagrangian = Lagrangian.unknown(minimizer.layout, z.dtype)
     failed = jnp.int32(Status.FAILED)
-    return Standing(point, point, jnp.zeros_like(z), lagrangian, ledger, unknown, failed)
+    return WarmStart(point, point, jnp.zeros_like(z), lagrangian, recorder, unknown, failed)
 
 
 def search(
-    solver: Solver, eps: Float[Array, " *stages"] | None, budget: Any, history_size: int
+    minimizer: Minimizer, eps: Float[Array, " *stages"] | None, budget: Any, history_size: int
 ) -> Outcome:
-    """Descends at each ε in turn and then on the limit, as far as `solver` has those executions.
+    """Descends at each ε in turn and then on the limit, as far as `minimizer` has those executions.
 
     `eps` is the schedule, its first value, or None.
     """
-    problem = solver.problem
+    problem = minimizer.problem
     guess = problem.variables.guess
     # Tracing this run checks the model. It shares its compilation with the returned solution.
     probe = jax.eval_shape(lambda: problem.solution(guess))
-    standing = _unstarted(solver, Ledger.blank(history_size, guess.dtype))
-    if solver.relaxation is None:
-        finish, _ = _on_limit.ahead(solver, standing, budget, 0, options=OPTIONS)
+    start = _unstarted(minimizer, Recorder.blank(history_size, guess.dtype))
+    if minimizer.relaxation is None:
+        finish, _ = _on_limit.ahead(minimizer, start, budget, 0, options=OPTIONS)
         problem.solution(guess)
-        return finish(solver, standing, budget, 0)
+        return finish(minimizer, start, budget, 0)
 
     stages = len(SCHEDULE if eps is None or eps.ndim == 0 else eps)
-    begin, relaxed = _on_relaxation.ahead(solver, standing, budget, eps, probe, options=OPTIONS)
-    finish, _ = _on_limit.ahead(solver, relaxed, budget, stages, options=OPTIONS)
-    standing = begin(solver, standing, budget, eps, problem.solution(guess))
-    return finish(solver, standing, budget, stages)
+    begin, relaxed = _on_relaxation.ahead(minimizer, start, budget, eps, probe, options=OPTIONS)
+    finish, _ = _on_limit.ahead(minimizer, relaxed, budget, stages, options=OPTIONS)
+    start = begin(minimizer, start, budget, eps, problem.solution(guess))
+    return finish(minimizer, start, budget, stages)
 
 
 def _share(budget: Any, stages: int) -> Any:
@@ -85,80 +85,80 @@ def _share(budget: Any, stages: int) -> Any:
 
 @compiled
 def _on_relaxation(
-    solver: Solver, guess: Standing, budget: Any, eps: Array | None, probe: Solution
-) -> Standing:
+    minimizer: Minimizer, guess: WarmStart, budget: Any, eps: Array | None, probe: Solution
+) -> WarmStart:
     """A coarse stage at each ε. If the limit execution is not to polish, a fine one follows."""
-    widths, least_h = _schedule(solver, eps, probe)
+    widths, least_h = _schedule(minimizer, eps, probe)
     share, fine = _share(budget, len(widths)), np.zeros(len(widths), bool)
-    if not solver.polishes:
+    if not minimizer.polishes:
         widths, fine = jnp.pad(widths, (0, 1), "edge"), np.append(fine, True)
 
-    def take(standing: Standing, line: tuple[Flag, Scalar]) -> tuple[Standing, None]:
+    def take(start: WarmStart, line: tuple[Flag, Scalar]) -> tuple[WarmStart, None]:
         fine, eps = line
-        standing = standing._replace(best=select(fine, standing.best, guess.best))
+        start = start._replace(best=select(fine, start.best, guess.best))
         quota = jnp.ceil(RELAXED_TRIALS * jnp.sqrt(eps / jnp.max(widths))).astype(jnp.int32)
-        trials = jnp.where(fine, budget - standing.ledger.iterations, jnp.minimum(quota, share))
+        trials = jnp.where(fine, budget - start.recorder.iterations, jnp.minimum(quota, share))
         rival = jnp.full_like(eps, jnp.inf)
-        after = solver.solve(standing, Stage(True, eps, least_h, fine, trials, rival))
+        after = minimizer.solve(start, Stage(True, eps, least_h, fine, trials, rival))
         # A strip that could not be run has taught nothing.
-        unmoved = standing._replace(ledger=after.ledger, status=after.status)
+        unmoved = start._replace(recorder=after.recorder, status=after.status)
         return select(after.status == Status.FAILED.value, unmoved, after), None
 
     return lax.scan(take, guess, (jnp.asarray(fine), widths))[0]
 
 
 @compiled
-def _on_limit(solver: Solver, standing: Standing, budget: Any, stages: int) -> Outcome:
+def _on_limit(minimizer: Minimizer, start: WarmStart, budget: Any, stages: int) -> Outcome:
     """The end of a search that has had so many relaxed `stages`."""
-    if solver.polishes:
-        outcome = _polished(solver, standing, budget, retries=stages > 0)
+    if minimizer.polishes:
+        outcome = _polished(minimizer, start, budget, retries=stages > 0)
     else:
-        outcome = _judged_on_limit(solver, standing)
+        outcome = _judged_on_limit(minimizer, start)
     if stages:
         # A relaxation that was cut short has not shown that the constraints cannot be met.
         rushed = _share(budget, stages) < RELAXED_TRIALS
         rushed &= outcome.status == Status.INFEASIBLE.value
         status = jnp.where(rushed, int(Status.MAX_ITERATIONS), outcome.status)
         outcome = outcome._replace(status=status)
-    if solver.progress:
-        outcome.ledger.close()
+    if minimizer.progress:
+        outcome.recorder.close()
     return outcome
 
 
-def _polished(solver: Solver, standing: Standing, budget: Any, retries: bool) -> Outcome:
+def _polished(minimizer: Minimizer, start: WarmStart, budget: Any, retries: bool) -> Outcome:
     """An attempt on the limit execution is a coarse stage and a fine one.
 
     A wide strip can mislead. So if the first attempt does not converge, or ends above a feasible
     guess, a second one starts from the guess.
     """
-    guess = _unstarted(solver, standing.ledger)
+    guess = _unstarted(minimizer, start.recorder)
     unknown = guess.stationarity
     zero = jnp.zeros_like(unknown)
 
-    def take(carry: tuple[Standing, Outcome], line: tuple[Flag, Flag]) -> tuple[Any, None]:
-        (standing, incumbent), (fine, again) = carry, line
-        standing = select(again, guess._replace(ledger=standing.ledger), standing)
-        standing = standing._replace(best=select(fine, standing.best, guess.best))
-        left = budget - standing.ledger.iterations
-        over = fine & (standing.status >= Status.FAILED.value)
+    def take(carry: tuple[WarmStart, Outcome], line: tuple[Flag, Flag]) -> tuple[Any, None]:
+        (start, incumbent), (fine, again) = carry, line
+        start = select(again, guess._replace(recorder=start.recorder), start)
+        start = start._replace(best=select(fine, start.best, guess.best))
+        left = budget - start.recorder.iterations
+        over = fine & (start.status >= Status.FAILED.value)
         trials = jnp.where(over, -1, jnp.where(fine, left, left // 2))
         rival = jnp.where(again & incumbent.converged, incumbent.point.cost, unknown)
-        after = solver.solve(standing, Stage(False, zero, zero, fine, trials, rival))
+        after = minimizer.solve(start, Stage(False, zero, zero, fine, trials, rival))
 
-        found = _concluded(solver, after)
+        found = _concluded(minimizer, after)
         counts = fine & (after.status != Status.OUTDONE.value)
-        better = counts & _better(found, incumbent, solver.tol)
+        better = counts & _better(found, incumbent, minimizer.tol)
         return (after, select(better, found, incumbent)), None
 
     lines = [(False, False), (True, False)] + [(False, True), (True, False)] * retries
-    start = standing, _concluded(solver, guess)
-    (end, outcome), _ = lax.scan(take, start, tuple(np.array(lines).T))
-    return outcome._replace(ledger=end.ledger)
+    first = start, _concluded(minimizer, guess)
+    (end, outcome), _ = lax.scan(take, first, tuple(np.array(lines).T))
+    return outcome._replace(recorder=end.recorder)
 
 
-def _schedule(solver: Solver, eps: Array | None, probe: Solution) -> tuple[Array, Scalar]:
+def _schedule(minimizer: Minimizer, eps: Array | None, probe: Solution) -> tuple[Array, Scalar]:
     """The widths, and the shortest step that may be taken to resolve them."""
-    problem, dtype = solver.problem, probe.xs.dtype
+    problem, dtype = minimizer.problem, probe.xs.dtype
     h, run = jnp.asarray(problem.h).astype(dtype), problem.run(problem.variables.guess)
     eps = first_width(problem, probe) if eps is None else eps.astype(dtype)
     # Half the cap, since a free t1 may grow.
@@ -167,32 +167,32 @@ def _schedule(solver: Solver, eps: Array | None, probe: Solution) -> tuple[Array
     return eps if eps.ndim else eps * SCHEDULE.astype(dtype), least_h
 
 
-def _judged_on_limit(solver: Solver, relaxed: Standing) -> Outcome:
+def _judged_on_limit(minimizer: Minimizer, relaxed: WarmStart) -> Outcome:
     """The point at which the relaxation ended, with its cost and violations on the limit."""
-    z, problem = relaxed.last.z, solver.problem
+    z, problem = relaxed.last.z, minimizer.problem
     (cost, _), findings = problem.measure(z, problem.h, None)
-    point = Point(z, *(jnp.where(findings.ok, v, jnp.inf) for v in (cost, findings.violation)))
+    point = Candidate(z, *(jnp.where(findings.ok, v, jnp.inf) for v in (cost, findings.violation)))
     status = jnp.where(findings.ok, relaxed.status, int(Status.FAILED))
-    outcome = _concluded(solver, relaxed._replace(last=point, best=point, status=status))
+    outcome = _concluded(minimizer, relaxed._replace(last=point, best=point, status=status))
     biased = (status == Status.CONVERGED.value) & ~outcome.converged
     return outcome._replace(status=jnp.where(biased, int(Status.BIASED), outcome.status))
 
 
-def _concluded(solver: Solver, end: Standing) -> Outcome:
-    tolerances = solver.tolerances(end.lagrangian)
+def _concluded(minimizer: Minimizer, end: WarmStart) -> Outcome:
+    tolerances = minimizer.tolerances(end.lagrangian)
     converged = end.status == Status.CONVERGED.value
     point = select(converged, end.last, end.best)
     feasible = point.excess(tolerances) <= 1
     status = jnp.where(converged & ~feasible, int(Status.INFEASIBLE), end.status)
     # The penalties gave up on their margin to spare, not on the constraints.
     status = jnp.where(feasible & (status == Status.INFEASIBLE.value), int(Status.STALLED), status)
-    return Outcome(point, tolerances, end.stationarity, status, end.ledger)
+    return Outcome(point, tolerances, end.stationarity, status, end.recorder)
 
 
 def _better(found: Outcome, incumbent: Outcome, tol: Scalar) -> Flag:
     """Whether `found` is the better answer. Convergence is worth a relative cost of `tol`."""
 
-    def credited(outcome: Outcome) -> Point:
+    def credited(outcome: Outcome) -> Candidate:
         cost = outcome.point.cost
         credit = jnp.where(outcome.converged, tol * jnp.abs(cost), 0)
         return outcome.point._replace(cost=cost - credit)

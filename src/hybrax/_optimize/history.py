@@ -25,7 +25,7 @@ class History(eqx.Module):
     eps: Float[Array, " points"]
 
 
-class Ledger(NamedTuple):
+class Recorder(NamedTuple):
     """Of the `iterations`, `rejected` failed to run, the last of them with the code `failure`."""
 
     rows: Float[Array, "points 3"]
@@ -35,20 +35,20 @@ class Ledger(NamedTuple):
     failure: Any
 
     @staticmethod
-    def blank(size: int, dtype: Any) -> "Ledger":
-        """A ledger with room for `size` points."""
-        return Ledger(jnp.full((size, 3), jnp.nan, dtype), *(jnp.int32(0),) * 4)
+    def blank(size: int, dtype: Any) -> "Recorder":
+        """A recorder with room for `size` points."""
+        return Recorder(jnp.full((size, 3), jnp.nan, dtype), *(jnp.int32(0),) * 4)
 
-    def tried(self, sample: Sample, trial: Flag) -> "Ledger":
-        """The ledger after a run, which counts as an iteration if it was a `trial`."""
+    def tried(self, sample: Sample, trial: Flag) -> "Recorder":
+        """The recorder after a run, which counts as an iteration if it was a `trial`."""
         return self._replace(
             iterations=self.iterations + trial.astype(jnp.int32),
             rejected=self.rejected + (trial & ~sample.ok).astype(jnp.int32),
             failure=jnp.where(sample.ok, self.failure, sample.findings.result),
         )
 
-    def accepted(self, sample: Sample, eps: Scalar, new: Flag) -> "Ledger":
-        """The ledger with `sample` in its history, if that is `new`."""
+    def accepted(self, sample: Sample, eps: Scalar, new: Flag) -> "Recorder":
+        """The recorder with `sample` in its history, if that is `new`."""
         row = jnp.stack([sample.cost, jnp.max(sample.findings.violation, initial=0), eps])
         index = jnp.minimum(self.count, len(self.rows) - 1)
         return self._replace(
