@@ -1,8 +1,9 @@
 # Every target sets up what it needs in a virtual environment. PYTHON picks the interpreter,
-# and ARGS goes to the tests or the benchmarks.
+# JAX a release such as 0.10, and ARGS goes to the tests or the benchmarks.
 PYTHON ?= python3
 WORKERS ?= auto
 ARGS ?=
+JAX ?=
 
 # One environment for each interpreter and checkout: a copied one would run the original's source.
 TAG := $(shell "$(PYTHON)" -c 'import os, sys, zlib; \
@@ -11,16 +12,18 @@ TAG := $(shell "$(PYTHON)" -c 'import os, sys, zlib; \
 ifeq ($(TAG),)
 $(error hybrax needs Python 3.11 or later, which "$(PYTHON)" is not. Pass PYTHON=...)
 endif
-VENV := .venv/$(TAG)
+VENV := .venv/$(TAG)$(if $(JAX),-jax$(JAX))
+PACKAGE := --editable ".[plot]" $(if $(JAX),"jax==$(JAX).*")
 RUN := $(VENV)/bin/python -m
 PICTURE := build/double_pendulum.png
 
-.PHONY: help demo test test-all lint notebooks bench clean
+.PHONY: help demo test test-short test-all lint notebooks bench clean
 .NOTPARALLEL:
 
 help:
 	@echo "make demo        run the double pendulum and draw it"
 	@echo "make test        run the tests"
+	@echo "make test-short  run whole simulations and what rests on JAX, with the compiler optimising"
 	@echo "make test-all    run the slow ones too, with the compiler optimising as usual"
 	@echo "make lint        run ruff and mypy"
 	@echo "make notebooks   rerun the notebooks in place, at full size"
@@ -38,8 +41,14 @@ demo: $(VENV)/has-package
 test: $(VENV)/has-test
 	$(RUN) pytest -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
+OPTIMISING := XLA_FLAGS=--xla_backend_optimization_level=3
+SHORT := tests/test_end_to_end.py $(patsubst %,tests/jax_layer/test_%.py,contracts compiled fusion internals)
+
+test-short:
+	$(OPTIMISING) $(MAKE) test ARGS='-m "" $(SHORT) $(ARGS)'
+
 test-all:
-	XLA_FLAGS=--xla_backend_optimization_level=3 $(MAKE) test ARGS='-m "" $(ARGS)'
+	$(OPTIMISING) $(MAKE) test ARGS='-m "" $(ARGS)'
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check src tests benchmarks
@@ -64,10 +73,10 @@ $(VENV)/has-installers:
 install = $(RUN) uv pip install --quiet --python $(VENV) $(1) || $(RUN) pip install --quiet $(1)
 
 $(VENV)/has-package: pyproject.toml $(VENV)/has-installers
-	$(call install,--editable ".[plot]")
+	$(call install,$(PACKAGE))
 	@touch $@
 
 $(VENV)/has-test $(VENV)/has-lint $(VENV)/has-notebooks $(VENV)/has-bench: $(VENV)/has-%: \
 		pyproject.toml $(VENV)/has-installers
-	$(call install,--editable ".[plot]" --group $*)
+	$(call install,$(PACKAGE) --group $*)
 	@touch $@

@@ -80,6 +80,20 @@ def test_models_from_a_file(words, end):
     assert float(table()[-1][1]) == pytest.approx(end, rel=1e-9)
 
 
+def test_text_in_the_table_starts_no_formula_and_repeats_no_name(tmp_path):
+    (tmp_path / "named.py").write_text(
+        "import hybrax as hx\n"
+        "system = hx.HybridSystem({'=2+2': lambda t, x, u, p: -1 + 0 * x})\n"
+        "labels = ('t', '=1+1', ' @a', '-b', '+c', 'mode', 'v', 'v')\n"
+        "it = hx.models.Example(system, x0=[0] * 8, t1=1, h=1, labels=labels)\n"
+    )
+    assert main("named.py:it --integrator euler --csv out.csv".split()) == 0
+    header, _, last = table()
+    states = ["t (x[0])", "'=1+1", "' @a", "'-b", "'+c", "mode (x[5])", "v", "v (x[7])"]
+    assert header == ["t", *states, "mode", "on_guard"]
+    assert last == ["1.0", *["-1.0"] * 8, "'=2+2", "0"]
+
+
 def test_eps_runs_the_relaxation(capsys):
     # At unit speed, the strip delays the reset by its width.
     assert main("model.py:walled --eps 0.25 --x0 0 --t1 2 --h 0.001 --progress".split()) == 0

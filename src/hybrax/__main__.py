@@ -4,7 +4,9 @@ import argparse
 import csv
 import dataclasses
 import os
+import re
 import runpy
+import signal
 import sys
 import traceback
 from collections.abc import Sequence
@@ -23,16 +25,13 @@ BUILT_IN = [name for name in models.__all__ if name != "Example"]
 INTEGRATORS = {
     cls.__name__.lower(): cls for cls in (hx.Euler, hx.Heun, hx.RK4, hx.Tsit5, hx.Dopri8)
 }
+_NEGATIVE = re.compile(r"-[\d.][\d.,eE+-]*")
 BAD_INPUT = 2  # The exit code of argparse. A failed run exits with 1.
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"hybrax: error: {' '.join(message.split())}\n")
-
-    def _parse_optional(self, word: str) -> Any:
-        # argparse takes -1e-3 and -1,2 for options.
-        return None if word[1:2] in tuple("0123456789.") else super()._parse_optional(word)
 
 
 def _parser() -> _Parser:
@@ -132,6 +131,21 @@ def _require_writable(path: Path) -> None:
         path.unlink()
 
 
+def _as_text(cell: str) -> str:
+    """`cell` behind an apostrophe if a spreadsheet would take it for a formula."""
+    return f"'{cell}" if re.match(r"\s*[=+\-@＝＋－＠]|[\t\r\n]", cell) else cell
+
+
+def _header(labels: Sequence[str], signs: int) -> list[str]:
+    """The names of the columns. A label that is taken gets the index of its state."""
+    names = ["t", "mode", "on_guard", *(f"s[{i}]" for i in range(signs))]
+    for index, name in enumerate(map(_as_text, map(str, labels))):
+        while name in names:
+            name += f" (x[{index}])"
+        names.insert(1 + index, name)
+    return names
+
+
 def _write_csv(path: Path, solution: hx.Solution, labels: Sequence[str] | None) -> None:
     # The rows after an early end repeat the last point.
     rows = np.unique(np.asarray(solution.ts), return_index=True)[1]
@@ -143,13 +157,10 @@ def _write_csv(path: Path, solution: hx.Solution, labels: Sequence[str] | None) 
     states = labels or [f"x[{i}]" for i in range(xs.shape[1])]
     with path.open("w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
-        table.writerow(
-            ["t", *states, "mode", "on_guard", *(f"s[{i}]" for i in range(len(signs.T)))]
-        )
-        for t, x, mode, held, s in zip(ts, xs, modes, on_guard, signs, strict=True):
-            table.writerow(
-                [float(t), *x.tolist(), solution.mode_names[mode], int(held), *s.tolist()]
-            )
+        table.writerow(_header(states, signs.shape[1]))
+        names = [_as_text(str(name)) for name in solution.mode_names]
+        for t, x, mode, active, s in zip(ts, xs, modes, on_guard, signs, strict=True):
+            table.writerow([float(t), *x.tolist(), names[mode], int(active), *s.tolist()])
 
 
 def _run(args: argparse.Namespace) -> hx.Solution:
@@ -174,6 +185,7 @@ def _run(args: argparse.Namespace) -> hx.Solution:
         progress=args.progress,
         throw=False,
     )
+    jax.block_until_ready(solution)  # Raises if memory ran out, where NumPy would wait.
     # The files come first: printing fails if a reader such as `head` has closed the pipe.
     try:
         if args.csv is not None:
@@ -191,7 +203,9 @@ def _run(args: argparse.Namespace) -> hx.Solution:
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command line, and returns its exit code."""
     parser = _parser()
-    args = parser.parse_args(argv)
+    # argparse takes -1e-3 and -1,2 for options, but no word that holds a space.
+    words = sys.argv[1:] if argv is None else argv
+    args = parser.parse_args([f"{w} " if _NEGATIVE.fullmatch(w) else w for w in words])
     jax.config.update("jax_enable_x64", True)
     try:
         solution = _run(args)
@@ -204,4 +218,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 if __name__ == "__main__":
     os.environ.setdefault("MPLBACKEND", "agg")
+    # Python would wait for the compiled run to end.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     sys.exit(main())

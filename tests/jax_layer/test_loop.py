@@ -8,7 +8,7 @@ import pytest
 from jaxtyping import Array
 from numpy.testing import assert_allclose
 
-from hybrax._jax import fusion
+from hybrax._jax import backward, fusion
 from hybrax._jax.backward import BLOCK
 from hybrax._jax.loop import Loop, Write, run
 from hybrax._jax.program import FEW_INPUTS
@@ -109,6 +109,14 @@ def test_gradient_wherever_the_run_ends_in_its_checkpoint_blocks(x0):
         )
         # Each multiplication rounds, so the error grows with their number.
         assert_allclose(*map(np.hstack, both), rtol=1e-15 * (count + 100))
+
+
+@pytest.mark.parametrize("budget", [0, 7000])
+def test_gradient_with_a_short_tape(budget, monkeypatch):
+    monkeypatch.setattr(backward, "TAPE_BYTES", budget)
+    gradient = jax.jit(jax.grad(lambda x0, count: geometric(x0, 0.999, count)[1].sum()))
+    for count in (*range(70), 511, 512, 513, 4097):
+        assert_allclose(gradient(MANY, count), 0.999**count, rtol=1e-12)
 
 
 def test_the_number_of_inputs_picks_the_reverse_path():

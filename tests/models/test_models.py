@@ -1,6 +1,7 @@
 """The equations of the built-in models, integrated by SciPy and checked against known figures."""
 
 import math
+import pickle
 
 import jax
 import numpy as np
@@ -14,6 +15,18 @@ from hybrax import models
 from hybrax._model.binding import bind
 
 NAMES = [name for name in models.__all__ if name != "Example"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_model_survives_pickling(name):
+    example = getattr(models, name)()
+    copy = pickle.loads(pickle.dumps(example))
+
+    def callbacks(example):
+        leaves = jax.tree.leaves((example.system, example.control, example.params, example.x0))
+        return [repr(leaf) for leaf in leaves]
+
+    assert callbacks(copy) == callbacks(example)
 
 
 def flow(example, mode, x, t1, t0=0.0, **options):

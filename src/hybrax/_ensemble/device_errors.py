@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._jax.internals import eval_jaxpr, with_callback
 from .._jax.rewrite import rewritten, trace_like
 
 MESSAGE_BYTES = 2048
@@ -31,7 +32,7 @@ class Failures:
         """`function(*args)`, in which a callback that raises gives zeros instead."""
         closed = jax.make_jaxpr(function)(*args)
         jaxpr = rewritten(closed.jaxpr, self._without_raising)
-        return jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+        return eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
 
     def raised(self, results: list[Array]) -> list[Array]:
         """`results`, unless any device has put an error aside while computing them."""
@@ -49,15 +50,15 @@ class Failures:
             return None
         self.possible = True
 
-        def callback(*args: Any) -> Any:
+        def callback(original: Callable[..., Any], *args: Any) -> Any:
             try:
-                return equation.params["callback"](*args)
+                return original(*args)
             except Exception as error:
                 self.messages.append(f"{type(error).__name__}: {error}")
                 return [np.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars]
 
-        params = {**equation.params, "callback": callback, "vmap_method": "sequential"}
-        return trace_like(equation, functools.partial(equation.primitive.bind, **params))
+        guarded = with_callback(equation, lambda original: functools.partial(callback, original))
+        return trace_like(equation, guarded)
 
     def _take(self, finished: Any) -> np.ndarray:
         taken = self.messages[:]

@@ -14,6 +14,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .._jax.arrays import is_traced
+from .._jax.callbacks import bar
+from .._jax.internals import under_jit
 from .._jax.jaxpr_cache import Staged, stage
 from .device_errors import Failures
 
@@ -22,6 +25,7 @@ CHUNK_BYTES = 2**27
 # ...and it has no more members than this, which already hides the cost of starting a chunk.
 LARGEST_CHUNK = 8192
 PROGRESS_UPDATES = 50
+PROGRAMS_KEPT = 16  # Each holds some tens of megabytes, also of a system that is gone.
 
 _AXIS = "ensemble"
 
@@ -97,7 +101,7 @@ def ensemble(
         if _is_at_hand([*constants, *members]):
             values = _chunk_by_chunk(plan, constants, members, outputs, bool(progress))
         else:
-            values = _in_one_program(plan, constants, members, bool(progress))
+            values = _jitted(_in_one_program, plan, bool(progress))(constants, members)
     types, shape = jax.tree.flatten(results[0])
     return jax.tree.unflatten(shape, map(_like, values, types))
 
@@ -129,12 +133,6 @@ def _mesh(devices: Sequence[Any] | None) -> Mesh | None:
     return Mesh(listed, _AXIS)
 
 
-def _bar(count: int) -> Any:
-    from tqdm.auto import tqdm  # The import warns in a notebook without widgets.
-
-    return tqdm(total=count, unit="member")
-
-
 def _is_key(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
 
@@ -149,11 +147,9 @@ def _like(raw: Array, original: Any) -> Array:
 
 def _is_at_hand(values: Sequence[Any]) -> bool:
     """Whether this process can read `values`, and what is computed from them."""
-    probe = lax.neg(np.int32(0))  # Under `jit`, this is traced even if no value is.
-    return not any(
-        isinstance(x, jax.core.Tracer) or (isinstance(x, jax.Array) and not x.is_fully_addressable)
-        for x in (probe, *values)
-    )
+    if under_jit() or is_traced(values):
+        return False
+    return all(x.is_fully_addressable for x in values if isinstance(x, jax.Array))
 
 
 def _laid_out(plan: _Plan, members: Any, xp: Any) -> Any:
@@ -184,14 +180,17 @@ def _run_chunk(plan: _Plan, constants: list[Array], chunk: list[Array]) -> list[
     return [x[None, :, None] for x in results]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.lru_cache(PROGRAMS_KEPT)
+def _jitted(function: Callable[..., list[Array]], *static: Any) -> Callable[..., list[Array]]:
+    return jax.jit(functools.partial(function, *static))
+
+
 def _one_chunk(plan: _Plan, constants: list[Any], chunk: list[Any]) -> list[Array]:
     return _on_devices(plan, functools.partial(_run_chunk, plan), constants, chunk)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
 def _in_one_program(
-    plan: _Plan, constants: list[Any], members: list[Any], progress: bool
+    plan: _Plan, progress: bool, constants: list[Any], members: list[Any]
 ) -> list[Array]:
     """Each device loops over its own chunks. The bar follows the first device."""
     count, failures = len(members[0]), Failures(_AXIS)
@@ -208,7 +207,7 @@ def _in_one_program(
         done = min((int(index) + 1) * plan.size * plan.devices, count)
         if device == 0:
             if index == 0:
-                bars[:] = [_bar(count)]
+                bars[:] = [bar(count, "member")]
             bars[0].update(done - bars[0].n)
             if done == count:
                 bars[0].close()
@@ -241,7 +240,7 @@ def _chunk_by_chunk(
         constants = jax.device_put(constants, NamedSharding(plan.mesh, PartitionSpec()))
 
     silent = not progress or (spread and jax.process_index() > 0)
-    with contextlib.nullcontext() if silent else _bar(count) as bar:
+    with contextlib.nullcontext() if silent else bar(count, "member") as shown:
         for start in range(0, count, stride):
             stop = min(start + stride, count)
             chunk = [_laid_out(plan, x[start:stop], np) for x in members]
@@ -249,11 +248,12 @@ def _chunk_by_chunk(
                 f"The ensemble was running members {start} to {stop - 1}. An index in the message "
                 "counts within one device's part of these."
             )
-            values = _fetched(functools.partial(_one_chunk, plan, constants, chunk), spread, where)
+            run = functools.partial(_jitted(_one_chunk, plan), constants, chunk)
+            values = _fetched(run, spread, where)
             for result, value in zip(results, values, strict=True):
                 result[start:stop] = _in_order(value, stop - start)
-            if bar is not None:
-                bar.update(stop - start)
+            if shown is not None:
+                shown.update(stop - start)
     return [jnp.asarray(results.pop(0)) for _ in outputs]
 
 

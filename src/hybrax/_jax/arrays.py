@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .internals import Tracer
+
 T = TypeVar("T")
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is unknown until run time."""
     kinds = set(map(type, jax.tree.leaves(trees)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return any(issubclass(kind, Tracer) for kind in kinds)
 
 
 def epsilon(like: Any) -> float:

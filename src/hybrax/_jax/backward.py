@@ -1,8 +1,8 @@
 """Reverse mode for a `Loop`, in memory that does not grow with its length.
 
-Write an iteration's index in base `BLOCK`. Its carry is stored on the level of its lowest digit
-that is not zero, in the row of that digit. So the tape always holds the latest block in full, and
-ever sparser checkpoints before it. A loop of up to BLOCKᵏ iterations is replayed k times.
+Write an iteration's index in base b. Its carry is stored on the level of its lowest digit that is
+not zero, in the row of that digit. So the tape always holds the latest block of b in full, and
+ever sparser checkpoints before it. A loop of up to bᵏ iterations is replayed k times.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,21 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .arrays import at, put
 from .program import is_float, merge
 
-BLOCK = 256
-LEVELS = 4  # Enough for any int32.
+BLOCK = 256  # The base, unless the tape would then take more than...
+TAPE_BYTES = 2**27
 UNKNOWN = 2**31 - 1  # The length of the loop, until the first replay has found it.
-
-
-def row(buffer: Array, index: Array) -> Array:
-    """`buffer[index]`, with the index clamped."""
-    return lax.dynamic_index_in_dim(buffer, index, keepdims=False, allow_negative_indices=False)
-
-
-def put(buffer: Array, value: Array, index: Array) -> Array:
-    """`buffer` with `value` in row `index`, which is clamped."""
-    return lax.dynamic_update_index_in_dim(buffer, value, index, 0, allow_negative_indices=False)
 
 
 def _floats(tree: PyTree) -> list[Array]:
@@ -42,26 +33,33 @@ def _with_floats(tree: PyTree, floats: Sequence[Array]) -> PyTree:
 def _inner(values: Sequence[Array], cotangents: Sequence[Array | None]) -> Array:
     """The sum of each value times its cotangent, whose gradient is the pullback."""
     terms = [
-        jnp.sum(value * cotangent).astype(float)
+        jnp.sum(value * cotangent).real.astype(float)
         for value, cotangent in zip(values, cotangents, strict=True)
         if cotangent is not None
     ]
     return sum(terms, jnp.zeros((), float))
 
 
-def _place(index: Array) -> tuple[Array, Array]:
+def _layout(carry: PyTree) -> tuple[int, int]:
+    """The bits of a digit, and the rows of a tape that serves any int32."""
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
+    for bits in range(BLOCK.bit_length() - 1, 1, -1):
+        rows = 1 + (2**bits - 1) * -(-31 // bits)
+        if rows * size <= TAPE_BYTES:
+            break
+    return bits, rows
+
+
+def _place(index: Array, bits: int) -> tuple[Array, Array]:
     """The row of the tape for an iteration, and the spacing of the iterations on its level."""
+    top = 2**bits - 1
 
     def checkpoint() -> tuple[Array, Array]:
-        place, spacing = jnp.int32(0), jnp.int32(1)
-        for level in range(1, LEVELS):
-            on_level = index % BLOCK**level == 0
-            place = jnp.where(on_level, level * BLOCK + index // BLOCK**level % BLOCK, place)
-            spacing = jnp.where(on_level, BLOCK**level, spacing)
-        return place, spacing
+        level = jnp.maximum(31 - lax.clz(index & -index), 0) // bits
+        return level * top + (index >> level * bits & top), 1 << level * bits
 
     # Outside a branch, XLA would copy this arithmetic into the access to every leaf of the carry.
-    digit = index & (BLOCK - 1)
+    digit = index & top
     return lax.cond(digit == 0, checkpoint, lambda: (digit, jnp.int32(1)))
 
 
@@ -85,12 +83,13 @@ def sweep_back(
     """The cotangents of `varied`, given those of the results of the loop `build(varied)`."""
     loop = build(varied)
     first = loop.start()
+    bits, length = _layout(first)
     count = len(jax.tree.leaves(jax.eval_shape(loop.finish, first)))
     seeds, buffer_seeds = cotangents[:count], cotangents[count:]
 
     def recall(tape: PyTree, index: Array) -> PyTree:
-        place, _ = _place(index)
-        return jax.tree.map(lambda rows: row(rows, place), tape)
+        place, _ = _place(index, bits)
+        return jax.tree.map(lambda rows: at(rows, place), tape)
 
     def linearised(objective: Any, carry: PyTree) -> tuple[Callable[[], Any], Any]:
         """What gives the gradients of `objective(loop, carry)`, and its second result."""
@@ -109,7 +108,7 @@ def sweep_back(
         carry, writes = loop.step(carry, order)
         stored = [(write, leaf) for write in writes for leaf in jax.tree.leaves(write.value)]
         rows = [
-            None if seed is None or len(seed) == 0 else jnp.where(w.active, row(seed, w.row), 0)
+            None if seed is None or len(seed) == 0 else jnp.where(w.active, at(seed, w.row), 0)
             for (w, _), seed in zip(stored, buffer_seeds, strict=True)
         ]
         return _inner(_floats(carry) + [leaf for _, leaf in stored], [*adjoint, *rows]), carry
@@ -122,13 +121,13 @@ def sweep_back(
             recall(sweep.tape, index),
         )
         # When reversing, this overwrites the row of an iteration that is done with.
-        place, _ = _place(index + 1)
-        tape = jax.tree.map(lambda rows, leaf: put(rows, leaf, place), sweep.tape, after)
+        place, _ = _place(index + 1, bits)
+        tape = jax.tree.map(lambda rows, leaf: put(rows, place, leaf), sweep.tape, after)
 
         def down() -> tuple[Any, ...]:
             adjoint, part = gradients()
-            stays = index & (BLOCK - 1) > 0
-            following = index - jnp.where(stays, 1, _place(index)[1])
+            stays = index & (2**bits - 1) > 0
+            following = index - jnp.where(stays, 1, _place(index, bits)[1])
             return following, index, stays, adjoint, jax.tree.map(jnp.add, sweep.gradient, part)
 
         def up() -> tuple[Any, ...]:
@@ -141,7 +140,7 @@ def sweep_back(
         index, limit, reversing, adjoint, gradient = lax.cond(reversing, down, up)
         return _Sweep(index, limit, reversing, tape, adjoint, gradient)
 
-    tape = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (LEVELS * BLOCK, *leaf.shape)), first)
+    tape = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (length, *leaf.shape)), first)
     # These stand if the loop has no iterations, and are replaced at its end if it has.
     unmoved = linearised(end_objective, first)[0]()
     limit = jnp.where(loop.running(first), jnp.int32(UNKNOWN), 0)

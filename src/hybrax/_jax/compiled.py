@@ -1,99 +1,115 @@
 """`jit` for trees that mix arrays with functions, names and other static leaves."""
 
-import dataclasses
+import collections
+import contextlib
 import functools
+import logging
 import types
-from collections.abc import Callable, Hashable, Iterable, Mapping
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
+from .arrays import is_traced
+from .internals import ballast, under_jit
+
 T = TypeVar("T")
 
-
-# How deep to look into an object for changed values. It also ends cycles.
-DEPTH = 6
+# A program is dropped with the functions it was made from. This bounds those that are not.
+PROGRAMS_KEPT = 128
 _CONSTANTS = (bool, int, float, complex, str, bytes, type(None), np.generic)
-_CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType)
+_OPAQUE = (types.FunctionType, types.ModuleType, type(jax.jit(abs)), jax.Array, logging.Logger)
 
 
-class _Static:
-    """A static leaf as a key of the compilation cache.
+def _snapshot(leaves: Sequence[Any], nodes: Sequence[Any]) -> tuple[Hashable, list[Any]]:
+    """A key for static values, and the objects that it names by `id` so as not to keep them alive.
 
     An ordinary object is compiled in with the values it holds, so these are part of the key:
-    otherwise a run after `model.k = 2` would silently use the old `k`.
+    otherwise a run after `model.k = 2` would silently use the old `k`. The variables that a
+    function reads are not.
     """
+    key: list[Any] = []
+    named: list[Any] = []
+    pending = [*leaves, *nodes]
+    seen: dict[int, int] = {}
+    for index, value in enumerate(pending):
+        if isinstance(value, _CONSTANTS):
+            # `repr` tells 0.0 from -0.0, and makes NaN equal to itself.
+            key.append((type(value), value if isinstance(value, int | bytes) else repr(value)))
+        elif isinstance(value, _OPAQUE):
+            key.append(id(value))
+            named.append(value)
+        elif isinstance(value, np.ndarray) and value.dtype != object:
+            key.append((value.shape, value.dtype.str, hash(value.tobytes())))
+        elif type(value) is not tuple and seen.setdefault(id(value), index) != index:
+            key.append((seen[id(value)],))
+        else:
+            parts = _parts(value)
+            pending += parts
+            key.append((type(value), len(parts)))
+            # An object may hold more than can be seen, so only its own equality can match it.
+            if index < len(leaves) or isinstance(value, type):
+                owner = value.__self__ if isinstance(value, types.MethodType) else value
+                by_value = owner is value and type(value).__eq__ is not object.__eq__
+                with contextlib.suppress(TypeError):
+                    if by_value:
+                        key.append(frozenset([value]))
+                        continue
+                key.append(id(owner))
+                named.append(owner)
+    return tuple(key), named
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-        except TypeError:
-            value = _Identity(value)
-        self.key = (type(self.value), value, _contents(self.value, DEPTH))
 
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and other.key == self.key
-
-
-def _contents(value: Any, depth: int) -> Hashable:
-    """A snapshot of the data that `value` holds. The variables a function reads are not in it."""
-    if isinstance(value, _CONSTANTS):
-        return repr(value)  # Tells 1 from 1.0, and makes NaN equal to itself.
-    if isinstance(value, np.ndarray):
-        return value.shape, value.dtype.str, hash(value.tobytes())
-    if isinstance(value, (jax.Array, *_CODE)):
-        return _Identity(value)
-    if depth == 0:
-        return None
-    parts: Iterable[Any]
+def _parts(value: Any) -> Sequence[Any]:
+    """What `value` holds: its items, its attributes and those of its class."""
+    if type(value) in (list, tuple):
+        return value
+    if type(value) is dict:
+        return [*value, *value.values()]
     if isinstance(value, types.MethodType):
-        parts = [value.__self__]
-    elif isinstance(value, functools.partial):
-        parts = [value.func, *value.args, *value.keywords.values()]
-    elif isinstance(value, Mapping):
-        parts = [*value.keys(), *value.values()]
-    elif isinstance(value, list | tuple):
-        parts = value
-    elif dataclasses.is_dataclass(value):
-        parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
-    else:
-        parts = getattr(value, "__dict__", {}).values()
-    return tuple(_contents(part, depth - 1) for part in parts)
+        return [value.__self__, value.__func__]
+    if isinstance(value, type):
+        classes = [vars(base) for base in value.__mro__ if base.__module__ != "builtins"]
+        return [x for names in classes for name, x in names.items() if not name.startswith("__")]
+    parts = [type(value), getattr(value, "__dict__", None)]
+    with contextlib.suppress(Exception):
+        # What `pickle` would store covers slots, containers and extension types.
+        parts += [list(x) if isinstance(x, Iterator) else x for x in value.__reduce_ex__(4)[1:]]
+    return parts
 
 
-class _Identity:
-    """Equal only for the same object, which it keeps alive so that its id is not reused."""
+@functools.lru_cache(PROGRAMS_KEPT)
+def _users_nodes(structure: Any) -> list[Any]:
+    """The class and the static data of each node in a tree that is of a user's class."""
+    nodes, pending = [], [structure]
+    for tree in pending:
+        pending += tree.children()
+        node = tree.node_data()
+        if node and node[0].__module__.partition(".")[0] not in ("builtins", "hybrax"):
+            nodes += node
+    return nodes
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+
+class _Lent:
+    """Hands static values to a jitted function. All are equal, and they are empty after a call."""
+
+    def __init__(self, *values: Any) -> None:
+        self.values = values
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+        return isinstance(other, _Lent)
 
 
 def _is_dynamic(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | float)
-
-
-def _split(args: tuple[Any, ...], stand_ins: tuple[type, ...] = ()) -> tuple[Any, list[Any]]:
-    leaves, structure = jax.tree.flatten(args)
-    fixed = tuple(
-        None if _is_dynamic(leaf) or isinstance(leaf, stand_ins) else _Static(leaf)
-        for leaf in leaves
-    )
-    dynamic = [leaf if key is None else None for leaf, key in zip(leaves, fixed, strict=True)]
-    return (structure, fixed), dynamic
 
 
 class compiled(Generic[T]):
@@ -103,17 +119,15 @@ class compiled(Generic[T]):
     """
 
     def __init__(self, function: Callable[..., T]) -> None:
-        def hybrax(static: Any, dynamic: list[Any]) -> T:
-            structure, fixed = static
-            leaves = [
-                leaf if key is None else key.value for leaf, key in zip(dynamic, fixed, strict=True)
-            ]
-            return function(*jax.tree.unflatten(structure, leaves))
-
-        self._jitted = jax.jit(hybrax, static_argnums=0)
+        self._function = function
+        self._programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
     def __call__(self, *args: Any) -> T:
-        return self._jitted(*_split(args))
+        with self._prepared(args) as (jitted, static, dynamic):
+            if not jax.debug_infs.value:
+                return jitted(static, dynamic)[0]
+            with jax.debug_infs(False):  # Results are padded with inf.
+                return jitted(static, dynamic)[0]
 
     def ahead(self, *args: Any, options: dict[str, Any]) -> tuple[Callable[..., T], T]:
         """Starts to compile for `args`, which may hold shapes for arrays, on another thread.
@@ -121,11 +135,48 @@ class compiled(Generic[T]):
         Returns the function to call, and the shapes of its result. Inside a transformation there
         is nothing to compile yet, and JAX allows no `options` for XLA.
         """
-        traced = self._jitted.trace(*_split(args, (jax.ShapeDtypeStruct,)))
-        values = jax.tree.leaves((args, traced.jaxpr.consts, jax.lax.iota(np.int32, 1)))
-        if any(isinstance(value, jax.core.Tracer) for value in values):
-            return self, traced.out_info
+        with self._prepared(args, (jax.ShapeDtypeStruct,)) as (jitted, static, dynamic):
+            traced = jitted.trace(static, dynamic)
+        if under_jit() or is_traced(args, traced.jaxpr.consts):
+            return self, traced.out_info[0]
         pool = ThreadPoolExecutor(1)
         executable = pool.submit(traced.lower().compile, options)
         pool.shutdown(wait=False)
-        return lambda *args: executable.result()(_split(args)[1]), traced.out_info
+
+        def run(*args: Any) -> T:
+            dynamic = [x if _is_dynamic(x) else None for x in jax.tree.leaves(args)]
+            return executable.result()(dynamic)[0]
+
+        return run, traced.out_info[0]
+
+    @contextlib.contextmanager
+    def _prepared(self, args: Any, stand_ins: tuple[type, ...] = ()) -> Iterator[Any]:
+        """The jitted function for the static part of `args`, and its two arguments."""
+        leaves, structure = jax.tree.flatten(args)
+        dynamic = [x if _is_dynamic(x) or isinstance(x, stand_ins) else None for x in leaves]
+        fixed = {i: leaf for i, leaf in enumerate(leaves) if dynamic[i] is None}
+        snapshot, named = _snapshot([*fixed.values()], _users_nodes(structure))
+        key, programs = (structure, tuple(fixed), snapshot), self._programs
+        programs[key] = entry = programs.pop(key, None) or self._entry(key, named)
+        if len(programs) > PROGRAMS_KEPT:
+            programs.popitem(last=False)
+        static = _Lent(structure, fixed)
+        try:
+            yield entry[0], static, dynamic
+        finally:
+            static.values = ()
+
+    def _entry(self, key: Hashable, named: list[Any]) -> tuple[Any, list[Any]]:
+        def hybrax(static: _Lent, dynamic: list[Any]) -> tuple[T, Any]:
+            structure, fixed = static.values
+            leaves = [fixed.get(index, leaf) for index, leaf in enumerate(dynamic)]
+            return self._function(*jax.tree.unflatten(structure, leaves)), ballast()
+
+        def watched(value: Any) -> Any:
+            # Its id must not be reused while the entry lasts.
+            try:
+                return weakref.ref(value, lambda _: self._programs.pop(key, None))
+            except TypeError:
+                return value
+
+        return jax.jit(hybrax, static_argnums=0), [*map(watched, named)]

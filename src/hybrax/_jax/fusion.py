@@ -9,14 +9,17 @@ branches that do without it still become kernels.
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
+from .internals import eval_jaxpr, mark_as_kernel
 from .rewrite import rewritten, trace_like
 from .safety import is_safe, obstacles
 from .substitutes import substitute
@@ -30,7 +33,7 @@ def fused(function: Callable[..., Any], *args: Array) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr = rewritten(closed.jaxpr, _made_safe)
     if obstacles(jaxpr):
-        results = jax.core.eval_jaxpr(rewritten(jaxpr, _as_kernel), closed.consts, *args)
+        results = eval_jaxpr(rewritten(jaxpr, _as_kernel), closed.consts, *args)
     else:
         results = _kernel(jaxpr, *closed.consts, *args)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -80,20 +83,14 @@ def _kernel(jaxpr: Any, *args: Any) -> list[Array]:
     def hybrax_kernel(*present: Array) -> tuple[list[Array], list[Array]]:
         supply = iter(present)
         values = [stand_in(x) if is_void(x) else next(supply) for x in args]
-        results = jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+        results = eval_jaxpr(jaxpr, values[:count], *values[count:])
         return results, [first_entry(x) for x in present]
 
     present = jax.lax.optimization_barrier([x for x in args if not is_void(x)])
     results, entries = jax.jit(hybrax_kernel)(*present)
     # A mark goes to the operation that made a value, and a result may be an argument passed on.
-    _mark(entries)
+    mark_as_kernel(entries)
     return results
-
-
-def _mark(results: Any) -> Any:
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
 @functools.cache
@@ -101,7 +98,16 @@ def _available() -> bool:
     if os.environ.get("HYBRAX_FUSE") == "0":
         return False
     try:
-        jax.make_jaxpr(_mark)(1.0)
-    except (ImportError, TypeError):
-        return False
-    return True
+        marked = jax.jit(lambda x: mark_as_kernel(-x)).trace(np.float32(1))
+        if "xla_cpu_small_call" in marked.lower(lowering_platforms=("cpu",)).as_text():
+            return True
+        reason = "the request does not reach XLA"
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}"
+    warnings.warn(
+        f"hybrax's fast kernel is unavailable with JAX {jax.__version__} ({reason}). Results are "
+        "the same, but small systems run many times slower. Set HYBRAX_FUSE=0 to accept that.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False

@@ -1,19 +1,25 @@
 """Everything that hybrax uses of JAX and Equinox outside their stable interfaces."""
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox.internal
 import jax
 import jax.extend.core as jex
 import numpy as np
-from jax.interpreters import partial_eval
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+T = TypeVar("T")
 
 Tracer = jax.core.Tracer
 unvmap_any = equinox.internal.unvmap_any  # As `jnp.any`, over the axes of every `vmap` too.
-Literal = jex.Literal
+ShapedArray = jax.core.ShapedArray
+Jaxpr, ClosedJaxpr, Literal, Var = jex.Jaxpr, jex.ClosedJaxpr, jex.Literal, jex.Var
+Zero, is_undefined_primal = ad.Zero, ad.is_undefined_primal
+jaxpr_as_fun = jex.jaxpr_as_fun
 eval_jaxpr = jax.core.eval_jaxpr
 jaxprs_in_params = jex.jaxprs_in_params
 
@@ -48,16 +54,138 @@ def under_jit() -> bool:
     return isinstance(jax.lax.neg(np.int32(0)), Tracer)
 
 
-def checked_indices() -> contextlib.AbstractContextManager[Any]:
-    """Makes x[2] of two states an error, where JAX would silently read x[1].
+def _switched(option: str, value: bool) -> contextlib.AbstractContextManager[Any]:
+    """Sets an option for one thread. The switches are private, so they may go away."""
+    switch = getattr(getattr(jax._src, "config", None), option, None)
+    return contextlib.nullcontext() if switch is None else switch(value)
 
-    The option is public, but the switch that sets it for one thread is not, so it may go away.
+
+def checked_indices() -> contextlib.AbstractContextManager[Any]:
+    """Makes x[2] of two states an error, where JAX would silently read x[1]."""
+    return _switched("check_static_indices", True)
+
+
+def on_one_device() -> contextlib.AbstractContextManager[Any]:
+    """Stops `shard_map` from tracking which values vary between devices."""
+    return _switched("_check_vma", False)
+
+
+def varying_alike(*args: Any) -> list[Any]:
+    """`args`, of which each varies along every axis of a `shard_map` that any of them does."""
+    axes = [jax.typeof(arg).mat.varying for arg in args]
+    missing = [tuple(frozenset().union(*axes) - own) for own in axes]
+    pairs = zip(args, missing, strict=True)
+    return [jax.lax.pcast(arg, names, to="varying") if names else arg for arg, names in pairs]
+
+
+def shaped_like(kind: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """The type of an array that varies between devices as one of type `kind` does."""
+    if not kind.mat.varying:
+        return ShapedArray(shape, dtype)
+    sharding = kind.sharding.update(spec=jax.P())
+    return ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=kind.mat)
+
+
+def lower(function: Callable[..., Any], context: Any, *args: Any, plain: bool = False) -> Any:
+    """Lowers `function` in place of a primitive. `plain` takes the mesh out of the input types."""
+    kinds = [
+        ShapedArray(x.shape, x.dtype, x.weak_type) if plain or x.mat.varying else x
+        for x in context.avals_in
+    ]
+    inner = context.replace(avals_in=kinds)
+    with on_one_device():
+        results = mlir.lower_fun(function, multiple_results=True)(inner, *args)
+    context.set_tokens_out(inner.tokens_out)
+    return results
+
+
+def partitions(context: Any) -> tuple[int, bool]:
+    """How many devices XLA may spread a lowered operation over, and if it is in a `shard_map`."""
+    axes = context.module_context.axis_context
+    if not hasattr(axes, "manual_axes"):
+        return getattr(axes, "num_devices", 1), False
+    return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes), True
+
+
+def ballast() -> jax.Array:
+    """A result that makes a program run in the background, so that Ctrl-C can end the wait for it.
+
+    XLA runs a program of under 1000 operations on the caller's thread, and counts a loop once.
     """
-    try:
-        from jax._src.config import check_static_indices
-    except ImportError:
-        return contextlib.nullcontext()
-    return check_static_indices(True)
+    return jax.lax.square(jax.lax.optimization_barrier(jax.lax.iota(np.float32, 1024)))
+
+
+def mark_as_kernel(results: Any) -> Any:
+    """Asks XLA's CPU backend to compile the call that made `results` as one function."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def with_callback(equation: Any, wrap: Callable[[Any], Any]) -> Callable[..., Any]:
+    """The operation of a `pure_callback` equation, with `wrap` around its function."""
+    changes = {"callback": wrap(equation.params["callback"]), "vmap_method": "sequential"}
+    return lambda *args: equation.primitive.bind(*args, **(equation.params | changes))
+
+
+def bilinear(name: str, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """A symmetric elementwise `function` of two arrays of one type, differentiated as a product."""
+
+    def bind(a: Any, b: Any) -> Any:
+        return primitive.bind(*varying_alike(a, b))
+
+    def batch(axis: Any, args: Sequence[Any], dims: Sequence[Any]) -> tuple[Any, int | None]:
+        if all(dim is None for dim in dims):
+            return bind(*args), None
+        return bind(*map(batching.bdim_at_front, args, dims, [axis.size] * 2)), 0
+
+    primitive = jex.Primitive(name)
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda a, b: a.update(weak_type=False))
+    ad.defbilinear(primitive, lambda ct, _, b: bind(ct, b), lambda ct, a, _: bind(a, ct))
+    batching.fancy_primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    return bind
+
+
+def weakly_cached(cls: type[T]) -> type[T]:
+    """Keeps JAX's caches from holding on to the instances of `cls` in a primitive's parameters."""
+    with contextlib.suppress(ImportError):
+        from jax._src.util import weakref_cache_key_types
+
+        weakref_cache_key_types.add(cls)
+    return cls
+
+
+def define_primitive(name: str, **rules: Callable[..., Any]) -> Any:
+    """A primitive of several results. `rules["inline"]` gives it in JAX's own operations."""
+    primitive = jex.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(rules["impl"])
+    primitive.def_effectful_abstract_eval(rules["abstract_eval"])
+    batching.fancy_primitive_batchers[primitive] = lambda axis, *args, **params: rules["batch"](
+        axis.size, *args, **params
+    )
+    ad.primitive_jvps[primitive] = rules["jvp"]
+    ad.primitive_transposes[primitive] = rules["transpose"]
+    # Versions of JAX differ in what they pass before the equation.
+    partial_eval.dce_rules[primitive] = lambda used, *rest: rules["dce"](used, rest[-1])
+    mlir.register_lowering(primitive, rules["lower"])
+    mlir.register_lowering(primitive, rules["lower_for_cpu"], platform="cpu")
+    with contextlib.suppress(ImportError):
+        from jax._src.checkify import ErrorEffect, default_checkify_rule, error_checks
+
+        def checkify(*args: Any, **params: Any) -> Any:
+            # The operands follow the set of enabled errors, and what precedes that varies.
+            start = next(i for i, arg in enumerate(args) if isinstance(arg, set | frozenset)) + 1
+            inlined = jax.jit(lambda *operands: rules["inline"](*operands, **params))
+            (call,) = jax.make_jaxpr(inlined)(*args[start:]).eqns
+            if any(isinstance(effect, ErrorEffect) for effect in call.effects):
+                return error_checks[call.primitive](*args, **call.params)
+            return default_checkify_rule(primitive, *args, **params)
+
+        error_checks[primitive] = checkify
+    return primitive
 
 
 _HYBRAX = os.path.dirname(os.path.dirname(__file__))

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 from jaxtyping import Array
+
+from .internals import Literal, Var, eval_jaxpr
 
 
 class Staged:
@@ -31,7 +32,7 @@ class Staged:
         )
 
     def __call__(self, numbers: Sequence[Array], args: Sequence[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, (), *numbers, *args)
+        return eval_jaxpr(self.jaxpr, (), *numbers, *args)
 
     def __hash__(self) -> int:
         return hash(self._key[0])
@@ -47,9 +48,9 @@ def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, list[An
     inputs, numbers = list(jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, jex.Literal):
+        if not isinstance(atom, Literal):
             return atom
-        inputs.append(jex.Var(atom.aval))
+        inputs.append(Var(atom.aval))
         numbers.append(atom.val)
         return inputs[-1]
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .backward import put, row, sweep_back
+from .arrays import at, put
+from .backward import sweep_back
 from .primitive import call
 from .program import Adjoint, Mask, Program, merge, pick
 
@@ -99,8 +100,7 @@ def run(loop: Loop, adjoint: Adjoint = "auto") -> tuple[PyTree, tuple[PyTree, ..
         )
 
     args = [jnp.asarray(leaf) for leaf in unique.values()]
-    sweep = None if adjoint == "forward" else pullback
-    results = call(Program(function, args, pullback=sweep, adjoint=adjoint), args)
+    results = call(Program(function, args, pullback=pullback, adjoint=adjoint), args)
     return jax.tree.unflatten(shapes[0], results)
 
 
@@ -110,6 +110,6 @@ def store(buffer: PyTree, write: Write) -> PyTree:
     def into(rows: Array, value: Array) -> Array:
         if len(rows) == 0:
             return rows
-        return put(rows, jnp.where(write.active, value, row(rows, write.row)), write.row)
+        return put(rows, write.row, jnp.where(write.active, value, at(rows, write.row)))
 
     return jax.tree.map(into, buffer, write.value)

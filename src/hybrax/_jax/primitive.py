@@ -11,15 +11,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.interpreters import ad, batching, mlir
-from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
+from . import internals
 from .devices import lower_fused
-from .program import Mask, Program, merge, pick
+from .internals import Zero
+from .program import Mask, Program, combine, merge, pick
 
 
 class Batch(NamedTuple):
@@ -31,13 +31,10 @@ class Batch(NamedTuple):
 
 Batches = tuple[Batch, ...]
 
-kernel_p = jex.Primitive("hybrax_kernel")
-kernel_p.multiple_results = True
 
-
-def call(program: Program, args: Sequence[Array]) -> list[Array]:
+def call(program: Program, args: Sequence[Array], batches: Batches = ()) -> list[Array]:
     """Evaluates `program`, under any transformation."""
-    return kernel_p.bind(*args, program=program, batches=())
+    return kernel_p.bind(*internals.varying_alike(*args), program=program, batches=batches)
 
 
 def _vmapped(function: Callable[..., Any], masks: Sequence[Mask], batches: Batches) -> Any:
@@ -54,44 +51,52 @@ def _one_by_one(function: Callable[..., Any], mask: Mask) -> Callable[..., Any]:
     return mapped
 
 
-def _in_lockstep(*args: Array, program: Program, batches: Batches) -> list[Array]:
-    function = jex.jaxpr_as_fun(program.jaxpr)
-    return _vmapped(function, [batch.mask for batch in batches], batches)(*args)
-
-
-def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
-    function = jex.jaxpr_as_fun(program.jaxpr)
+def _in_turn(*args: Array, program: Program, batches: Batches) -> list[Array]:
+    function = internals.jaxpr_as_fun(program.jaxpr)
     # Members that differ only in their tangents take the same branches, so they run together.
     steering = len(args) - program.linear
     for batch in reversed(batches):
-        if any(batch.mask[:steering]):
+        if any(batch.mask[:steering]) or jax.export.is_symbolic_dim(batch.size):
             function = _one_by_one(function, batch.mask)
         else:
-            function = jax.vmap(function, tuple(0 if batched else None for batched in batch.mask))
+            function = _vmapped(function, [batch.mask], (batch,))
+    return function(*args)
+
+
+def _lower_in_lockstep(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
+    function, masks = internals.jaxpr_as_fun(program.jaxpr), [batch.mask for batch in batches]
+    return internals.lower(_vmapped(function, masks, batches), context, *args)
+
+
+def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
+    function = functools.partial(_in_turn, program=program, batches=batches)
     outermost = batches[0].mask if batches else (False,) * len(args)
     return lower_fused(function, outermost, context, *args)
 
 
 def _impl(*args: Array, program: Program, batches: Batches) -> list[Array]:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(kernel_p.bind, program=program, batches=batches))(*args)
+    # A `jit` that finds a NaN calls its function again without `jit`, which would lead back here.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        results = jax.jit(lambda *args: call(program, args, batches))(*args)
+    if jax.debug_nans.value and any(np.isnan(x).any() for x in pick(results, program.floats)):
+        raise FloatingPointError("invalid value (nan) encountered in a run or in its derivative")
+    return results
 
 
-def _abstract_eval(*args: Any, program: Program, batches: Batches) -> list[Any]:
+def _abstract_eval(*args: Any, program: Program, batches: Batches) -> tuple[list[Any], Any]:
     sizes = tuple(batch.size for batch in batches)
-    return [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in program.outputs]
+    kinds = [internals.shaped_like(args[0], sizes + x.shape, x.dtype) for x in program.outputs]
+    return kinds, program.origin.jaxpr.effects
 
 
 def _batch(
-    args: Sequence[Array], axes: Sequence[int | None], *, program: Program, batches: Batches
-) -> tuple[list[Array], list[int]]:
+    size: int, args: Sequence[Array], axes: Sequence[Any], *, program: Program, batches: Batches
+) -> tuple[list[Array], list[int | None]]:
     mask = tuple(axis is not None for axis in axes)
-    args = [
-        arg if axis is None else jnp.moveaxis(arg, axis, 0)
-        for arg, axis in zip(args, axes, strict=True)
-    ]
-    batch = Batch(len(pick(args, mask)[0]), mask)
-    results = kernel_p.bind(*args, program=program, batches=(batch, *batches))
+    if not any(mask):
+        return call(program, args, batches), [None] * len(program.outputs)
+    moved = map(lambda arg, axis: jnp.moveaxis(arg, axis, 0), pick(args, mask), pick(axes, mask))
+    results = call(program, merge([*moved], mask, args), (Batch(size, mask), *batches))
     return results, [0] * len(results)
 
 
@@ -99,36 +104,27 @@ def _jvp(
     args: Sequence[Array], tangents: Sequence[Any], *, program: Program, batches: Batches
 ) -> tuple[list[Array], list[Any]]:
     wrt = tuple(
-        not isinstance(tangent, ad.Zero) and kind.size > 0
+        not isinstance(tangent, Zero) and kind.size > 0
         for tangent, kind in zip(tangents, program.inputs, strict=True)
     )
     tangents = pick(tangents, wrt)
     masks = [batch.mask + tuple(pick(batch.mask, wrt)) for batch in batches]
 
     if not any(wrt):
-        results = kernel_p.bind(*args, program=program, batches=batches)
+        results = call(program, args, batches)
         pushed = [jnp.zeros_like(result) for result in pick(results, program.floats)]
     elif program.prefers_jacobian(wrt):
-        everything = kernel_p.bind(*args, program=program.jacobian(wrt), batches=batches)
+        everything = call(program.jacobian(wrt), args, batches)
         results, columns = everything[: len(program.outputs)], everything[len(program.outputs) :]
         masks = [(True, *pick(batch.mask, wrt)) for batch in batches]
-        pushed = _vmapped(_combine, masks, batches)(columns, *tangents)
+        pushed = _vmapped(combine, masks, batches)(columns, *tangents)
     else:
-        results = kernel_p.bind(*args, program=program, batches=batches)
+        results = call(program, args, batches)
         widened = tuple(Batch(b.size, mask) for b, mask in zip(batches, masks, strict=True))
-        pushed = kernel_p.bind(*args, *tangents, program=program.tangent(wrt), batches=widened)
+        pushed = call(program.tangent(wrt), [*args, *tangents], widened)
 
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    zeros = [Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, merge(pushed, program.floats, zeros)
-
-
-def _combine(columns: Sequence[Array], *tangents: Array) -> list[Array]:
-    """Each Jacobian, stored column by column, times the tangent."""
-    products = []
-    for column in columns:
-        weights = jnp.concatenate([tangent.ravel().astype(column.dtype) for tangent in tangents])
-        products.append((weights.reshape((-1,) + (1,) * (column.ndim - 1)) * column).sum(0))
-    return products
 
 
 def _transpose(
@@ -136,27 +132,22 @@ def _transpose(
 ) -> list[Array | None]:
     if program.transpose is None:
         raise NotImplementedError("A simulation is not linear, so it has no transpose.")
-    seeded = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    seeded = tuple(not isinstance(cotangent, Zero) for cotangent in cotangents)
     count = len(args) - program.linear
     if not any(seeded):
         return [None] * len(args)
-    gradients = kernel_p.bind(
-        *args[:count],
-        *pick(cotangents, seeded),
-        program=program.transpose(seeded),
-        batches=tuple(Batch(b.size, b.mask[:count] + (True,) * sum(seeded)) for b in batches),
-    )
+    widened = tuple(Batch(b.size, b.mask[:count] + (True,) * sum(seeded)) for b in batches)
+    gradients = call(program.transpose(seeded), [*args[:count], *pick(cotangents, seeded)], widened)
     summed: list[Array | None] = [None] * count
     for index, gradient in enumerate(gradients, count):
         shared = tuple(axis for axis, batch in enumerate(batches) if not batch.mask[index])
-        summed.append(gradient.sum(shared) if ad.is_undefined_primal(args[index]) else None)
+        summed.append(gradient.sum(shared) if internals.is_undefined_primal(args[index]) else None)
     return summed
 
 
-def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     """Unread results, above all the event log, are then never stored."""
-    equation = rest[-1]  # Versions of JAX differ in what they pass before it.
-    if not any(used):
+    if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None
     if not all(used):
         params = {**equation.params, "program": equation.params["program"].select(tuple(used))}
@@ -164,11 +155,15 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation
 
 
-kernel_p.def_impl(_impl)
-kernel_p.def_abstract_eval(_abstract_eval)
-batching.primitive_batchers[kernel_p] = _batch
-ad.primitive_jvps[kernel_p] = _jvp
-ad.primitive_transposes[kernel_p] = _transpose
-pe.dce_rules[kernel_p] = _drop_unused
-mlir.register_lowering(kernel_p, mlir.lower_fun(_in_lockstep, multiple_results=True))
-mlir.register_lowering(kernel_p, _lower_for_cpu, platform="cpu")
+kernel_p = internals.define_primitive(
+    "hybrax_kernel",
+    impl=_impl,
+    abstract_eval=_abstract_eval,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+    dce=_drop_unused,
+    inline=_in_turn,
+    lower=_lower_in_lockstep,
+    lower_for_cpu=_lower_for_cpu,
+)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .internals import equations
+from .internals import bilinear, equations, on_one_device, weakly_cached
 
 Mask = tuple[bool, ...]
 T = TypeVar("T")
@@ -47,11 +47,32 @@ def _types(values: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values]
 
 
+def _directions(value: Any) -> int:
+    """The number of real scalars in an array or its type."""
+    return value.size * (2 if value.dtype.kind == "c" else 1)
+
+
+# An entry of a Jacobian that nobody asks for may be NaN, so here zero times anything is zero.
+_times = bilinear("hybrax_times", lambda a, b: jnp.where((a == 0) | (b == 0), 0, a * b))
+
+
+def combine(columns: Sequence[Array], *tangents: Array) -> list[Array]:
+    """Each Jacobian, stored with one column for each real scalar, times the tangent."""
+    parts = [x for t in tangents for x in ((t.real, t.imag) if t.dtype.kind == "c" else (t,))]
+    products = []
+    for column in columns:
+        weights = jnp.concatenate([part.ravel().astype(column.dtype) for part in parts])
+        products.append(_times(jax.lax.broadcast_in_dim(weights, column.shape, [0]), column).sum(0))
+    return products
+
+
+@weakly_cached
 class Program:
     """A function from arrays to arrays that closes over no tracer, so it can be traced again.
 
     It is linear in its last `linear` inputs. `pullback` is its reverse-mode derivative; without
-    one, reverse mode goes through the forward Jacobian.
+    one, reverse mode goes through the forward Jacobian. `origin` is the program that it derives
+    from, whose effects it has.
     """
 
     def __init__(
@@ -64,11 +85,13 @@ class Program:
         pullback: Pullback | None = None,
         transpose: Callable[[Mask], "Program"] | None = None,
         adjoint: Adjoint = "auto",
+        origin: "Program | None" = None,
     ) -> None:
         self.function = function
         self.inputs = _types(inputs)
         self.linear = linear
-        self.pullback = pullback or self._pullback_by_jacobian
+        self.origin: Program = origin.origin if origin else self
+        self._pullback = pullback
         self.transpose = transpose
         self.adjoint = adjoint
         self._outputs = outputs
@@ -80,7 +103,8 @@ class Program:
     @functools.cached_property
     def jaxpr(self) -> Any:
         """The program as traced for a plain evaluation."""
-        return jax.make_jaxpr(lambda *args: self.function(0, args))(*self.inputs)
+        with on_one_device():
+            return jax.make_jaxpr(lambda *args: self.function(0, args))(*self.inputs)
 
     @functools.cached_property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
@@ -94,14 +118,27 @@ class Program:
 
     def prefers_jacobian(self, wrt: Mask) -> bool:
         """Whether the derivative in the inputs `wrt` is best taken as a whole forward Jacobian."""
-        varied = pick(self.inputs, wrt)
-        inputs = sum(kind.size for kind in varied)
+        inputs = sum(map(_directions, pick(self.inputs, wrt)))
         outputs = sum(kind.size for kind in pick(self.outputs, self.floats))
         if self.adjoint == "reverse" or inputs > FEW_INPUTS or inputs * outputs > LARGEST_JACOBIAN:
             return False
-        if any(kind.dtype.kind == "c" for kind in varied):
-            return False
         return all(e.primitive.name != "custom_vjp_call" for e in equations(self.jaxpr.jaxpr))
+
+    def pullback(
+        self, order: int, args: Sequence[Array], wrt: Mask, cotangents: Sequence[Array | None]
+    ) -> list[Array]:
+        """The cotangents of the inputs `wrt`, given those of the results."""
+        if self._pullback and self.adjoint != "forward":
+            try:
+                return self._pullback(order, args, wrt, cotangents)
+            except ValueError as error:
+                # A callback with a `while_loop` has only a forward mode.
+                if self.adjoint == "reverse" or "lax.while_loop" not in str(error):
+                    raise
+        seeds = pick(cotangents, self.floats)
+        seeded = [seed is not None for seed in seeds]
+        product = functools.partial(combine, pick(self._jacobian(order, args, wrt)[1], seeded))
+        return list(jax.linear_transpose(product, *pick(self.inputs, wrt))(pick(seeds, seeded)))
 
     def jacobian(self, wrt: Mask) -> "Program":
         """The results, followed by their derivatives in each scalar of the inputs `wrt`."""
@@ -110,12 +147,12 @@ class Program:
             results, columns = self._jacobian(order + 1, args, wrt)
             return results + columns
 
-        size = sum(value.size for value in pick(self.inputs, wrt))
+        size = sum(map(_directions, pick(self.inputs, wrt)))
         columns = [
             jax.ShapeDtypeStruct((size, *output.shape), output.dtype)
             for output in pick(self.outputs, self.floats)
         ]
-        program = Program(function, self.inputs, outputs=self.outputs + columns)
+        program = Program(function, self.inputs, outputs=self.outputs + columns, origin=self)
         return self._derived.setdefault(("jacobian", wrt), program)
 
     def tangent(self, wrt: Mask) -> "Program":
@@ -131,6 +168,7 @@ class Program:
             outputs=pick(self.outputs, self.floats),
             linear=sum(wrt),
             transpose=lambda seeded: self._adjoint(wrt, seeded),
+            origin=self,
         )
         return self._derived.setdefault(("tangent", wrt), program)
 
@@ -152,9 +190,10 @@ class Program:
             self.inputs,
             outputs=pick(self.outputs, used),
             linear=self.linear,
-            pullback=pullback,
+            pullback=pullback if self._pullback else None,
             transpose=transpose if self.transpose else None,
             adjoint=self.adjoint,
+            origin=self,
         )
         return self._derived.setdefault(("select", used), program)
 
@@ -172,6 +211,7 @@ class Program:
             self.inputs + pick(self.outputs, given),
             outputs=pick(self.inputs, wrt),
             linear=sum(seeded),
+            origin=self,
         )
         return self._derived.setdefault(("adjoint", wrt, seeded), program)
 
@@ -190,25 +230,11 @@ class Program:
         self, order: int, args: Sequence[Array], wrt: Mask
     ) -> tuple[list[Array], list[Array]]:
         varied = pick(self.inputs, wrt)
-        size, offset, basis = sum(value.size for value in varied), 0, []
+        size, offset, basis = sum(map(_directions, varied)), 0, []
         for value in varied:
             block = jnp.eye(size, value.size, -offset, dtype=value.dtype)
+            if value.dtype.kind == "c":
+                block += 1j * jnp.roll(block, value.size, 0)
             basis.append(block.reshape(size, *value.shape))
-            offset += value.size
+            offset += _directions(value)
         return jax.vmap(lambda row: self._jvp(order, args, wrt, row), out_axes=(None, 0))(basis)
-
-    def _pullback_by_jacobian(
-        self, order: int, args: Sequence[Array], wrt: Mask, cotangents: Sequence[Array | None]
-    ) -> list[Array]:
-        _, columns = self._jacobian(order, args, wrt)
-        terms = [
-            (column * cotangent[None]).reshape(len(column), -1).sum(1)
-            for column, cotangent in zip(columns, pick(cotangents, self.floats), strict=True)
-            if cotangent is not None
-        ]
-        offset, gradients = 0, []
-        for value in pick(self.inputs, wrt):
-            part = sum(term[offset : offset + value.size].astype(value.dtype) for term in terms)
-            gradients.append(jnp.reshape(part, value.shape))
-            offset += value.size
-        return gradients

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core as jex
+
+from .internals import ClosedJaxpr, Jaxpr, Literal
 
 # Gives the jaxpr to put in place of an equation, or None to keep it and look inside it.
 Rule = Callable[[Any], Any]
@@ -27,10 +28,10 @@ def rewritten(jaxpr: Any, rule: Rule) -> Any:
         if type(value) is tuple:
             parts = tuple(map(visit, value))
             return value if all(a is b for a, b in zip(parts, value, strict=True)) else parts
-        if not isinstance(value, jex.Jaxpr | jex.ClosedJaxpr):
+        if not isinstance(value, Jaxpr | ClosedJaxpr):
             return value
         if id(value) not in done:
-            if isinstance(value, jex.Jaxpr):
+            if isinstance(value, Jaxpr):
                 result = visit_equations(value)
             else:
                 inner = visit(value.jaxpr)
@@ -62,7 +63,7 @@ def rewritten(jaxpr: Any, rule: Rule) -> Any:
 
 
 def _look_up(atoms: Any, renamed: dict[Any, Any]) -> list[Any]:
-    return [atom if isinstance(atom, jex.Literal) else renamed.get(atom, atom) for atom in atoms]
+    return [atom if isinstance(atom, Literal) else renamed.get(atom, atom) for atom in atoms]
 
 
 def _reading(equation: Any, renamed: dict[Any, Any]) -> Any:

@@ -7,8 +7,7 @@ some versions, and silently undoes the kernel on others. Only what has been trie
 import math
 from typing import Any
 
-import jax
-import jax.extend.core as jex
+from .internals import ShapedArray, equations
 
 OPERATIONS = frozenset(
     """
@@ -41,20 +40,13 @@ LARGEST_MATRIX = 7
 
 def obstacles(jaxpr: Any) -> set[str]:
     """The operations in `jaxpr`, at any depth, that cannot be part of a kernel."""
-    found, seen, pending = set(), set(), [jaxpr]
-    while pending:
-        jaxpr = pending.pop()
-        if id(jaxpr) not in seen:
-            seen.add(id(jaxpr))
-            found |= {equation.primitive.name for equation in jaxpr.eqns if not is_safe(equation)}
-            pending += jex.subjaxprs(jaxpr)
-    return found
+    return {equation.primitive.name for equation in equations(jaxpr) if not is_safe(equation)}
 
 
 def is_safe(equation: Any) -> bool:
     """Whether an equation can be part of a kernel, leaving aside the jaxprs inside it."""
     types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    if not all(isinstance(x, jax.core.ShapedArray) and x.dtype.name in DTYPES for x in types):
+    if not all(isinstance(x, ShapedArray) and x.dtype.name in DTYPES for x in types):
         return False
     name = equation.primitive.name
     if name.startswith("scatter"):

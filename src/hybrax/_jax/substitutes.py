@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from . import factorisations
+from .internals import ShapedArray, eval_jaxpr, jaxpr_as_fun
 from .safety import CUMULATIVE, LARGEST_REDUCTION, REDUCTIONS, dot_sizes
 
 # Past these sizes a library saves more time than the kernel does: the side of a matrix to factor,
@@ -42,10 +42,10 @@ def substitute(equation: Any) -> Callable[..., Any] | None:
     if name == "call_hi_primitive":
         return functools.partial(equation.primitive.to_lojax, **params)
     if name == "remat2":
-        return functools.partial(jax.core.eval_jaxpr, params["jaxpr"], ())
+        return functools.partial(eval_jaxpr, params["jaxpr"], ())
     if name == "custom_linear_solve":
         return functools.partial(_linear_solve, **params)
-    if not all(isinstance(x, jax.core.ShapedArray) and x.size > 0 for x in types):
+    if not all(isinstance(x, ShapedArray) and x.size > 0 for x in types):
         return None
     if name in ("lu", "cholesky", "triangular_solve"):
         *_, rows, columns = types[0].shape
@@ -73,7 +73,7 @@ def substitute(equation: Any) -> Callable[..., Any] | None:
 def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> Any:
     start = const_lengths.matvec + const_lengths.vecmat
     constants = args[start : start + const_lengths.solve]
-    return jex.jaxpr_as_fun(jaxprs.solve)(*constants, *args[sum(const_lengths) :])
+    return jaxpr_as_fun(jaxprs.solve)(*constants, *args[sum(const_lengths) :])
 
 
 @functools.partial(jax.jit, static_argnames=("dimensions", "dtype"))
@@ -158,7 +158,7 @@ def _scatter(operand: Array, indices: Array, updates: Array, *, params: Any) -> 
         place, new = update
         old = lax.dynamic_index_in_dim(entries, place, 0, False, allow_negative_indices=False)
         if params["update_jaxpr"] is not None:
-            (new,) = jax.core.eval_jaxpr(params["update_jaxpr"], params["update_consts"], old, new)
+            (new,) = eval_jaxpr(params["update_jaxpr"], params["update_consts"], old, new)
         new = lax.select(place >= 0, new, old)
         entries = lax.dynamic_update_index_in_dim(
             entries, new, place, 0, allow_negative_indices=False

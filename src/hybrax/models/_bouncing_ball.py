@@ -16,13 +16,15 @@ def _fall(t: Array, x: Array, u: None, p: Any) -> Array:
     return jnp.array([x[1], -p["g"]])
 
 
+def _depth(t: Array, x: Array, p: Any) -> Array:
+    return -x[0]
+
+
 def _bounce(t: Array, x: Array, p: Any) -> Array:
     return jnp.array([x[0], -p["c"] * x[1]])
 
 
-SYSTEM = hx.HybridSystem(
-    {"air": _fall}, [hx.Edge("air", "air", lambda t, x, p: -x[0], _bounce, name="bounce")]
-)
+SYSTEM = hx.HybridSystem({"air": _fall}, [hx.Edge("air", "air", _depth, _bounce, name="bounce")])
 
 
 def bouncing_ball(**params: Any) -> Example:

@@ -1,6 +1,6 @@
 """A buck converter under voltage-mode control, in SI units and so badly scaled."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,12 +23,9 @@ PARAMS = {
 }
 
 
-def _circuit(switch: float) -> Callable[..., Array]:
-    def field(t: Array, x: Array, u: None, p: Any) -> Array:
-        v, i = x
-        return jnp.array([(i - v / p["R"]) / p["C"], (switch * p["Vin"] - v) / p["L"]])
-
-    return field
+def _circuit(switch: float, t: Array, x: Array, u: None, p: Any) -> Array:
+    v, i = x
+    return jnp.array([(i - v / p["R"]) / p["C"], (switch * p["Vin"] - v) / p["L"]])
 
 
 def _ramp_above_error(t: Array, x: Array, p: Any) -> Array:
@@ -36,11 +33,15 @@ def _ramp_above_error(t: Array, x: Array, p: Any) -> Array:
     return ramp - p["gain"] * (x[0] - p["Vref"])
 
 
+def _error_above_ramp(t: Array, x: Array, p: Any) -> Array:
+    return -_ramp_above_error(t, x, p)
+
+
 SYSTEM = hx.HybridSystem(
-    {"off": _circuit(0.0), "on": _circuit(1.0)},
+    {"off": partial(_circuit, 0.0), "on": partial(_circuit, 1.0)},
     [
         hx.Edge("off", "on", _ramp_above_error, name="switch on"),
-        hx.Edge("on", "off", lambda t, x, p: -_ramp_above_error(t, x, p), name="switch off"),
+        hx.Edge("on", "off", _error_above_ramp, name="switch off"),
     ],
 )
 

@@ -45,15 +45,23 @@ def _heel_strike(t: Array, x: Array, p: Any) -> Array:
     return jnp.array([swing, stance, new_stance_rate, new_swing_rate])
 
 
+def _foot_below_slope(t: Array, x: Array, p: Any) -> Array:
+    return x[0] + x[1] - 2 * p["gamma"]
+
+
+def _foot_in_front(t: Array, x: Array, p: Any) -> Array:
+    return x[0] > x[1]
+
+
 SYSTEM = hx.HybridSystem(
     {"walk": _walk},
     [
         hx.Edge(
             "walk",
             "walk",
-            guard=lambda t, x, p: x[0] + x[1] - 2 * p["gamma"],
+            guard=_foot_below_slope,
             reset=_heel_strike,
-            enabled=lambda t, x, p: x[0] > x[1],
+            enabled=_foot_in_front,
             name="heel strike",
         )
     ],

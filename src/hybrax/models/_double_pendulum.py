@@ -37,6 +37,10 @@ def _swing(t: Array, x: Array, u: None, p: Any) -> Array:
     return jnp.array([omega1, alpha1, omega2, alpha2])
 
 
+def _past_stop(t: Array, x: Array, p: Any) -> Array:
+    return -x[2]
+
+
 def _impact(t: Array, x: Array, p: Any) -> Array:
     """Reverses θ₂', and conserves the angular momentum about the pivot."""
     theta1, omega1, theta2, omega2 = x
@@ -45,7 +49,7 @@ def _impact(t: Array, x: Array, p: Any) -> Array:
 
 
 SYSTEM = hx.HybridSystem(
-    {"swing": _swing}, [hx.Edge("swing", "swing", lambda t, x, p: -x[2], _impact, name="stop")]
+    {"swing": _swing}, [hx.Edge("swing", "swing", _past_stop, _impact, name="stop")]
 )
 
 

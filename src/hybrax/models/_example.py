@@ -5,11 +5,11 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import hybrax as hx
+from hybrax._jax.arrays import is_traced
 
 
 def overridden(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,8 +44,7 @@ class Example:
     period: float | None = None
 
     def __post_init__(self) -> None:
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self.x0))
-        object.__setattr__(self, "x0", (jnp if traced else np).asarray(self.x0))
+        object.__setattr__(self, "x0", (jnp if is_traced(self.x0) else np).asarray(self.x0))
         if self.labels is not None and len(self.labels) != self.x0.size:
             raise ValueError(f"Got {len(self.labels)} labels for {self.x0.size} states.")
 

@@ -1,6 +1,6 @@
 """A block pushed along a rough floor."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,18 +13,23 @@ from ._example import Example, overridden
 PARAMS = {"friction": 1.0}
 
 
-def _slip(sign: float) -> Callable[..., Array]:
-    def field(t: Array, x: Array, u: Array, p: Any) -> Array:
-        return jnp.array([x[1], u[0] - p["friction"] * sign])
+def _slip(sign: float, t: Array, x: Array, u: Array, p: Any) -> Array:
+    return jnp.array([x[1], u[0] - p["friction"] * sign])
 
-    return field
+
+def _backward(t: Array, x: Array, p: Any) -> Array:
+    return -x[1]
+
+
+def _forward(t: Array, x: Array, p: Any) -> Array:
+    return x[1]
 
 
 SYSTEM = hx.HybridSystem(
-    {"forward": _slip(1.0), "backward": _slip(-1.0)},
+    {"forward": partial(_slip, 1.0), "backward": partial(_slip, -1.0)},
     [
-        hx.Edge("forward", "backward", lambda t, x, p: -x[1], name="turn back"),
-        hx.Edge("backward", "forward", lambda t, x, p: x[1], name="turn forward"),
+        hx.Edge("forward", "backward", _backward, name="turn back"),
+        hx.Edge("backward", "forward", _forward, name="turn forward"),
     ],
 )
 

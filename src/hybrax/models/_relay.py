@@ -1,6 +1,6 @@
 """The third-order relay feedback system of di Bernardo, Johansson and Vasca."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,24 +13,29 @@ from ._example import Example, overridden
 PARAMS = {"a1": 3.0, "a2": 3.0, "a3": 1.0, "b1": 1.0, "b2": -2.0, "b3": 1.0}
 
 
-def _plant(sign: float) -> Callable[..., Array]:
-    def field(t: Array, x: Array, u: None, p: Any) -> Array:
-        return jnp.array(
-            [
-                -p["a1"] * x[0] + x[1] - p["b1"] * sign,
-                -p["a2"] * x[0] + x[2] - p["b2"] * sign,
-                -p["a3"] * x[0] - p["b3"] * sign,
-            ]
-        )
+def _plant(sign: float, t: Array, x: Array, u: None, p: Any) -> Array:
+    return jnp.array(
+        [
+            -p["a1"] * x[0] + x[1] - p["b1"] * sign,
+            -p["a2"] * x[0] + x[2] - p["b2"] * sign,
+            -p["a3"] * x[0] - p["b3"] * sign,
+        ]
+    )
 
-    return field
+
+def _below(t: Array, x: Array, p: Any) -> Array:
+    return -x[0]
+
+
+def _above(t: Array, x: Array, p: Any) -> Array:
+    return x[0]
 
 
 SYSTEM = hx.HybridSystem(
-    {"positive": _plant(1.0), "negative": _plant(-1.0)},
+    {"positive": partial(_plant, 1.0), "negative": partial(_plant, -1.0)},
     [
-        hx.Edge("positive", "negative", lambda t, x, p: -x[0], name="down"),
-        hx.Edge("negative", "positive", lambda t, x, p: x[0], name="up"),
+        hx.Edge("positive", "negative", _below, name="down"),
+        hx.Edge("negative", "positive", _above, name="up"),
     ],
 )
 

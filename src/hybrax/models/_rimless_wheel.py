@@ -1,6 +1,7 @@
 """The rimless wheel, from Tedrake, "Underactuated Robotics"."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,15 +18,17 @@ def _pivot(t: Array, x: Array, u: None, p: Any) -> Array:
     return jnp.array([x[1], p["g"] / p["l"] * jnp.sin(x[0])])
 
 
+def _past_spoke(direction: float, t: Array, x: Array, p: Any) -> Array:
+    return direction * (x[0] - (p["gamma"] + direction * p["alpha"]))
+
+
+def _strike(direction: float, t: Array, x: Array, p: Any) -> Array:
+    return jnp.array([p["gamma"] - direction * p["alpha"], jnp.cos(2 * p["alpha"]) * x[1]])
+
+
 def _next_spoke(direction: float, name: str) -> hx.Edge:
     """The strike of the spoke downhill (`direction` +1) or uphill (−1)."""
-
-    def guard(t: Array, x: Array, p: Any) -> Array:
-        return direction * (x[0] - (p["gamma"] + direction * p["alpha"]))
-
-    def reset(t: Array, x: Array, p: Any) -> Array:
-        return jnp.array([p["gamma"] - direction * p["alpha"], jnp.cos(2 * p["alpha"]) * x[1]])
-
+    guard, reset = partial(_past_spoke, direction), partial(_strike, direction)
     return hx.Edge("stance", "stance", guard, reset, name=name)
 
 

@@ -20,7 +20,11 @@ def _chain(t: Array, x: Array, u: None, p: Any, s: Array) -> Array:
     return jnp.concatenate([v, springs + drive - p["damping"] * v - p["friction"] * s])
 
 
-SYSTEM = hx.SwitchedSystem(_chain, surfaces=lambda t, x, p: x[3:])
+def _velocities(t: Array, x: Array, p: Any) -> Array:
+    return x[3:]
+
+
+SYSTEM = hx.SwitchedSystem(_chain, surfaces=_velocities)
 
 
 def three_masses(**params: Any) -> Example:
