@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 import hybrax as hx
 from hybrax import models
 from hybrax._optimize.bundle import Bundle
+from hybrax._optimize.history import Recorder
 from hybrax._optimize.lbfgs import LBFGS
 from hybrax._optimize.path_constraint import along, node_times
 from hybrax._optimize.problem import Layout
@@ -93,13 +94,23 @@ def test_path_peaks_are_found_at_events_and_between_nodes():
     assert worst(jnp.float64(2.7)) == pytest.approx([2**0.5, 2**-0.5, 0.25], abs=2e-5)
 
 
+def test_each_optimisation_has_its_own_progress_bar(capsys):
+    first, second = (Recorder.blank(1, float)._replace(iterations=jnp.int32(n)) for n in (70, 3))
+    for recorder, last in [(first, False), (second, False), (second, True), (first, True)]:
+        recorder.show(last)
+        jax.effects_barrier()
+    shown = capsys.readouterr().err
+    assert "optimize: 3it" in shown and "optimize: 70it" in shown
+
+
 @jax.jit
 def model_steps(s, y, gradient, free):
     curvature = LBFGS.unknown(gradient)
     for pair in zip(s, y, strict=True):
         curvature = curvature.learn(*pair, jnp.array(True))
     base, room = curvature.base(), jnp.where(free, jnp.inf, 0.0)
-    return base, curvature.step(gradient, base), curvature.bounded_step(gradient, base, -room, room)
+    steps = (curvature.bounded_step(gradient, base, -r, r) for r in (room + jnp.inf, room))
+    return base, *steps
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -1,19 +1,12 @@
 """The paper's ρ: how far apart two runs get, on the space where resets are continuous."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from .._simulate.interpolation import (
-    Points,
-    Trajectory,
-    edge_ends,
-    on_host,
-    trajectory_of,
-    unrelaxed,
-)
+from .._simulate.interpolation import Points, System, Trajectory, on_host, unrelaxed
 from .._simulate.solution import Solution
 from .quotient import CHUNK, Front, Quotient
 
@@ -23,36 +16,41 @@ TRUST = 10
 SAME_SPACING = 1.001
 
 
-def distance(system: Any, a: Solution, b: Solution, *, params: Any = None) -> Any:
+def distance(
+    system: System, a: Solution, b: Solution, *, params: PyTree = None
+) -> float | np.ndarray:
     """ρ(a, b) = sup over t of the length of the shortest path from a(t) to b(t).
 
     A path is straight within a mode, and passes from a point of a guard to its reset at no cost.
     So two runs whose jumps fall at slightly different times are close. The runs may be relaxed or
     not, and on different grids. They are compared at their saved times and events, over the span
-    that both cover. The result is NaN if either failed, and infinite if no path joins them.
+    that both cover.
 
     Args:
         system: The system of both runs, relaxed or not.
-        a: A run, or a batch of runs, which gives an array. It must not be traced.
+        a: A run, or a batch of runs. It must not be traced.
         b: Another. Batches broadcast against each other.
         params: Those of the runs. Without them, an edge that reads them is crossed only where one
             of the runs jumped, which can overstate the distance while both are on a guard.
+
+    Returns:
+        The distance, or an array for batches: NaN if a run failed, and ∞ if no path joins them.
+
+    Example:
+        >>> ball = hx.models.bouncing_ball()
+        >>> gap = hx.distance(ball.system, ball.simulate(), ball.simulate(x0=[1.02, 0.0]))
     """
     system = unrelaxed(system)
     a, b = (on_host(run, system, "distance") for run in (a, b))
     if a.xs.shape[-1] != b.xs.shape[-1]:
         raise ValueError(f"The runs have {a.xs.shape[-1]} and {b.xs.shape[-1]} states.")
-    ends = edge_ends(system, len(a.edge_names))
-    like = np.zeros(a.xs.shape[-1], np.result_type(a.xs, b.xs))
-    space = Quotient(system, params, like, ends)
+    space = Quotient(system, params, np.zeros(a.xs.shape[-1], np.result_type(a.xs, b.xs)))
 
     distances = np.full(np.broadcast_shapes(a.result.shape, b.result.shape), np.nan)
     for index in np.ndindex(distances.shape):
         runs = [_member(run, index, distances.shape) for run in (a, b)]
         if runs[0].ok and runs[1].ok:
-            distances[index] = rho(
-                space, trajectory_of(runs[0], ends), trajectory_of(runs[1], ends)
-            )
+            distances[index] = rho(space, space.trajectory(runs[0]), space.trajectory(runs[1]))
     return distances if distances.ndim else float(distances)
 
 

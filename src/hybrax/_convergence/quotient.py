@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float, Int
 
 from .._jax.compiled import compiled
+from .._jax.internals import reads
 from .._model.geometry import depth_and_normal
 from .._model.linalg import divide
 from .._model.model import Time, Vector
 from .._model.shapes import Polytope
 from .._model.systems import Edge, HybridSystem, SwitchedSystem
 from .._model.traced import call_user
-from .._simulate.interpolation import Points, Trajectory
+from .._simulate.interpolation import Points, Trajectory, edge_ends, scalar_guard, trajectory_of
+from .._simulate.solution import Solution
 
 # Pairs of states are searched this many at a time, so that each edge is compiled once.
 CHUNK = 512
@@ -51,21 +52,24 @@ class Front(NamedTuple):
 
 
 class Quotient:
-    """The space of `system`, for states like `x`. `ends` has the two modes of each edge."""
+    """The space of `system`, for states like `x`. `ends` has the two modes of any edges."""
 
-    def __init__(
-        self, system: HybridSystem | SwitchedSystem, params: Any, x: np.ndarray, ends: np.ndarray
-    ) -> None:
-        self.system, self.params, self.dtype, self.ends = system, params, x.dtype, ends
+    def __init__(self, system: HybridSystem | SwitchedSystem, params: Any, x: np.ndarray) -> None:
+        self.system, self.params, self.dtype = system, params, x.dtype
         self.edges = system.edges if isinstance(system, HybridSystem) else ()
-        self.timed = np.zeros(len(ends), bool)
-        self.opaque = np.zeros(len(ends), bool)  # It reads params, and there are none.
+        self.ends = edge_ends(system, len(self.edges))
+        self.timed = np.zeros(len(self.edges), bool)
+        self.opaque = np.zeros(len(self.edges), bool)  # It reads params, and there are none.
         for index, edge in enumerate(self.edges):
             guard, enabled, reset = (
                 self._reads_time(edge, role, x) for role in ("guard", "enabled", "reset")
             )
             self.timed[index] = guard is not False or enabled is not False
             self.opaque[index] = None in (guard, enabled, reset)
+
+    def trajectory(self, run: Solution) -> Trajectory:
+        """`run`, whose leaves are NumPy arrays, as a curve in this space."""
+        return trajectory_of(run, edge_ends(self.system, len(run.edge_names)))
 
     def shortest(
         self, trajectories: tuple[Trajectory, Trajectory], a: Points, b: Points, enough: float
@@ -127,7 +131,7 @@ class Quotient:
         self, trajectory: Trajectory, points: Points, forward: bool, best: np.ndarray
     ) -> Iterator[Front]:
         """Paths through the run's own next events, or back through its last ones."""
-        timed = np.any(trajectory.jumped & self.timed, 1)
+        timed = trajectory.jumped[:, : len(self.timed)] @ self.timed
         entries, exits = (
             (trajectory.before, trajectory.after)
             if forward
@@ -160,13 +164,12 @@ class Quotient:
         if function is None:
             return False
         try:
-            trace = jax.make_jaxpr(lambda t, x: call_user(what, function, t=t, x=x, p=self.params))
-            jaxpr = trace(x[0], x).jaxpr
+            used = reads(lambda t, x: call_user(what, function, t=t, x=x, p=self.params), x[0], x)
         except (TypeError, ValueError):
             if self.params is None:
                 return None
             raise
-        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-2]
+        return used[0]
 
 
 @compiled
@@ -177,9 +180,7 @@ def _cross(
 
     One goes along the guard's normal, and the other straight towards the goal.
     """
-
-    def guard(t: Time, x: Vector) -> Array:
-        return jnp.asarray(edge.guard(t, x, params)).astype(x.dtype).reshape(())
+    guard = scalar_guard(edge, params)
 
     def cross(t: Time, x: Vector, goal: Vector, straight: Array) -> tuple[Vector, Array]:
         def newton(_: Array, p: Vector) -> Vector:

@@ -7,17 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.binding import bind
 from .._model.tolerances import negligible, rounding
 from .._model.traced import call_user
-from .._simulate.interpolation import (
-    Points,
-    Trajectory,
-    edge_ends,
-    on_host,
-    trajectory_of,
-    unrelaxed,
-)
+from .._simulate.interpolation import Points, Trajectory, on_host, trajectory_of, unrelaxed
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .._simulate.throw import SimulationError
@@ -27,28 +19,24 @@ from .quotient import Quotient
 
 # The default reference takes each of these numbers of steps in turn, until two runs agree.
 REFERENCE_STEPS = tuple(2**power for power in range(9, 22, 2))
-# `simulate` compiles once for all caps on the steps from this one up.
-LEAST_CAP = 2**17
 
 
 class Experiment(NamedTuple):
-    """What all the runs of a sweep share."""
+    """What all the runs of a sweep share. `options` are further arguments of `simulate`."""
 
     x0: Any
     t0: float
     t1: float
     times: Float[np.ndarray, " times"]
-    mode: Any
-    params: Any
-    control: Any
+    options: dict[str, Any]
     derivative: bool
 
     def run(self, system: Any, **method: Any) -> tuple[Solution, Float[Array, "n n"] | None]:
         """A run, and on request the Jacobian of its last saved state."""
-        shared = {name: getattr(self, name) for name in ("t0", "t1", "mode", "params", "control")}
+        shared = {"t0": self.t0, "t1": self.t1, "save": self.times, **self.options}
 
         def last_state(x0: Any) -> tuple[Array, Solution]:
-            solution = simulate(system, x0, save=self.times, throw=False, **shared, **method)
+            solution = simulate(system, x0, throw=False, **shared, **method)
             return solution.xs[-1], solution
 
         if not self.derivative:
@@ -69,11 +57,7 @@ class Reference(NamedTuple):
 
     def error(self, run: Solution) -> float:
         """The largest distance of `run` at the saved times."""
-        trajectory = trajectory_of(run, self.space.ends)
-        if not self.has_modes:
-            trajectory = trajectory._replace(
-                rows=trajectory.rows._replace(modes=0 * trajectory.rows.modes)
-            )
+        trajectory = self.space.trajectory(run) if self.has_modes else trajectory_of(run, None)
         return rho(self.space, trajectory, self.trajectory, self.times.astype(float))
 
     def derivative_error(self, jacobian: Any) -> float:
@@ -91,11 +75,11 @@ class Reference(NamedTuple):
 
 def reference_for(system: Any, experiment: Experiment, given: Any, finest: float) -> Reference:
     """The reference of a sweep whose smallest step is `finest`."""
-    system = unrelaxed(system)
+    space = Quotient(unrelaxed(system), experiment.options["params"], np.asarray(experiment.x0))
     if given is None:
-        return _limit(system, experiment, finest)
+        return _limit(space, experiment, finest)
     if callable(given):
-        return _closed_form(system, experiment, given)
+        return _closed_form(space, experiment, given)
     if not isinstance(given, Solution):
         raise TypeError(f"reference must be a Solution or a function (t, x0), but is {given!r}.")
     if experiment.derivative:
@@ -104,42 +88,37 @@ def reference_for(system: Any, experiment: Experiment, given: Any, finest: float
         )
     if given.result.ndim > 0 or not given.ok:
         raise ValueError(f"reference must be a single run that succeeded. {given.message}")
-    reference = _of_run(system, experiment, given, None)
+    reference = _of_run(space, experiment, given, None)
     if not np.isfinite(reference.trajectory.at(experiment.times.astype(float))[1]).all():
         raise ValueError("reference must cover the saved times, and its event log must too.")
     return reference.floored()
 
 
-def _of_run(system: Any, experiment: Experiment, run: Solution, jacobian: Any) -> Reference:
-    run, ends = on_host(run, system, "sweep"), edge_ends(system, len(run.edge_names))
-    space = Quotient(system, experiment.params, np.asarray(experiment.x0), ends)
-    jacobian = None if jacobian is None else np.asarray(jacobian)
-    return Reference(space, experiment.times, trajectory_of(run, ends), jacobian)
+def _of_run(space: Quotient, experiment: Experiment, run: Solution, jacobian: Any) -> Reference:
+    trajectory = space.trajectory(on_host(run, space.system, "sweep"))
+    return Reference(space, experiment.times, trajectory, jax.tree.map(np.asarray, jacobian))
 
 
-def _limit(system: Any, experiment: Experiment, finest: float) -> Reference:
+def _limit(space: Quotient, experiment: Experiment, finest: float) -> Reference:
     best, change = None, np.inf
+    shortest = rounding(experiment.x0) * max(abs(experiment.t0), abs(experiment.t1))
     for steps in REFERENCE_STEPS:
         h = (experiment.t1 - experiment.t0) / steps or finest
-        if best is not None and h < rounding(experiment.x0) * max(
-            abs(experiment.t0), abs(experiment.t1)
-        ):
+        if best is not None and h < shortest:
             break
-        run, jacobian = experiment.run(
-            system, h=h, steps=max(steps, LEAST_CAP), integrator=Dopri8()
-        )
+        run, jacobian = experiment.run(space.system, h=h, integrator=Dopri8())
         run = jax.tree.map(np.asarray, run)
         if run.ok and best is not None:
             previous, change = change, best.error(run)
             drift = best.derivative_error(jacobian) if experiment.derivative else 0.0
-            best = _of_run(system, experiment, run, jacobian).floored(change, drift)
+            best = _of_run(space, experiment, run, jacobian).floored(change, drift)
             # It has converged, or else all that changes is rounding that the system magnifies.
             size = np.abs(run.xs).max()
             stalled = previous / 4 < change < rounding(experiment.x0) ** 0.5 * size
             if change <= negligible(experiment.x0) * size or stalled:
                 break
         elif run.ok:
-            best = _of_run(system, experiment, run, jacobian).floored()
+            best = _of_run(space, experiment, run, jacobian).floored()
             continue
         else:
             best = None  # A coarser run succeeded only by missing the failure.
@@ -153,7 +132,7 @@ def _limit(system: Any, experiment: Experiment, finest: float) -> Reference:
     return best
 
 
-def _closed_form(system: Any, experiment: Experiment, formula: Any) -> Reference:
+def _closed_form(space: Quotient, experiment: Experiment, formula: Any) -> Reference:
     x0, ts = experiment.x0, experiment.times.astype(float)
 
     def state(t: float, x0: Any) -> Array:
@@ -165,18 +144,13 @@ def _closed_form(system: Any, experiment: Experiment, formula: Any) -> Reference
     xs = np.array([state(t, x0) for t in ts.tolist()], float)
     if not np.isfinite(xs).all():
         raise ValueError(f"reference is not finite at t = {ts[~np.isfinite(xs).all(1)][0]}.")
-    jacobian = (
-        jax.jacfwd(lambda x0: state(float(ts[-1]), x0))(x0) if experiment.derivative else None
-    )
+    slope = jax.jacfwd(lambda x0: state(float(ts[-1]), x0))
+    jacobian = np.asarray(slope(x0)) if experiment.derivative else None
 
     # A formula has neither modes nor a log, so all modes count as one.
-    ends = np.zeros(
-        (len(bind(system, x0, experiment.params, experiment.control).edge_names), 2), int
-    )
     zeros = np.zeros(len(ts), int)
     rows = Points(ts, xs, zeros, zeros > 0, zeros)
     none = rows.take(slice(0))
-    trajectory = Trajectory(rows, none, none, np.zeros((0, len(ends)), bool), -np.inf, False)
-    space = Quotient(system, experiment.params, np.asarray(x0), ends)
-    jacobian = None if jacobian is None else np.asarray(jacobian)
+    jumped = np.zeros((0, len(space.edges)), bool)
+    trajectory = Trajectory(rows, none, none, jumped, -np.inf, False, np.arange(len(ts)))
     return Reference(space, experiment.times, trajectory, jacobian, has_modes=False).floored()

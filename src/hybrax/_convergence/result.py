@@ -1,7 +1,7 @@
 """What a sweep returns."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -34,28 +34,18 @@ class Sweep:
         """The runs that failed. Their errors are NaN."""
         return self.results > Result.TERMINATED
 
-    def rates(self, along: Literal["eps", "h"], *, derivative: bool = False) -> Any:
+    def rates(self, along: Literal["eps", "h"], *, derivative: bool = False) -> float | np.ndarray:
         """The least-squares slope of log error against log `along`.
 
-        A grid gives one for each value of the other variable. The fit skips runs that failed and
-        errors near the floor. With fewer than two left, the rate is NaN.
+        The fit skips runs that failed and errors near the floor. For example, `grid.rates("h")`.
+
+        Returns:
+            The slope, or for a grid one for each value of the other variable. It is NaN if fewer
+            than two errors are left to fit.
         """
-        values, errors, usable = self._series(along, derivative)
+        values, errors, usable = series(self, along, derivative)
         slopes = [_slope(values[ok], row[ok]) for row, ok in zip(errors, usable, strict=True)]
         return np.array(slopes) if self.errors.ndim == 2 else slopes[0]
-
-    def _series(self, along: str, derivative: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values of `along`, a row of errors for each curve, and which of them are fitted."""
-        values = {"eps": self.eps, "h": self.h}.get(along)
-        if values is None:
-            choices = '"h"' if self.eps is None else '"eps" or "h"'
-            raise ValueError(f"This sweep runs along {choices}, not {along!r}.")
-        errors = self.derivative_errors if derivative else self.errors
-        if errors is None:
-            raise ValueError("This sweep has no derivatives. Run it with derivative=True.")
-        errors = np.atleast_2d(errors.T if along == "eps" else errors)
-        floor = self.derivative_floor if derivative else self.floor
-        return values, errors, np.isfinite(errors) & (errors > ABOVE_FLOOR * floor)
 
     def __repr__(self) -> str:
         lines = ["Sweep: errors", *self._table(False)]
@@ -66,18 +56,16 @@ class Sweep:
         return "\n".join(lines)
 
     def _table(self, derivative: bool) -> list[str]:
-        errors = self._series("h", derivative)[1]
-        cells = [
-            Result(result).name.lower() if result > Result.TERMINATED else f"{error:.2e}{mark}"
-            for error, result, mark in zip(
-                errors.flat,
-                self.results.flat,
-                np.where(self.under_resolved, "*", "").flat,
-                strict=True,
-            )
-        ]
-        rows = np.reshape(cells, errors.shape).tolist()
-        rates = [f"{rate:.2f}" for rate in np.atleast_1d(self.rates("h", derivative=derivative))]
+        def rates_along(along: Literal["eps", "h"]) -> list[str]:
+            return [f"{rate:.2f}" for rate in np.ravel(self.rates(along, derivative=derivative))]
+
+        def cell(error: float, result: int, coarse: bool) -> str:
+            failed = result > Result.TERMINATED
+            return Result(result).name.lower() if failed else f"{error:.2e}{'*' if coarse else ''}"
+
+        errors = series(self, "h", derivative)[1]
+        rows = np.vectorize(cell)(errors, self.results, self.under_resolved).tolist()
+        rates = rates_along("h")
         widths = [] if self.eps is None else [f"{eps:.3g}" for eps in self.eps]
         table = [["h", *(f"{h:.3g}" for h in self.h), "rate"]]
         if self.errors.ndim == 1:
@@ -85,9 +73,23 @@ class Sweep:
         else:
             table[0][0] = "eps \\ h"
             table += [[eps, *row, rate] for eps, row, rate in zip(widths, rows, rates, strict=True)]
-            table += [["rate", *(f"{r:.2f}" for r in self.rates("eps", derivative=derivative)), ""]]
+            table += [["rate", *rates_along("eps"), ""]]
         width = 2 + max(len(cell) for row in table for cell in row)
         return [("  " + "".join(cell.ljust(width) for cell in row)).rstrip() for row in table]
+
+
+def series(sweep: Sweep, along: str, derivative: bool) -> tuple[np.ndarray, ...]:
+    """The values of `along`, a row of errors for each curve, and which of them are fitted."""
+    values = {"eps": sweep.eps, "h": sweep.h}.get(along)
+    if values is None:
+        choices = '"h"' if sweep.eps is None else '"eps" or "h"'
+        raise ValueError(f"This sweep runs along {choices}, not {along!r}.")
+    errors = sweep.derivative_errors if derivative else sweep.errors
+    if errors is None:
+        raise ValueError("This sweep has no derivatives. Run it with derivative=True.")
+    errors = np.atleast_2d(errors.T if along == "eps" else errors)
+    floor = sweep.derivative_floor if derivative else sweep.floor
+    return values, errors, np.isfinite(errors) & (errors > ABOVE_FLOOR * floor)
 
 
 def _slope(values: np.ndarray, errors: np.ndarray) -> float:

@@ -2,40 +2,43 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
+from .._jax.arrays import is_traced
 from .._relaxed.relax import Relaxed, relax
 from .._simulate import arguments
+from .._simulate.interpolation import System
 from .._simulate.solution import Solution
 from .._solvers.runge_kutta import Integrator
 from .._solvers.tableaus import RK4
-from .reference import LEAST_CAP, Experiment, reference_for
+from .reference import Experiment, reference_for
 from .result import Sweep
 
 SAVED_TIMES = 101
 
 
 def sweep(
-    system: Any,
-    x0: Any,
+    system: System,
+    x0: ArrayLike | Sequence[float],
     *,
     t1: float,
-    eps: Any,
-    h: Any,
-    params: Any = None,
+    eps: ArrayLike | Sequence[float] | None,
+    h: ArrayLike | Sequence[float],
+    params: PyTree = None,
     paired: bool = False,
-    reference: Solution | Callable[..., Any] | None = None,
-    error: Callable[[Solution], Any] | None = None,
+    reference: Solution | Callable[..., ArrayLike] | None = None,
+    error: Callable[[Solution], ArrayLike] | None = None,
     derivative: bool = False,
-    save: Any = None,
+    save: Literal["final"] | ArrayLike | Sequence[float] | None = None,
     t0: float = 0.0,
-    mode: Any = None,
-    control: Any = None,
+    mode: str | ArrayLike | None = None,
+    control: Callable[..., ArrayLike] | None = None,
     integrator: Integrator = RK4(),  # noqa: B008
 ) -> Sweep:
     """Runs `relax(system, eps[i])` at step `h[j]`, and gives its error as `errors[i, j]`.
@@ -56,10 +59,17 @@ def sweep(
         error: A function from a run's `Solution` to its error, in place of the distance.
         derivative: Whether to give the error of ∂x/∂x0 at the last saved time as well.
         save: The times to save and compare at, or "final". By default 101, evenly spaced.
+
+    Returns:
+        A `Sweep`, with the errors and their `rates`.
+
+    Example:
+        >>> switch = hx.SwitchedSystem(lambda t, x, u, p, s: 2 - s, lambda t, x, p: x)
+        >>> grid = hx.sweep(switch, [-1.0], t1=1.0, eps=[0.1, 0.03], h=[1e-3, 5e-4])
     """
-    if any(arguments.is_traced(leaf) for leaf in jax.tree.leaves((x0, t0, t1, eps, h, params))):
+    if is_traced(x0, t0, t1, eps, h, params):
         raise TypeError("sweep compiles its own runs, and cannot be under jit, vmap or grad.")
-    x0 = arguments.initial_state(x0)
+    state = arguments.initial_state(x0)
     t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", t1)
     h, eps = _positive("h", h), None if eps is None else _positive("eps", eps)
     if paired and (eps is None or len(eps) != len(h)):
@@ -68,10 +78,11 @@ def sweep(
         raise TypeError(f"error must be a function of a Solution, but is {error!r}.")
     if error is not None and reference is not None and not derivative:
         raise ValueError("error= takes the place of the distance from reference=. Give one.")
-    # One cap for all, since a compilation is shared between runs whose caps are alike.
-    cap = max(arguments.grid_size(t0, t1, float(h.min()), None, x0.dtype)[0], LEAST_CAP)
-    times = _times(save, t0, t1, reference, x0.dtype)
-    experiment = Experiment(x0, t0, t1, times, mode, params, control, bool(derivative))
+    # One cap on the steps for all runs, so that they share a compilation.
+    cap = max(arguments.grid_size(t0, t1, float(h.min()), None, state.dtype)[0], 1)
+    times = _times(save, t0, t1, reference, state.dtype)
+    options = {"mode": mode, "params": params, "control": control}
+    experiment = Experiment(state, t0, t1, times, options, bool(derivative))
 
     needed = error is None or derivative
     truth = reference_for(system, experiment, reference, h.min()) if needed else None
@@ -86,7 +97,7 @@ def sweep(
         if eps is None:
             batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], cell(None, step))
         else:
-            widths = jnp.asarray(eps[j : j + 1] if paired else eps, x0.dtype)
+            widths = jnp.asarray(eps[j : j + 1] if paired else eps, state.dtype)
             batch = jax.vmap(functools.partial(cell, step=step))(widths)
         batch = jax.tree.map(np.asarray, batch)
         for i in range(len(batch[0].result)):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.arrays import is_traced
 from .._model.controls import Piecewise
 from .._model.traced import call_user
 from .._simulate import arguments
@@ -36,13 +37,11 @@ def checked_problem(
     t0: Any,
     h: Any,
     steps: int | None,
-    mode: Any,
-    integrator: Any,
-    **functions: Any,
+    **rest: Any,
 ) -> ControlProblem:
-    """The problem with these costs and constraints, in which `free` says what of `guess` varies."""
+    """The problem in which `free` says what of `guess` varies. `rest` are its other fields."""
     policy, params = guess["policy"], guess["params"]
-    _require_functions(functions, policy)
+    _require_functions({name: rest[name] for name in _SIGNATURES if name in rest}, policy)
     initial = guess["x0"] if callable(guess["x0"]) else None
     if initial is not None and free["x0"] is not False:
         raise ValueError("x0 is a function of the parameters, so use free_params, not free_x0.")
@@ -53,12 +52,12 @@ def checked_problem(
     t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", guess["t1"])
     h, steps = arguments.scalar("h", h), arguments.count("steps", steps, 1)
     cap, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
-    if not arguments.is_traced(t0, t1) and t1 == t0:
+    if not is_traced(t0, t1) and t1 == t0:
         raise ValueError(f"t1 must be later than t0, but both are {t0}.")
 
     times = _times(free["t1"], t0, t1, x0.dtype)
     if times and steps is None:
-        longest = math.inf if arguments.is_traced(times[1]) else (float(times[1]) - t0) / h
+        longest = math.inf if is_traced(times[1]) else (float(times[1]) - t0) / h
         cap = math.ceil(longest) + 1 if longest <= STRETCH**2 * cap else STRETCH * cap
 
     controls, saturation = _controls(guess["controls"], policy), None
@@ -83,12 +82,10 @@ def checked_problem(
         initial=initial,
         t0=t0,
         h=h,
-        mode=mode,
-        integrator=integrator,
         saturation=saturation,
         steps=cap,
         windows=intervals * math.ceil((needed or cap) / intervals),
-        **functions,
+        **rest,
     )
 
 
@@ -121,7 +118,7 @@ def _times(request: Any, t0: Any, t1: Any, dtype: Any) -> Any:
         return False
     pair = (None, None) if isinstance(request, bool | np.bool_) else request
     lower, upper = box("t1", pair, jax.ShapeDtypeStruct((), dtype))
-    if not arguments.is_traced(upper, t0) and float(upper) <= t0:
+    if not is_traced(upper, t0) and float(upper) <= t0:
         raise ValueError(f"The upper bound on t1 must be later than t0 = {t0}, but is {upper}.")
     least = jnp.asarray(t0 + SQUEEZE * (t1 - t0)).astype(dtype)
     return jnp.minimum(jnp.maximum(lower, least), upper), upper

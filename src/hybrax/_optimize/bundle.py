@@ -11,7 +11,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from .sample import Flag, Goal, Sample, epsilon, optax_promotion
+from .._jax.arrays import epsilon
+from .sample import Flag, Goal, Sample, optax_promotion
 from .variables import Flat
 
 # A minimum where k kinks meet needs k + 1 gradients, and many trials land on the same side.

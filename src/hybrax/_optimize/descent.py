@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .bundle import Bundle
-from .methods import Judgement, Merit, Method
+from .methods import Merit, Method
 from .problem import Scalar
 from .sample import Flag, Goal, Sample
 
@@ -60,7 +60,7 @@ class Descent(NamedTuple):
         self, method: Method, sample: Sample, fresh: Flag, goal: Goal, merit: Merit
     ) -> "Descent":
         """The state after the `sample` at the trial point, or a `fresh` one at `here`."""
-        state, (moved, blocked) = method.judge(self.method, sample, fresh, goal)
+        state, moved, blocked = method.judge(self.method, sample, fresh, goal)
         here, bundle = state.here, self.bundle.add(sample, fresh)
         searched = self.searched | (moved & ~fresh)
 
@@ -88,7 +88,7 @@ class Descent(NamedTuple):
         escape = -goal.unit * goal.tolerance * shortest / jnp.where(length > 0, length, 1)
         new_window = fresh | blocked | (age >= WINDOW)
         return Descent(
-            method=method.propose(state, Judgement(moved, blocked), escape, goal, merit),
+            method=method.propose(state, moved, blocked, escape, goal, merit),
             bundle=bundle,
             mark=jnp.where(new_window, here.merit, self.mark),
             age=jnp.where(new_window, 0, age),

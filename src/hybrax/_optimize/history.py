@@ -1,5 +1,6 @@
 """What an optimisation keeps account of: its history, its effort and its progress bar."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._jax.callbacks import bar
 from .problem import Scalar
 from .sample import Flag, Sample
 
@@ -26,18 +28,23 @@ class History(eqx.Module):
 
 
 class Recorder(NamedTuple):
-    """Of the `iterations`, `rejected` failed to run, the last of them with the code `failure`."""
+    """Of the `iterations`, `rejected` failed to run, the last of them with the code `failure`.
+
+    `key` names the progress bar of this optimisation.
+    """
 
     rows: Float[Array, "points 3"]
     count: Any
     iterations: Any
     rejected: Any
     failure: Any
+    key: Any
 
     @staticmethod
     def blank(size: int, dtype: Any) -> "Recorder":
         """A recorder with room for `size` points."""
-        return Recorder(jnp.full((size, 3), jnp.nan, dtype), *(jnp.int32(0),) * 4)
+        zero, key = jnp.int32(0), jnp.int32(next(_keys))
+        return Recorder(jnp.full((size, 3), jnp.nan, dtype), zero, zero, zero, zero, key)
 
     def tried(self, sample: Sample, trial: Flag) -> "Recorder":
         """The recorder after a run, which counts as an iteration if it was a `trial`."""
@@ -56,34 +63,26 @@ class Recorder(NamedTuple):
             count=jnp.minimum(self.count + new.astype(jnp.int32), len(self.rows)),
         )
 
-    def history(self) -> History:
-        """The history, as the user sees it."""
-        return History(self.count, *self.rows.T)
-
-    def show(self) -> None:
-        """Reports the last accepted point to the progress bar."""
-        jax.debug.callback(_show, self.iterations, self.rows[jnp.maximum(self.count - 1, 0)])
-
-    def close(self) -> None:
-        """Ends the progress bar."""
-        jax.debug.callback(_close, self.iterations)
+    def show(self, last: bool = False) -> None:
+        """Reports the newest accepted point to the progress bar, which ends at the `last`."""
+        row = self.rows[jnp.maximum(self.count - 1, 0)]
+        jax.debug.callback(_close if last else _show, self.key, self.iterations, row)
 
 
-# A compiled loop outlives the call that traced it, so it cannot own its bar.
-_bars: list[Any] = []
+# A compiled loop outlives the call that traced it, so it is given a key and not the bar itself.
+_keys = itertools.count()
+_bars: dict[int, Any] = {}
 
 
-def _show(iterations: np.ndarray, row: np.ndarray) -> None:
-    from tqdm.auto import tqdm  # Importing it warns in a notebook without widgets.
-
-    if not _bars:
-        _bars.append(tqdm(desc="optimize"))
-    cost, violation, eps = map(float, np.asarray(row))
+def _show(key: np.ndarray, iterations: np.ndarray, row: np.ndarray) -> None:
+    if int(key) not in _bars:
+        _bars[int(key)] = bar(None, "it", desc="optimize")
+    own, (cost, violation, eps) = _bars[int(key)], map(float, np.asarray(row))
     execution = f"eps {eps:.2g}" if eps > 0 else "limit"
-    _bars[0].set_postfix_str(f"{execution}, cost {cost:.8g}, violation {violation:.1e}", False)
-    _bars[0].update(max(int(iterations) - _bars[0].n, 0))
+    own.set_postfix_str(f"{execution}, cost {cost:.8g}, violation {violation:.1e}", False)
+    own.update(max(int(iterations) - own.n, 0))
 
 
-def _close(_: np.ndarray) -> None:
-    if _bars:
-        _bars.pop().close()
+def _close(key: np.ndarray, *_: np.ndarray) -> None:
+    if int(key) in _bars:
+        _bars.pop(int(key)).close()

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.arrays import select
 from .._jax.compiled import compiled
 from .._simulate.solution import Solution
 from .descent import Status
@@ -18,7 +19,7 @@ from .eps_schedule import SCHEDULE, first_width
 from .history import Recorder
 from .lagrangian import Lagrangian
 from .problem import MOST_RELAXED_STEPS, Components, Scalar
-from .sample import Flag, select
+from .sample import Flag
 from .stage import Candidate, Minimizer, Stage, WarmStart
 
 # The first relaxed stage takes at most this many trials. A narrower strip has dearer runs and less
@@ -26,7 +27,8 @@ from .stage import Candidate, Minimizer, Stage, WarmStart
 RELAXED_TRIALS = 300
 # The default schedule stops at a strip that needs more steps than this, or than h gives.
 USUAL_RELAXED_STEPS = 2**13
-# On loops nested this deep, hoisting their invariants is a large part of the compilation.
+# On loops nested this deep, hoisting their invariants is a large part of the compilation. XLA
+# ignores a name that it does not know, so a new name for the pass would cost only time.
 OPTIONS = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
 
@@ -121,7 +123,7 @@ def _on_limit(minimizer: Minimizer, start: WarmStart, budget: Any, stages: int) 
         status = jnp.where(rushed, int(Status.MAX_ITERATIONS), outcome.status)
         outcome = outcome._replace(status=status)
     if minimizer.progress:
-        outcome.recorder.close()
+        outcome.recorder.show(last=True)
     return outcome
 
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._jax.arrays import epsilon
 from .problem import Components, Layout, Rows, Scalar
-from .sample import Flag, Sample, epsilon
+from .sample import Flag, Sample
 from .variables import SHRINK
 
 # A violation as large as its constraint's size first costs this many times the cost's scale.

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .sample import Flag, epsilon, optax_promotion, select
+from .._jax.arrays import epsilon, select
+from .sample import Flag
 from .variables import Flat
 
 # A run costs far more than the algebra, and kinks and penalties each need pairs of their own.
@@ -50,16 +50,6 @@ class LBFGS(NamedTuple):
         and then freezes every other direction (Asl and Overton, 2021).
         """
         return jnp.min(jnp.where(self.used, jnp.sum(self.y**2, 1), jnp.inf))
-
-    def step(self, gradient: Flat, base: Array) -> Flat:
-        """The minimum of the model, by Optax's two-loop recursion."""
-        # Optax starts from the identity and has one row to write a new pair, which stays empty.
-        s, y = (jnp.pad(rows, ((0, 1), (0, 0))) for rows in (self.s, self.y / base))
-        weights = jnp.full(len(s), base)
-        state = optax.ScaleByLBFGSState(jnp.int32(0), gradient, gradient, s, y, weights)
-        lbfgs = optax.scale_by_lbfgs(len(s), scale_init_precond=False)
-        with optax_promotion():
-            return -lbfgs.update(gradient / base, state, gradient)[0]
 
     def bounded_step(self, gradient: Flat, base: Array, lower: Flat, upper: Flat) -> Flat:
         """A step between `lower` and `upper` that lowers the model.

@@ -6,14 +6,14 @@ Overton, 2013). The strong ones may have no solution there.
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from .._jax.arrays import epsilon, select
 from .lbfgs import LBFGS
-from .methods import Judgement, Merit, Method
+from .methods import Merit, Method
 from .problem import Scalar
-from .sample import Flag, Goal, Sample, epsilon, select
+from .sample import Flag, Goal, Sample
 from .variables import Flat
 
 # The usual constants of the Wolfe conditions, for the decrease and for the slope.
@@ -48,17 +48,16 @@ class LineState(NamedTuple):
 
 
 class LineSearch(Method):
-    """`bounded` says whether any variable has a bound."""
+    """Searches along the step of `LBFGS`."""
 
     monotone: ClassVar[bool] = True
-    bounded: bool = eqx.field(static=True)
 
     def start(self, sample: Sample) -> LineState:
         return _opened(sample, LBFGS.unknown(sample.z), jnp.zeros_like(sample.z))
 
     def judge(
         self, state: LineState, sample: Sample, fresh: Flag, goal: Goal
-    ) -> tuple[LineState, Judgement]:
+    ) -> tuple[LineState, Flag, Flag]:
         here, direction = state.here, state.direction
         first_slope = here.gradient @ direction
         slope = sample.gradient @ jnp.where(goal.open(sample.z, direction), direction, 0)
@@ -85,45 +84,34 @@ class LineSearch(Method):
             done & ~fresh,
         )
         moved = done | fresh
-        state = state._replace(
-            here=select(moved, candidate, here),
-            candidate=candidate,
-            lbfgs=lbfgs,
-            low=low,
-            high=high,
-        )
-        return state, Judgement(moved, spent & ~moved)
+        here = select(moved, candidate, here)
+        state = state._replace(here=here, candidate=candidate, lbfgs=lbfgs, low=low, high=high)
+        return state, moved, spent & ~moved
 
     def propose(
-        self, state: LineState, judgement: Judgement, escape: Flat, goal: Goal, merit: Merit
+        self, state: LineState, moved: Flag, blocked: Flag, escape: Flat, goal: Goal, merit: Merit
     ) -> LineState:
         here = state.here
-        lbfgs = select(judgement.blocked, LBFGS.unknown(here.z), state.lbfgs)
+        lbfgs = select(blocked, LBFGS.unknown(here.z), state.lbfgs)
         state = lax.cond(
-            judgement.moved | judgement.blocked,
-            lambda: _opened(
-                here,
-                lbfgs,
-                jnp.where(judgement.blocked, escape, self._direction(here, lbfgs, goal)),
-            ),
+            moved | blocked,
+            lambda: _opened(here, lbfgs, jnp.where(blocked, escape, _direction(here, lbfgs, goal))),
             lambda: state._replace(at=_next_trial(state.low, state.high), trials=state.trials + 1),
         )
         return state._replace(trial=goal.clip(here.z + state.at * state.direction))
 
-    def _direction(self, here: Sample, lbfgs: LBFGS, goal: Goal) -> Flat:
-        gradient = here.gradient * goal.unit
-        steepest = -goal.projected(here.z, gradient)
-        cautious = jnp.maximum(jnp.linalg.norm(steepest), jnp.finfo(gradient.dtype).tiny ** 0.5)
-        cautious = cautious / FIRST_STEP
-        base = jnp.where(jnp.any(lbfgs.used), lbfgs.base(), cautious)
-        if self.bounded:
-            lower, upper = ((bound - here.z) / goal.unit for bound in (goal.lower, goal.upper))
-            step = lbfgs.bounded_step(gradient, base, lower, upper)
-        else:
-            step = lbfgs.step(gradient, base)
-        # Rounding can spoil a model that is very stiff.
-        descends = jnp.isfinite(jnp.sum(step)) & (step @ gradient < 0)
-        return goal.unit * jnp.where(descends, step, steepest / cautious)
+
+def _direction(here: Sample, lbfgs: LBFGS, goal: Goal) -> Flat:
+    gradient = here.gradient * goal.unit
+    steepest = -goal.projected(here.z, gradient)
+    cautious = jnp.maximum(jnp.linalg.norm(steepest), jnp.finfo(gradient.dtype).tiny ** 0.5)
+    cautious = cautious / FIRST_STEP
+    base = jnp.where(jnp.any(lbfgs.used), lbfgs.base(), cautious)
+    lower, upper = ((bound - here.z) / goal.unit for bound in (goal.lower, goal.upper))
+    step = lbfgs.bounded_step(gradient, base, lower, upper)
+    # Rounding can spoil a model that is very stiff.
+    descends = jnp.isfinite(jnp.sum(step)) & (step @ gradient < 0)
+    return goal.unit * jnp.where(descends, step, steepest / cautious)
 
 
 def _opened(here: Sample, lbfgs: LBFGS, direction: Flat) -> LineState:

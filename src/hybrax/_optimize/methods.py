@@ -14,21 +14,15 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
+from .._jax.arrays import epsilon, select
 from .problem import Scalar
-from .sample import Flag, Goal, Sample, epsilon, optax_promotion, select
+from .sample import Flag, Goal, Sample, optax_promotion
 from .variables import Flat, Variables
 
 Merit = Callable[[Flat], Scalar]
 
 # The steps without a new best point after which an Optax optimiser's updates are halved.
 PATIENCE = 25
-
-
-class Judgement(NamedTuple):
-    """Whether a trial ended an iteration, and whether the method has run out of ideas."""
-
-    moved: Flag
-    blocked: Flag
 
 
 class Method(eqx.Module):
@@ -44,12 +38,15 @@ class Method(eqx.Module):
         """The state at the start of a stage."""
 
     @abc.abstractmethod
-    def judge(self, state: Any, sample: Sample, fresh: Flag, goal: Goal) -> tuple[Any, Judgement]:
-        """Takes in the sample at `trial`, or if `fresh` that of a new merit function at `here`."""
+    def judge(self, state: Any, sample: Sample, fresh: Flag, goal: Goal) -> tuple[Any, Flag, Flag]:
+        """Takes in the sample at `trial`, or if `fresh` that of a new merit function at `here`.
+
+        The flags say whether it `moved` to a new iterate, and whether it is `blocked`.
+        """
 
     @abc.abstractmethod
     def propose(
-        self, state: Any, judgement: Judgement, escape: Flat, goal: Goal, merit: Merit
+        self, state: Any, moved: Flag, blocked: Flag, escape: Flat, goal: Goal, merit: Merit
     ) -> Any:
         """Sets `trial`. If it is blocked, `escape` is a short step that is likely to descend."""
 
@@ -82,7 +79,7 @@ class OptaxMethod(Method):
 
     def judge(
         self, state: OptaxState, sample: Sample, fresh: Flag, goal: Goal
-    ) -> tuple[OptaxState, Judgement]:
+    ) -> tuple[OptaxState, Flag, Flag]:
         better = fresh | (sample.ok & (sample.merit < state.here.merit))
         here, idle = select(better, sample, state.here), jnp.where(better, 0, state.idle + 1)
         plateau = idle >= PATIENCE
@@ -94,10 +91,10 @@ class OptaxMethod(Method):
             damping=jnp.where(fresh, jnp.minimum(4 * damping, 1), damping),
             idle=jnp.where(plateau, 0, idle),
         )
-        return state, Judgement(sample.ok | plateau, plateau & (damping < epsilon(damping) ** 0.5))
+        return state, sample.ok | plateau, plateau & (damping < epsilon(damping) ** 0.5)
 
     def propose(
-        self, state: OptaxState, judgement: Judgement, escape: Flat, goal: Goal, merit: Merit
+        self, state: OptaxState, moved: Flag, blocked: Flag, escape: Flat, goal: Goal, merit: Merit
     ) -> OptaxState:
         z, tree = state.last.z, self.variables.tree
 
@@ -119,7 +116,7 @@ class OptaxMethod(Method):
             return state._replace(trial=goal.clip((z + state.trial) / 2))
 
         with optax_promotion():
-            return jax.lax.cond(judgement.moved, update, retreat)
+            return jax.lax.cond(moved, update, retreat)
 
     def _blank(self, sample: Sample) -> Any:
         return jax.tree.map(jnp.asarray, self.optimizer.init(self.variables.tree(sample.z)))

@@ -1,30 +1,33 @@
 """`optimize`: from the user's arguments to an `Optimum`."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import ArrayLike, PyTree
 
-from .._model.systems import HybridSystem, SwitchedSystem
-from .._relaxed.relax import Relaxed, relax
-from .._simulate.arguments import count, is_traced, numbers
-from .._simulate.solution import Solution
+from .._jax.arrays import is_traced
+from .._model.systems import SwitchedSystem
+from .._relaxed.relax import Relaxed
+from .._simulate.arguments import count
+from .._simulate.interpolation import System, map_rows, positive, unrelaxed
 from .._solvers.runge_kutta import Integrator
 from .._solvers.tableaus import RK4
 from . import homotopy
 from .arguments import checked_problem
-from .centring import centred
+from .history import History
 from .line_search import LineSearch
 from .methods import Method, OptaxMethod
 from .optimum import Optimum
 from .problem import ControlProblem
 from .stage import Minimizer
 
-Function = Callable[..., Any]
+Function = Callable[..., ArrayLike]
+Numbers = ArrayLike | Sequence[ArrayLike | Sequence[float]]
+Bounds = tuple[Numbers | None, Numbers | None]
 
 MAX_ITERATIONS = 10_000
 # Each stage's first point is in the history too.
@@ -32,39 +35,38 @@ SPARE_ROWS = 256
 
 
 def optimize(
-    system: Any,
-    x0: Any,
+    system: System,
+    x0: Numbers | Function,
     *,
-    t1: Any,
-    h: Any,
-    controls: Any = None,
+    t1: ArrayLike,
+    h: ArrayLike,
+    controls: Numbers | None = None,
     running_cost: Function | None = None,
     terminal_cost: Function | None = None,
     terminal_constraint: Function | None = None,
-    bounds: Any = None,
-    mode: Any = None,
-    params: Any = None,
+    bounds: Bounds | None = None,
+    mode: str | ArrayLike | None = None,
+    params: PyTree = None,
     path_constraint: Function | None = None,
     policy: Function | None = None,
-    free_x0: Any = False,
-    free_params: Any = False,
-    free_t1: Any = False,
-    t0: Any = 0.0,
+    free_x0: bool | Bounds | Sequence[bool | Bounds] = False,
+    free_params: bool | Sequence[str] | PyTree = False,
+    free_t1: bool | Bounds = False,
+    t0: ArrayLike = 0.0,
     steps: int | None = None,
     integrator: Integrator = RK4(),  # noqa: B008
     execution: Literal["both", "relaxed", "limit"] = "both",
-    eps: Any = None,
-    optimizer: Any = None,
+    eps: Numbers | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     max_iterations: int = MAX_ITERATIONS,
-    tol: Any = None,
-    constraint_tol: Any = None,
+    tol: ArrayLike | None = None,
+    constraint_tol: Numbers | None = None,
     progress: bool = False,
 ) -> Optimum:
     """Finds a local minimum of ∫ running_cost dt + terminal_cost, subject to the constraints.
 
     It descends on the relaxation while shrinking ε, and then on the limit execution, from which
-    the reported cost and solution always come. It runs under `jit` and `vmap`. A search that fails
-    raises nothing: `ok` is false, `message` says why, and the best point found is returned.
+    the reported cost and solution always come. It runs under `jit` and `vmap`.
 
     Args:
         system: What to run. A relaxed system gives its first ε and its transition function.
@@ -96,17 +98,22 @@ def optimize(
         tol: The largest relative gradient that counts as converged: 1e-4, or 1e-2 in float32.
         constraint_tol: The largest violation that counts as met, for all constraints or for each.
         progress: Whether to show a progress bar.
+
+    Returns:
+        An `Optimum` with the best point found. If the search failed, `ok` is false and `message`
+        says why. It raises nothing.
+
+    Example:
+        >>> cart = hx.HybridSystem({"roll": lambda t, x, u, p: u})
+        >>> miss = lambda x, p: (x[0] - 1) ** 2
+        >>> best = hx.optimize(cart, [0.0], t1=1.0, h=0.1, controls=[[0.0]], terminal_cost=miss)
     """
     if execution not in ("both", "relaxed", "limit"):
         raise ValueError(f'execution must be "both", "relaxed" or "limit", not {execution!r}.')
     if eps is not None and execution == "limit":
         raise ValueError('eps has no use with execution="limit".')
     relaxed = system if isinstance(system, Relaxed) else None
-    system = system if relaxed is None else relaxed.system
-    if not isinstance(system, HybridSystem | SwitchedSystem):
-        raise TypeError(
-            f"system must be a HybridSystem, a SwitchedSystem or a relaxed one: got {system!r}."
-        )
+    system = unrelaxed(system)
     problem = checked_problem(
         system,
         {"x0": x0, "t1": t1, "controls": controls, "policy": policy, "params": params},
@@ -123,13 +130,14 @@ def optimize(
         path_constraint=path_constraint,
     )
     guess, layout = problem.variables.guess, problem.layout()
-    dtype, most = guess.dtype, count("max_iterations", max_iterations, 1)
+    dtype, most = guess.dtype, count("max_iterations", max_iterations, 1) or MAX_ITERATIONS
     if tol is None:
         tol = 1e-4 if dtype == jnp.float64 else 1e-2
     if constraint_tol is not None:
         constraint_tol = _positive("constraint_tol", constraint_tol, dtype, (layout.components,))
     if eps is not None:
-        eps = _positive("eps", eps, dtype, (max(np.size(eps), 1),) if np.ndim(eps) else ())
+        given = positive("eps", eps)
+        eps = _positive("eps", given, dtype, (max(given.size, 1),) if given.ndim else ())
     elif relaxed is not None:
         eps = relaxed.eps
     options = {} if relaxed is None else {"phi": relaxed.phi, "literal": relaxed.literal}
@@ -137,40 +145,28 @@ def optimize(
     minimizer = Minimizer(
         problem=problem,
         method=_method(optimizer, problem),
-        relaxation=_Relaxation(options) if relaxes else None,
+        relaxation=options if relaxes else None,
         tol=_positive("tol", tol, dtype, ()),
         constraint_tol=constraint_tol,
         layout=layout,
         polishes=execution != "relaxed" or not relaxes,
         progress=bool(progress),
     )
-    assert most is not None
     rows = max(most, MAX_ITERATIONS) + SPARE_ROWS
     outcome = homotopy.search(minimizer, eps, np.int32(most), rows)
     return _optimum(problem, outcome, layout.equalities)
 
 
-class _Relaxation(eqx.Module):
-    options: dict[str, Any]
-
-    def __call__(self, system: Any, eps: Any) -> Relaxed:
-        system = centred(system, eps) if isinstance(system, HybridSystem) else system
-        # Trials may step over a strip. A point is never descended from until it is resolved.
-        return relax(system, eps, warn=False, **self.options)
-
-
 def _positive(name: str, value: Any, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
-    value = numbers(name, value)
+    value = positive(name, value)
     if value.shape not in ((), shape):
         raise ValueError(f"{name} has shape {value.shape}, where {shape} or a scalar is needed.")
-    if not is_traced(value) and not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
-        raise ValueError(f"{name} must be positive and finite, but is {value}.")
     return jnp.broadcast_to(jnp.asarray(value).astype(dtype), shape)
 
 
 def _method(optimizer: Any, problem: ControlProblem) -> Method:
     if optimizer is None:
-        return LineSearch(problem.variables.bounded)
+        return LineSearch()
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), but is {optimizer!r}.")
     return OptaxMethod(optimizer, problem.variables)
@@ -179,17 +175,14 @@ def _method(optimizer: Any, problem: ControlProblem) -> Method:
 def _optimum(problem: ControlProblem, outcome: homotopy.Outcome, equalities: int) -> Optimum:
     z, recorder = outcome.point.z, outcome.recorder
     choice, run = problem.variables.at(z), problem.run(z)
-    solution, history = problem.solution(z), recorder.history()
-    if not is_traced(z, *jax.tree.leaves(solution)):
+    solution, history = problem.solution(z), History(recorder.count, *recorder.rows.T)
+    if not is_traced(z, solution):
         history = jax.tree.map(lambda x: _first(x, int(history.count)) if x.ndim else x, history)
-        solution = _trimmed(solution)
+        # A cap on the steps leaves rows over, after the end.
+        ts = np.asarray(solution.ts)
+        solution = map_rows(lambda x: _first(x, int(np.sum(ts < ts[-1])) + 1), solution)
     return Optimum(
-        controls=choice["controls"],
-        policy=choice["policy"],
-        x0=run["x0"],
-        params=choice["params"],
-        t1=run["t1"],
-        control=run["control"],
+        **choice | {name: run[name] for name in ("x0", "t1", "control")},
         cost=outcome.point.cost,
         solution=solution,
         violations=outcome.point.violation,
@@ -202,15 +195,6 @@ def _optimum(problem: ControlProblem, outcome: homotopy.Outcome, equalities: int
         _failure=recorder.failure,
         _equalities=equalities,
     )
-
-
-def _trimmed(solution: Solution) -> Solution:
-    """`solution` without the rows after its end, which a cap on the steps leaves over."""
-    ts = np.asarray(solution.ts)
-    used = int(np.sum(ts < ts[-1])) + 1
-    names = ("ts", "xs", "modes", "on_guard", "signs")
-    rows = {name: getattr(solution, name) for name in names}
-    return dataclasses.replace(solution, **jax.tree.map(lambda x: _first(x, used), rows))
 
 
 def _first(rows: jax.Array, count: int) -> jax.Array:

@@ -1,14 +1,14 @@
 """What `optimize` returns."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from .._jax.arrays import is_traced
 from .._model.outcomes import Result
-from .._simulate.arguments import is_traced
 from .._simulate.solution import Solution
 from .descent import Status
 from .history import History
@@ -41,11 +41,11 @@ class Optimum(eqx.Module):
     """
 
     controls: Float[Array, "intervals m"] | None
-    policy: Any
+    policy: Callable[..., ArrayLike] | None
     x0: Float[Array, " n"]
-    params: Any
+    params: PyTree
     t1: Float[Array, ""]
-    control: Any
+    control: Callable[..., ArrayLike] | None
     cost: Float[Array, ""]
     solution: Solution
     violations: Float[Array, " constraints"]

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._simulate.simulate import LOG_SIZES
 from .._simulate.solution import Solution
 
 # A window is about a step long. The quartic through its nodes is as accurate as RK4.
@@ -31,16 +30,6 @@ class PathValues(NamedTuple):
     values: Float[Array, "rows components"]
     shortfall: Float[Array, "rows components"]
     worst: Float[Array, " components"]
-
-    @staticmethod
-    def rows(windows: int) -> int:
-        """The number of rows for a run of `windows` windows."""
-        return NODES * windows + 2 * _kept_events(windows)
-
-
-def _kept_events(windows: int) -> int:
-    """The entries that `simulate` gives its log, when it saves the nodes."""
-    return int(np.clip((NODES - 1) * windows + 1, *LOG_SIZES))
 
 
 def node_times(t0: Array, t1: Array, windows: int) -> Float[Array, " nodes"]:

@@ -1,6 +1,5 @@
 """The problem: from the variables, through one run, to the cost and the constraints."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,15 +14,14 @@ from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .._solvers.runge_kutta import Integrator
 from .path_constraint import PathValues, along, node_times
-from .running_cost import with_running_cost
+from .running_cost import Function, with_running_cost
 from .variables import Flat, Variables
 
-Function = Callable[..., Any]
 Scalar = Float[Array, ""]
 Rows = Float[Array, " rows"]
 Components = Float[Array, " components"]
 
-# The cap on the steps of a relaxed run. A larger one makes every gradient clear more checkpoints.
+# The cap on the steps of a relaxed run. It bounds the time that a narrow strip can take.
 MOST_RELAXED_STEPS = 2**16
 
 
@@ -135,8 +133,16 @@ class ControlProblem(eqx.Module):
             path = self._call("path_constraint", t=t, x=x, u=u, p=p)
             return self._call("terminal_constraint", x=x, p=p), path
 
-        terminal, path = jax.eval_shape(evaluate, self.variables.guess)
-        return Layout(terminal.size, path.size, PathValues.rows(self.windows) if path.size else 0)
+        guess = self.variables.guess
+        terminal, path = jax.eval_shape(evaluate, guess)
+        if not path.size:
+            return Layout(terminal.size, 0, 0)
+        # The rows depend on the size of the event log. The first trace names any fault in the
+        # user's own system, and both are reused by the search.
+        jax.eval_shape(lambda: self.solution(guess))
+        h = jnp.asarray(self.h).astype(guess.dtype)
+        (_, rows), _ = jax.eval_shape(lambda z, h: self.measure(z, h, None), guess, h)
+        return Layout(terminal.size, path.size, (rows.size - terminal.size) // path.size)
 
     def measure(
         self, z: Flat, h: Scalar, relaxation: Function | None

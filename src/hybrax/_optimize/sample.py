@@ -1,15 +1,15 @@
 """What the descent is told: evaluated points, and the goal of the present round."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._jax.arrays import epsilon
 from .problem import Findings, Rows, Scalar
 from .variables import Flat
 
-T = TypeVar("T")
 Flag = Bool[Array, ""]
 
 # The merit is off by this many roundings, from the sum over a run's steps.
@@ -65,16 +65,6 @@ class Goal(NamedTuple):
     def projected(self, z: Flat, gradient: Flat) -> Flat:
         """`gradient`, without the entries whose descent a bound prevents."""
         return jnp.where(self.open(z, -gradient), gradient, 0)
-
-
-def epsilon(like: Any) -> float:
-    """The spacing of floats of the dtype of `like`."""
-    return float(jnp.finfo(like.dtype).eps)
-
-
-def select(flag: Flag, chosen: T, otherwise: T) -> T:
-    """`jnp.where` for trees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
 def optax_promotion() -> Any:

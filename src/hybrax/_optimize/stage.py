@@ -5,7 +5,6 @@ it, and its state says what that run is for: to measure a scale, to open a round
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._jax.arrays import epsilon, select
+from .centring import centred
 from .descent import Descent, Status
 from .history import Recorder
 from .lagrangian import Lagrangian
 from .methods import Method
 from .problem import Components, ControlProblem, Findings, Layout, Rows, Scalar
-from .sample import Flag, Goal, Sample, epsilon, select
+from .sample import Flag, Goal, Sample
 from .variables import Flat
 
 # A coarse stage only prepares the next. It ends at this relative gradient and violation.
@@ -94,12 +95,12 @@ class _StageState(NamedTuple):
 
 class Minimizer(eqx.Module):
     """Runs stages. It has the limit execution if it `polishes`, and the relaxed one if it has a
-    `relaxation(system, eps)`.
+    `relaxation`, the options of `relax`.
     """
 
     problem: ControlProblem
     method: Method
-    relaxation: Callable[..., Any] | None
+    relaxation: dict[str, Any] | None
     tol: Scalar
     constraint_tol: Components | None
     layout: Layout = eqx.field(static=True)
@@ -151,10 +152,8 @@ class Minimizer(eqx.Module):
 
     def _measure(self, stage: Stage, h: Scalar, z: Flat) -> tuple[tuple[Scalar, Rows], Findings]:
         """Runs the execution of `stage`."""
-        if not stage.relaxed:
-            return self.problem.measure(z, h, None)
-        assert self.relaxation is not None
-        return self.problem.measure(z, h, functools.partial(self.relaxation, eps=stage.eps))
+        relaxed = functools.partial(centred, eps=stage.eps, **self.relaxation or {})
+        return self.problem.measure(z, h, relaxed if stage.relaxed else None)
 
     def _blank(self, z: Flat) -> Sample:
         """A sample at `z` that has not been run."""

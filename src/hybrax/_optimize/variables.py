@@ -10,7 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._simulate.arguments import is_traced, numbers
+from .._jax.arrays import is_traced
+from .._simulate.arguments import numbers
 
 Flat = Float[Array, " variables"]
 
@@ -34,12 +35,11 @@ class Variables(eqx.Module):
     lower: Flat
     upper: Flat
     t0: Any
-    bounded: bool = eqx.field(static=True)
 
     @staticmethod
     def of(guess: dict[str, Any], requests: dict[str, Any], t0: Any, dtype: Any) -> "Variables":
         """Frees the leaves of `guess` that `requests` names, each within its bounds."""
-        free, fixed, lower, upper, bounded = {}, {}, [], [], False
+        free, fixed, lower, upper = {}, {}, [], []
         for name in sorted(guess):
             pairs, structure = jax.tree_util.tree_flatten_with_path(guess[name])
             _require_known(name, requests[name], [_names(path) for path, _ in pairs])
@@ -54,7 +54,6 @@ class Variables(eqx.Module):
                 label = name + jax.tree_util.keystr(path)
                 value = _finite(label, leaf).astype(dtype)
                 low, high = _limits(label, request, value)
-                bounded |= request is not True
                 chosen.append(jnp.clip(value, low, high))
                 lower.append(low.ravel())
                 upper.append(high.ravel())
@@ -65,7 +64,7 @@ class Variables(eqx.Module):
                 "There is nothing to optimise. Give controls, a policy with array leaves, "
                 "free_x0, free_params or free_t1."
             )
-        return Variables(free, fixed, jnp.concatenate(lower), jnp.concatenate(upper), t0, bounded)
+        return Variables(free, fixed, jnp.concatenate(lower), jnp.concatenate(upper), t0)
 
     @property
     def guess(self) -> Flat:

@@ -1,4 +1,4 @@
-"""Pseudo-arclength steps along a curve, until there is a reason to stop."""
+"""Pseudo-arclength steps along a branch, until there is a reason to stop."""
 
 import numpy as np
 
@@ -7,13 +7,12 @@ from . import node_placement
 from .bifurcations import bifurcations
 from .branch import Bifurcation, Branch
 from .corrector import LARGEST_DRIFT, Corrected, Corrector, EventCounts, Miss, rescaled
-from .floquet import product, spectrum
 from .newton import SMALLEST
-from .periodic import Setup, orbit_of
+from .periodic import orbit_of
 from .result import Orbit
 from .search import search
 from .section import Guess
-from .state import ADOPT, Reason
+from .state import Reason, Setup, Task
 
 # Steps, in units of each state's range and the parameter's: the first, and the longest.
 FIRST_STEP, LONGEST_STEP = 0.02, 0.5
@@ -26,23 +25,29 @@ CLOSEST = 2e-3
 # The most tries from one recorded point to the next: enough to close in on grazing by halves.
 MOST_TRIES = 50
 MERGED = "It merges into an orbit of shorter period at {}."
+STALLED = (
+    "No orbit was found beyond {}, however short the step. Raise steps, or segments if the orbit "
+    "has become very unstable."
+)
 
 
 class Arclength:
     """A branch as it grows. `setup` is that of the search for its first orbit."""
 
     def __init__(
-        self, curve: Corrector, setup: Setup, name: str, value: float, orbit: Orbit
+        self, corrector: Corrector, setup: Setup, name: str, value: float, orbit: Orbit
     ) -> None:
-        self.curve, self.setup, self.name = curve, setup, name
+        self.corrector, self.setup, self.name = corrector, setup, name
         self.values, self.orbits = [value], [orbit]
         self.bifurcations: list[Bifurcation] = []
         self.tries = 0
 
-    def follow(self, start: Corrected, max_step: float, max_points: int) -> Branch:
+    def follow(self, start: Corrected | Miss, max_step: float, max_points: int) -> Branch:
         """The branch from `start`, the point of the first orbit."""
-        curve, here, length = self.curve, start, FIRST_STEP
-        shortest = 10 * float(curve.problem.tolerance)
+        if not isinstance(start, Corrected) or not np.all(np.isfinite(start.tangent)):
+            return self._end("stalled", STALLED)
+        corrector, here, length = self.corrector, start, FIRST_STEP
+        shortest = 10 * float(corrector.problem.tolerance)
         unrecorded, cautious = 0.0, False
         obstacle: EventCounts | Orbit | None = None
 
@@ -52,20 +57,18 @@ class Arclength:
                 if unrecorded and (last := self._orbit(here)).ok:
                     self._record(here, last)
                 return self._blocked(here, obstacle)
-            rate = float(here.tangent[-1]) * curve.width
+            rate = float(here.tangent[-1]) * corrector.width
             length = min(length, LONGEST_STEP, max_step / max(abs(rate), 1e-300))
             onto = self._target(start, here, here.value + rate * length)
             taken = length if onto is None else (onto - here.value) / rate
 
-            point, found, orbit = curve.step(here, taken, onto), None, None
+            point, found, orbit = corrector.step(here, taken, onto), None, None
             if isinstance(point, Corrected) and self._is_neighbour(here, point, taken):
-                found = bifurcations(curve, here, point, taken)
-            if isinstance(point, Corrected) and found is not None:
-                orbit = self._orbit(point)
+                found = bifurcations(corrector, here, point, taken)
+                orbit = None if found is None else self._orbit(point)
             if orbit is None or not orbit.ok:
-                events = point.events if isinstance(point, Miss) else None
-                obstacle = orbit if orbit is not None else obstacle if events is None else events
-                length, cautious = taken / 2, True
+                met = orbit if isinstance(point, Corrected) else point
+                obstacle, length, cautious = obstacle if met is None else met, taken / 2, True
                 continue
             assert isinstance(point, Corrected) and found is not None
 
@@ -74,7 +77,7 @@ class Arclength:
                 self.bifurcations.append(Bifurcation(kind, place.value, self.orbits[-1]))
                 if kind == "branch point" and self._laps(place) > self._laps(here):
                     return self._end("merged", MERGED)
-            shrunk = np.all(point.fit.extent <= SMALLEST * curve.reach)
+            shrunk = np.all(point.fit.extent <= SMALLEST * corrector.reach)
             unrecorded += taken
             merged = self._laps(point) > self._laps(here)
             if unrecorded >= CLOSEST or onto is not None or shrunk or merged:
@@ -82,90 +85,79 @@ class Arclength:
                 unrecorded = 0.0
             if shrunk:
                 return self._end("equilibrium", "The orbit shrinks to an equilibrium near {}.")
-            if onto in curve.bounds:
+            if onto in corrector.bounds:
                 return self._end("bound", "Reached {}.")
             if onto is not None and self._is_same(start, point):
                 return self._end("closed", "The branch closes on itself at {}.")
-
             if merged:
                 return self._end("merged", MERGED)
 
             if not cautious and _turn(here, point) < LARGEST_TURN / 3:
                 length, obstacle = 1.5 * length, None if length >= CLOSEST else obstacle
-            here, cautious = curve.placed(point), False
+            here, cautious = corrector.placed(point), False
         return self._end("max_points", "The points ran out at {}. Raise max_points, or max_step.")
-
-    def stalled(self) -> Branch:
-        """The branch so far, which no step can extend."""
-        return self._end(
-            "stalled",
-            "No orbit was found beyond {}, however short the step. Raise steps, or segments if "
-            "the orbit has become very unstable.",
-        )
 
     def _target(self, start: Corrected, here: Corrected, value: float) -> float | None:
         """The bound, or the first value, that a step from `here` to `value` would pass."""
         ahead = [
             target
-            for target in (*self.curve.bounds, start.value)
+            for target in (*self.corrector.bounds, start.value)
             if target != here.value and min(here.value, value) <= target <= max(here.value, value)
         ]
         return min(ahead, key=lambda target: abs(target - here.value), default=None)
 
     def _is_neighbour(self, here: Corrected, point: Corrected, length: float) -> bool:
         """Whether a step has kept to its own branch, and within the bounds."""
-        curve = self.curve
-        slack = 100 * float(curve.problem.tolerance)
-        near = curve.distance(here, point) <= length / np.cos(LARGEST_TURN) + slack
-        inside = curve.bounds[0] <= point.value <= curve.bounds[1]
+        corrector = self.corrector
+        slack = 100 * float(corrector.problem.tolerance)
+        change = here.fit.scaled(point.nodes.xs - here.nodes.xs)
+        in_period = (
+            0 if corrector.problem.forced else np.log(point.nodes.period / here.nodes.period)
+        )
+        chord = np.linalg.norm([*change, in_period, (point.value - here.value) / corrector.width])
+        inside = corrector.bounds[0] <= point.value <= corrector.bounds[1]
         # An orbit that shrinks to a point comes out again on the other side, half a period later.
         reversed_ = here.fit.scaled(here.fit.velocities) @ here.fit.scaled(point.fit.velocities) < 0
-        turned_over = reversed_ and not curve.problem.forced
+        turned_over = reversed_ and not corrector.problem.forced
         # Over a short range of the parameter all tangents are near its axis, those of a branch that
         # crosses too. They differ in their small parts along the orbit.
         before, after = rescaled(here.tangent, here.fit, point.fit)[:-1], point.tangent[:-1]
         allowed = max(np.linalg.norm(before), np.linalg.norm(after)) / 2 + SLIGHT
-        return (
-            near
-            and inside
-            and bool(np.linalg.norm(after - before) <= allowed)
-            and not turned_over
-            and _turn(here, point) <= LARGEST_TURN
-        )
+        near = chord <= length / np.cos(LARGEST_TURN) + slack
+        aligned = np.linalg.norm(after - before) <= allowed and _turn(here, point) <= LARGEST_TURN
+        return bool(near and inside and aligned and not turned_over)
 
     def _is_same(self, start: Corrected, point: Corrected) -> bool:
         """Whether two points at one value are one orbit, passed in one direction."""
-        close = float(self.curve.problem.tolerance) ** 0.5
-        spectra = [np.sort(p.floquet.moduli) for p in (start, point)]
-        centres = [p.runs.solution.xs.max((0, 1)) - p.fit.extent / 2 for p in (start, point)]
+        close = float(self.corrector.problem.tolerance) ** 0.5
+        centres = [p.shots.solution.xs.max((0, 1)) - p.fit.extent / 2 for p in (start, point)]
         return bool(
             start.tangent[-1] * point.tangent[-1] > 0
-            and np.allclose(spectra[0], spectra[1], rtol=close, atol=close)
+            and np.allclose(start.floquet.ranked, point.floquet.ranked, rtol=close, atol=close)
             and abs(point.nodes.period / start.nodes.period - 1) <= close
             # The ranges are read from the rows, so they agree only to about a step.
             and np.all(abs(centres[0] - centres[1]) <= 0.05 * start.fit.scale)
         )
 
     def _laps(self, point: Corrected) -> float:
-        problem = self.curve.problem
-        legs = point.nodes.legs(problem)
-        return node_placement.laps(
-            point.nodes, legs, point.runs, point.fit.scale, problem.tolerance
-        )
+        tolerance = self.corrector.problem.tolerance
+        return node_placement.laps(point.nodes, point.shots, point.fit.scale, tolerance)
 
     def _orbit(self, point: Corrected, singular: bool = False) -> Orbit:
         """The checked orbit of `point`, reported near the last one.
 
         At a `singular` point any change of the step moves the orbit far, or removes it.
         """
-        curve, last = self.curve, self.orbits[-1]
-        problem = curve.problem._replace(largest_error=np.inf) if singular else curve.problem
+        corrector, last = self.corrector, self.orbits[-1]
+        problem = (
+            corrector.problem._replace(largest_error=np.inf) if singular else corrector.problem
+        )
         mode = np.asarray(last.mode) if self.setup.signs is None else np.int32(0)
-        guess, flow = Guess(np.asarray(last.x0), mode), curve.flow_at(point.value)
-        found = search(flow, problem, guess, point.nodes, ADOPT, self.setup.shapes, curve.reach)
-        velocity = None if problem.forced else point.fit.velocities[-1]
-        fine = np.sort(spectrum(product(found.fine_jacobians), velocity, point.fit.scale).moduli)
-        change = abs(np.sort(point.floquet.moduli) - fine) / np.maximum(fine, 1)
+        guess, flow = Guess(np.asarray(last.x0), mode), corrector.flow_at(point.value)
+        setup = self.setup._replace(flow=flow, problem=problem, guess=guess, nodes=point.nodes)
+        found = search(setup._replace(task=Task.ADOPT), corrector.reach)
+        fine = corrector.floquet(point.fit, found.fine_jacobians).ranked
+        change = abs(point.floquet.ranked - fine) / np.maximum(fine, 1)
         if found.reason == 0 and not singular and change.max() > LARGEST_DRIFT:
             found = found._replace(reason=np.asarray(Reason.UNRESOLVED, np.int32))
         return orbit_of(found, self.setup)
@@ -177,18 +169,15 @@ class Arclength:
 
     def _blocked(self, here: Corrected, obstacle: EventCounts | Orbit | None) -> Branch:
         if isinstance(obstacle, Orbit):
-            return self._end(
-                obstacle.reason, "Beyond {} there is no sound orbit. ", obstacle.message
-            )
+            template = "Beyond {} there is no sound orbit. "
+            return self._end(str(obstacle.reason), template, obstacle.message)
         if obstacle is None:
-            return self.stalled()
-        names = here.runs.solution.edge_names
+            return self._end("stalled", STALLED)
+        names = here.shots.solution.edge_names
+        differences = {"gains": obstacle - here.events, "loses": here.events - obstacle}
         changes = [
             f"{verb} a {EventKind(kind).name.lower()} on {names[edge]!r}"
-            for verb, events in (
-                ("gains", obstacle - here.events),
-                ("loses", here.events - obstacle),
-            )
+            for verb, events in differences.items()
             for kind, edge in events
         ]
         return self._end(

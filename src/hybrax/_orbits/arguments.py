@@ -1,4 +1,4 @@
-"""Checks the user's guess, and turns it into nodes."""
+"""Checks the arguments of `periodic_orbit`, and turns the guess into nodes."""
 
 from typing import Any
 
@@ -7,19 +7,99 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
-from .._model.binding import bind
 from .._model.linalg import divide
-from .._model.model import HybridModel, lookup
-from .._model.systems import HybridSystem, SwitchedSystem
+from .._model.systems import Edge, HybridSystem, SwitchedSystem
 from .._simulate import arguments
-from .arrays import Arr, is_traced, library
+from .._simulate.interpolation import System, positive, scalar_guard, unrelaxed
+from .arrays import Arr, library, take, to_host
+from .search import seeded
+from .section import Guess
+from .segment import Segment, Simulator, explicit, strongly_typed
+from .shooting import Nodes, Shooting
+from .state import Setup, Task
 
 # Enough for Newton's method on a curved guard, or for a few flat ones in turn.
 PROJECTIONS = 12
+# A segment needs rows to place a node on and to interpolate.
+FEWEST_STEPS = 4
 
 
-def states(x0: Any) -> Arr:
+def prepare(
+    system: System,
+    x0: Any,
+    period: Any,
+    steps: int,
+    mode: Any,
+    forced: bool,
+    t0: Any,
+    segments: int | None,
+    tolerance: Any,
+    max_iterations: int,
+    **options: Any,
+) -> Setup:
+    """The start of a search. The `options` are those that go to `simulate` as they are."""
+    base, xs = unrelaxed(system), _states(x0)
+    dtype, given = xs.dtype, len(xs)
+    count = arguments.count("segments", segments, 1) or given
+    if given not in (1, count):
+        raise ValueError(f"x0 has {given} rows, but there are {count} segments.")
+    steps_in_all = arguments.count("steps", steps, FEWEST_STEPS * count)
+    if steps_in_all is None:
+        raise TypeError("steps must be a Python integer, but is None.")
+    modes = _modes(base, mode, given)
+    if isinstance(base, SwitchedSystem):
+        options["mode"] = arguments.starting_mode(base, mode)
+    if tolerance is None:
+        # Far above the rounding of a long run, and above the drift of a conserved quantity.
+        tolerance = float(np.finfo(dtype).eps) ** 0.45
+
+    def real(name: str, value: Any) -> Arr:
+        value = finite_scalar(name, value)
+        return lax.convert_element_type(value, dtype) if is_traced(value) else dtype.type(value)
+
+    period = real("period", positive("period", period))
+    problem = Shooting(
+        t0=real("t0", t0),
+        tolerance=real("tolerance", positive("tolerance", tolerance)),
+        max_iterations=np.int32(arguments.count("max_iterations", max_iterations, 1) or 1),
+        steps=-(-steps_in_all // count),
+        forced=bool(forced),
+        relaxed=system is not base,
+    )
+    simulator = strongly_typed(Simulator(system, options, problem.steps), dtype)
+    one = np.ones((), dtype)
+    flow, shapes = explicit(
+        simulator, Segment(one, one, one, np.ones(xs.shape[1], dtype), np.int32(0))
+    )
+
+    phases, start = np.arange(given, dtype=dtype) / given, xs
+    if isinstance(base, HybridSystem) and any(edge.reset is not None for edge in base.edges):
+        typed = unrelaxed(simulator.system), simulator.options["params"]
+        start = _inside(*constant((*typed, problem.t0 + period * phases, xs, modes)))
+    start, xs, modes, length = to_host(constant((start, xs, modes, period)))
+    nodes, task = Nodes(start, modes, phases, length), Task.TRIAL
+    if given < count:
+        nodes, task = seeded(take(nodes[:2], 0), length, count), Task.SEED
+    guess = Guess(xs[0], modes[0])
+    return Setup(flow, problem, period, options.get("mode"), guess, nodes, task, shapes)
+
+
+def constant(tree: Any) -> Any:
+    """`tree` without derivatives. Outside `jit` and `vmap`, its values are then known."""
+    return jax.tree.map(lambda x: to_host(lax.stop_gradient(x)) if is_traced(x) else x, tree)
+
+
+def finite_scalar(name: str, value: Any) -> Any:
+    """`value` as a finite Python float, or as it is if traced."""
+    value = arguments.scalar(name, value)
+    if not is_traced(value) and not np.isfinite(value):
+        raise ValueError(f"{name} must be finite (got {name} = {value}).")
+    return value
+
+
+def _states(x0: Any) -> Arr:
     """`x0` as one row for each guessed state."""
     x0 = arguments.numbers("x0", x0)
     if x0.ndim > 2 or x0.size == 0:
@@ -31,7 +111,7 @@ def states(x0: Any) -> Arr:
     return library(rows).stack(rows)
 
 
-def modes(system: HybridSystem | SwitchedSystem, mode: Any, count: int) -> Arr:
+def _modes(system: HybridSystem | SwitchedSystem, mode: Any, count: int) -> Arr:
     """The index of the mode of each of `count` guessed states."""
     if isinstance(system, SwitchedSystem):
         return np.zeros(count, np.int32)
@@ -43,45 +123,30 @@ def modes(system: HybridSystem | SwitchedSystem, mode: Any, count: int) -> Arr:
     return library(indices).stack(indices).astype(np.int32)
 
 
-def positive(name: str, value: Any) -> Any:
-    """`value` as a scalar."""
-    value = arguments.scalar(name, value)
-    if not is_traced(value) and not 0 < value < np.inf:
-        raise ValueError(f"{name} must be positive and finite (got {name} = {value}).")
-    return value
-
-
-def inside(
-    system: HybridSystem | SwitchedSystem, params: Any, control: Any, ts: Arr, xs: Arr, modes: Arr
-) -> Arr:
+@compiled
+def _inside(system: HybridSystem, params: Any, ts: Arr, xs: Arr, modes: Arr) -> Arr:
     """`xs`, each put back on any guard with a reset that it lies beyond.
 
     A rough guess of the state after an impact may be slightly beyond a guard, and the reset would
     then throw it far from the orbit.
     """
-    if isinstance(system, SwitchedSystem) or all(edge.reset is None for edge in system.edges):
-        return xs
-    return _projected(system, params, control, ts, xs, modes)
 
-
-@compiled
-def _projected(
-    system: HybridSystem, params: Any, control: Any, ts: Arr, xs: Arr, modes: Arr
-) -> Arr:
-    model = bind(system, xs[0], params, control)
-    assert isinstance(model, HybridModel)
-    resets = model.slot_table([reset is not None for reset in model.resets], False)
+    def excess(edge: Edge, t: Arr, x: Arr, mode: Arr) -> tuple[Arr, Arr]:
+        value, normal = jax.value_and_grad(scalar_guard(edge, params), 1)(t, x)
+        applies = mode == system.mode_names.index(edge.source)
+        if edge.enabled is not None:
+            applies &= jnp.asarray(edge.enabled(t, x, params)).reshape(())
+        return jnp.where(applies, value, 0), normal
 
     def project(t: Arr, x: Arr, mode: Arr) -> Arr:
-        enabled = model.enabled_margins(mode, t, jnp.broadcast_to(x, (model.slots, len(x)))) > 0
-        beyond = jnp.where(enabled & lookup(resets, mode), model.guard_values(mode, t, x), 0)
-        slot = jnp.argmax(beyond)
-        normal = jax.grad(lambda x: model.guard_values(mode, t, x)[slot])(x)
+        pairs = [excess(edge, t, x, mode) for edge in system.edges if edge.reset is not None]
+        values, normals = map(jnp.stack, zip(*pairs, strict=True))
+        beyond, normal = values.max(), normals[values.argmax()]
         # The smallest relative change, unless the guard reads only states that are zero.
         direction = x**2 * normal
         direction = jnp.where(jnp.any(direction != 0), direction, normal)
-        moved = x - direction * divide(beyond[slot], direction @ normal)
-        return jnp.where((beyond[slot] > 0) & jnp.all(jnp.isfinite(moved)), moved, x)
+        moved = x - direction * divide(beyond, direction @ normal)
+        return jnp.where((beyond > 0) & jnp.all(jnp.isfinite(moved)), moved, x)
 
     def one(row: tuple[Arr, Arr, Arr]) -> Arr:
         t, x, mode = row

@@ -12,14 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._jax.arrays import is_traced
+
 T = TypeVar("T")
 Arr = Any  # An array of NumPy or of JAX.
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is unknown until run time."""
-    kinds = set(map(type, jax.tree.leaves(trees)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def library(*trees: Any) -> Any:
@@ -49,7 +45,7 @@ def append(tree: T, *members: T) -> T:
     )
 
 
-def select(condition: Arr, chosen: T, otherwise: T) -> T:
+def either(condition: Arr, chosen: T, otherwise: T) -> T:
     """One of two trees of the same shapes."""
     if not is_traced(condition):
         return chosen if condition else otherwise
@@ -64,7 +60,7 @@ def switch(index: Arr, updates: Sequence[Callable[[T], T]], state: T) -> T:
     return lax.switch(index, branches, state)
 
 
-def branch(condition: Arr, yes: Callable[[T], T], no: Callable[[T], T], state: T) -> T:
+def cond(condition: Arr, yes: Callable[[T], T], no: Callable[[T], T], state: T) -> T:
     """`state` after one of two updates."""
     return switch(library(condition).asarray(condition, np.int32), [no, yes], state)
 

@@ -1,6 +1,6 @@
-"""Finds the bifurcations between two neighbouring points of a curve.
+"""Finds the bifurcations between two neighbouring points of a branch.
 
-The moduli of the multipliers, in order of size, are continuous along the curve. So a bifurcation
+The moduli of the multipliers, in order of size, are continuous along the branch. So a bifurcation
 is a root of one of them less 1, and the multiplier there tells its kind.
 """
 
@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .corrector import Corrected, Corrector, Miss
+from .corrector import Corrected, Corrector
 
 MOST_PROBES = 40
 # At a root the modulus is this close to 1, or else it has leapt over the circle.
@@ -16,7 +16,7 @@ ON_THE_CIRCLE = 1e-2
 
 
 def bifurcations(
-    curve: Corrector, a: Corrected, b: Corrected, length: float
+    corrector: Corrector, a: Corrected, b: Corrected, length: float
 ) -> list[tuple[str, Corrected]] | None:
     """The kinds and points of those from `a` to `b`, or None if the step is too long to tell.
 
@@ -24,15 +24,15 @@ def bifurcations(
     """
     turns = a.tangent[-1] * b.tangent[-1] < 0
     # The multipliers of a conservative system stay on the circle, and only their errors cross it.
-    noise = float(curve.problem.tolerance) ** 0.5 / 10
-    first, last = _moduli(a) - 1, _moduli(b) - 1
+    noise = float(corrector.problem.tolerance) ** 0.5 / 10
+    first, last = a.floquet.ranked - 1, b.floquet.ranked - 1
     crossing = ((first > 0) != (last > 0)) & (np.maximum(abs(first), abs(last)) > noise)
     ranks = list(np.flatnonzero(crossing))
     found: list[tuple[float, str, Corrected]] = []
 
     while ranks:
         rank = ranks.pop(0)
-        place, point = _root(curve, a, b, length, lambda p, rank=rank: _moduli(p)[rank] - 1)  # type: ignore[misc]
+        place, point = _root(corrector, a, b, length, lambda p, k=rank: p.floquet.ranked[k] - 1)  # type: ignore[misc]
         moduli = point.floquet.moduli
         multiplier = point.floquet.multipliers[np.argsort(moduli, kind="stable")[rank]]
         if abs(abs(multiplier) - 1) > ON_THE_CIRCLE:
@@ -52,7 +52,7 @@ def bifurcations(
     if turns and not any(kind == "fold" for _, kind, _ in found):
         # A multiplier touches +1 where a branch turns back through another, as at a pitchfork.
         # In a conservative system it may also have reached +1 along the circle.
-        place, point = _root(curve, a, b, length, lambda point: point.tangent[-1])
+        place, point = _root(corrector, a, b, length, lambda point: point.tangent[-1])
         nearest = abs(point.floquet.multipliers[~point.floquet.trivial] - 1).min(initial=np.inf)
         if nearest > ON_THE_CIRCLE**0.5:
             return None
@@ -60,23 +60,23 @@ def bifurcations(
     return [(kind, point) for _, kind, point in sorted(found, key=lambda entry: entry[0])]
 
 
-def _moduli(point: Corrected) -> np.ndarray:
-    return np.sort(point.floquet.moduli)
-
-
 def _root(
-    curve: Corrector, a: Corrected, b: Corrected, length: float, test: Callable[[Corrected], float]
+    corrector: Corrector,
+    a: Corrected,
+    b: Corrected,
+    length: float,
+    test: Callable[[Corrected], float],
 ) -> tuple[float, Corrected]:
     """Where `test` changes sign, by the Illinois variant of regula falsi."""
-    enough = float(curve.problem.tolerance) / 100
+    enough = float(corrector.problem.tolerance) / 100
     (s0, f0), (s1, f1) = (0.0, test(a)), (length, test(b))
     best = min((0.0, a), (length, b), key=lambda pair: abs(test(pair[1])))
     for _ in range(MOST_PROBES):
         if abs(test(best[1])) <= enough or abs(s1 - s0) <= enough * length:
             break
         s = float((s0 * f1 - s1 * f0) / (f1 - f0))
-        point = curve.step(a, s)
-        if isinstance(point, Miss):  # As it may be very near a branch point.
+        point = corrector.step(a, s)
+        if not isinstance(point, Corrected):  # As happens very near a branch point.
             break
         f = test(point)
         best = (s, point) if abs(f) < abs(test(best[1])) else best

@@ -1,7 +1,7 @@
 """What a continuation returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,25 +51,22 @@ class Branch:
     @property
     def x0s(self) -> np.ndarray:
         """The `x0` of each orbit."""
-        return self._stacked("x0")
+        return np.array([orbit.x0 for orbit in self.orbits])
 
     @property
     def periods(self) -> np.ndarray:
         """The period of each orbit."""
-        return self._stacked("period")
+        return np.array([orbit.period for orbit in self.orbits])
 
     @property
     def multipliers(self) -> np.ndarray:
         """The multipliers of each orbit."""
-        return self._stacked("multipliers")
+        return np.array([orbit.multipliers for orbit in self.orbits])
 
     @property
     def stable(self) -> np.ndarray:
         """Whether each orbit is stable."""
-        return self._stacked("stable")
-
-    def _stacked(self, name: str) -> Any:
-        return np.array([getattr(orbit, name) for orbit in self.orbits])
+        return np.array([orbit.stable for orbit in self.orbits])
 
     def __repr__(self) -> str:
         lines = [f"Branch of {len(self.orbits)} orbits: {self.message}"]

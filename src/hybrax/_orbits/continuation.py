@@ -1,36 +1,38 @@
 """`continuation`: from the user's arguments to a `Branch`."""
 
-import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
+from .._jax.arrays import is_traced
 from .._simulate import arguments
+from .._simulate.interpolation import System, positive
 from .arclength import Arclength
-from .arguments import positive
-from .arrays import is_traced
+from .arguments import finite_scalar, prepare
 from .branch import Branch
-from .corrector import Corrector, Miss
-from .periodic import find, orbit_of, periodic_orbit, prepare, warned
-from .segment import Flow
+from .corrector import Corrector
+from .periodic import find, orbit_of, periodic_orbit, warned
+from .segment import Simulator
 
 # By default a straight branch has this many steps.
 STEPS = 20
+_NOT_TRACED = "continuation runs in Python, so not under jit, vmap or grad."
 
 
 def continuation(
-    system: Any,
-    x0: Any,
+    system: System,
+    x0: ArrayLike | Sequence[ArrayLike | Sequence[float]],
     *,
-    parameter: Hashable | Callable[[float], Any],
-    to: Any,
-    period: Any,
+    parameter: Hashable | Callable[[float], PyTree],
+    to: float,
+    period: ArrayLike | Callable[[float], ArrayLike],
     steps: int,
-    params: Any = None,
-    start: Any = None,
-    bounds: tuple[Any, Any] | None = None,
-    max_step: Any = None,
+    params: PyTree = None,
+    start: float | None = None,
+    bounds: tuple[float, float] | None = None,
+    max_step: float | None = None,
     max_points: int = 500,
     **search: Any,
 ) -> Branch:
@@ -52,6 +54,14 @@ def continuation(
         max_step: The largest change of the parameter in a step: a twentieth of `bounds`.
         max_points: The most orbits to return.
         **search: Any other arguments of `periodic_orbit`, such as `mode` and `forced`.
+
+    Returns:
+        A `Branch`, with the orbits, the bifurcations and the reason for its end.
+
+    Example:
+        >>> walker = hx.models.compass_gait()
+        >>> run = {"period": 0.7, "steps": 400, "params": walker.params}
+        >>> branch = hx.continuation(walker.system, walker.x0, parameter="gamma", to=0.06, **run)
     """
     name, params_at, start = _parameter(parameter, params, start)
     start, to = _number("start", start), _number("to", to)
@@ -62,38 +72,31 @@ def continuation(
     low, high = sorted(_number("bounds", b) for b in ((start, to) if bounds is None else bounds))
     if not (low <= start <= high and low <= to <= high):
         raise ValueError(f"bounds = {bounds} must hold both {start} and to = {to}.")
-    max_step = (high - low) / STEPS if max_step is None else positive("max_step", max_step)
+    max_step = (high - low) / STEPS if max_step is None else max_step
+    max_step = _number("max_step", positive("max_step", max_step))
     max_points = arguments.count("max_points", max_points, 1) or 1
 
     period_at = period if callable(period) else lambda _: period
-    try:
-        call = inspect.signature(periodic_orbit).bind(
-            system, x0, period=period_at(start), steps=steps, params=params_at(start), **search
-        )
-    except TypeError as error:
-        if "unexpected keyword" not in str(error):
-            raise
-        raise TypeError(f"continuation {error}.") from None
-    call.apply_defaults()
-    setup = prepare(**call.arguments)
-    if not isinstance(setup.flow, Flow) or is_traced(setup[:-1]):
-        raise TypeError("continuation runs in Python, so not under jit, vmap or grad.")
+    defaults = periodic_orbit.__kwdefaults__ or {}
+    if unknown := sorted(search.keys() - defaults.keys()):
+        raise TypeError(f"continuation got an unexpected keyword argument {unknown[0]!r}.")
+    search = defaults | search | {"params": params_at(start)}
+    setup = prepare(system, x0, period_at(start), steps, **search)
+    if not isinstance(setup.flow, Simulator) or is_traced(setup):
+        raise TypeError(_NOT_TRACED)
 
     found = find(setup)
     first = orbit_of(found, setup)
     if not first.ok:
         message = f"No orbit was found at {name} = {start:.8g}. {first.message}"
         return Branch(name, np.zeros(0), (), (), "no_orbit", message)
+    nodes, fit = found.kept[:2]
     clock = period_at if setup.problem.forced else None
-    curve = Corrector(setup.flow, setup.problem, params_at, clock, (low, high), found.fit.scale)
-    arclength = Arclength(curve, setup, name, start, first)
-    heading = np.append(np.zeros(found.nodes.xs.size + 1), np.sign(to - start))
+    corrector = Corrector(setup.flow, setup.problem, params_at, clock, (low, high), fit.scale)
+    heading = np.append(np.zeros(nodes.xs.size + 1), np.sign(to - start))
     with np.errstate(all="ignore"):
-        point = curve.settle(start, found.nodes, heading, None, fixed=True)
-        if isinstance(point, Miss) or not np.all(np.isfinite(point.tangent)):
-            branch = arclength.stalled()
-        else:
-            branch = arclength.follow(point, max_step, max_points)
+        point = corrector.correct(start, nodes, heading, None, fixed=True)
+        branch = Arclength(corrector, setup, name, start, first).follow(point, max_step, max_points)
     warned(min(branch.orbits, key=_resolution), system)
     return branch
 
@@ -119,12 +122,9 @@ def _parameter(parameter: Any, params: Any, start: Any) -> tuple[str, Callable[[
 
 
 def _number(name: str, value: Any) -> float:
-    value = arguments.scalar(name, value)
     if is_traced(value):
-        raise TypeError("continuation runs in Python, so not under jit, vmap or grad.")
-    if not np.isfinite(value):
-        raise ValueError(f"{name} must be finite (got {value}).")
-    return value
+        raise TypeError(_NOT_TRACED)
+    return finite_scalar(name, value)
 
 
 def _resolution(orbit: Any) -> tuple[bool, float]:

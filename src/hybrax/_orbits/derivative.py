@@ -1,7 +1,7 @@
 """The derivative of an orbit that has been found, by the implicit function theorem.
 
-The legs stay closed as the inputs θ vary, so with the shooting matrix J the nodes and the period
-move by dz = −J⁺ (∂d/∂θ) dθ. Everything else is a function of the legs.
+The segments stay closed as the inputs θ vary, so with the shooting matrix J the nodes and the
+period move by dz = −J⁺ (∂d/∂θ) dθ. Everything else is a function of the segments.
 """
 
 from typing import Any
@@ -11,58 +11,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .._jax.compiled import compiled
 from .arrays import Arr, append, finite, take
-from .search import Found
 from .section import EVENT, LEVEL
-from .segment import Converted, Flow, Leg, Shot, run_of
-from .shooting import Shooting
+from .segment import Flow, Segment, Shot, shot_of
+from .state import SearchState, Setup
 
 
-def differentiable(found: Found, flow: Flow | Converted, problem: Shooting, period: Arr) -> Found:
-    """`found`, with its derivatives in the leaves of `flow` and in the clock of a forced system."""
-    leaves, structure = jax.tree.flatten(flow)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-    forced = problem.forced
-    clock = jnp.stack([problem.t0, period]) if forced else None
-
-    @jax.custom_jvp
-    def attach(found: Found, arrays: list[Any], clock: Arr) -> Found:
-        return found
-
-    def rule(primals: Any, tangents: Any) -> tuple[Found, Found]:
-        found, arrays, clock = primals
-        changes = [None if isinstance(d, SymbolicZero) else d for d in tangents[1]]
-        in_clock = None if isinstance(tangents[2], SymbolicZero) else tangents[2]
-        if not jax.tree.leaves((changes, in_clock)):
-            return found, jax.tree.map(_zero, found)
-        floats, rest = eqx.partition((arrays, clock), eqx.is_inexact_array)
-        arrays = eqx.combine(_first_order_only(floats), rest)[0]
-        leaves = [b if a is None else a for a, b in zip(arrays, others, strict=True)]
-        moved = _tangent(
-            found,
-            jax.tree.unflatten(structure, leaves),
-            forced,
-            changes,
-            in_clock,
-        )
-        return found, jax.tree.map(
-            lambda value, change: _zero(value) if change is None else change,
-            found,
-            moved,
-            is_leaf=lambda leaf: leaf is None,
-        )
-
-    attach.defjvp(rule, symbolic_zeros=True)
-    return attach(found, arrays, clock)
+def differentiable(found: SearchState, setup: Setup) -> SearchState:
+    """`found`, with its derivatives in the leaves of the flow and in a forced system's clock."""
+    clock = jnp.stack([setup.problem.t0, setup.period]) if setup.problem.forced else None
+    return _attached(found, setup.flow, clock)
 
 
-def _zero(value: Any) -> Any:
-    return None if value is None else SymbolicZero(jax.typeof(value).to_tangent_aval())
+@eqx.filter_custom_jvp
+def _attached(found: SearchState, flow: Flow, clock: Arr | None) -> SearchState:
+    return found
+
+
+@_attached.def_jvp
+def _implicit(primals: Any, tangents: Any) -> tuple[SearchState, SearchState]:
+    (found, flow, clock), (_, changes, in_clock) = primals, tangents
+    if not jax.tree.leaves((changes, in_clock)):
+        return found, jax.tree.map(lambda _: None, found)
+    floats, rest = eqx.partition((flow, clock), eqx.is_inexact_array)
+    flow, clock = eqx.combine(_first_order_only(floats), rest)
+    return found, _tangent(found, flow, clock is not None, changes, in_clock)
 
 
 @jax.custom_jvp
@@ -79,39 +55,38 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @compiled
 def _tangent(
-    found: Found, flow: Flow | Converted, forced: bool, changes: list[Any], in_clock: Arr
-) -> Found:
+    found: SearchState, flow: Flow, forced: bool, changes: Flow, in_clock: Arr
+) -> SearchState:
     """The change of `found`, with None for what does not change.
 
     `changes` has the change of each leaf of `flow`, or None. `in_clock` is that of t0 and period.
     """
-    nodes, fit, section = found.nodes, found.fit, found.section
+    (nodes, fit, shots, inverse), section = found.kept, found.section
     count, dtype, ok = len(nodes.xs), nodes.xs.dtype, found.reason == 0
-    leaves, structure = jax.tree.flatten(flow)
-    varied = [
-        None if change is None else leaf for leaf, change in zip(leaves, changes, strict=True)
-    ]
+    varies = jax.tree.map(lambda _, change: change is not None, flow, changes)
+    varied, fixed = eqx.partition(flow, varies)
     theta, unravel = _flat(varied, dtype)
     # A failed search has no derivative, and must not spoil those of the rest of a batch.
     dtheta = jnp.where(ok, _flat(changes, dtype)[0], 0)
     dt0, dperiod = jnp.zeros(2, dtype) if in_clock is None else jnp.where(ok, in_clock, 0)
     start_varies = in_clock is not None
 
-    def floats(leg: Leg, inputs: Arr) -> Shot:
-        x, duration, t, theta = jnp.split(inputs, np.cumsum([len(leg.x), 1, int(start_varies)]))
-        chosen = [a if b is None else b for a, b in zip(leaves, unravel(theta), strict=True)]
-        leg = leg._replace(x=x, duration=duration[0], t=t[0] if start_varies else leg.t)
-        return eqx.filter(run_of(jax.tree.unflatten(structure, chosen), leg), eqx.is_inexact_array)
+    def floats(segment: Segment, inputs: Arr) -> Shot:
+        x, duration, t, theta = jnp.split(inputs, np.cumsum([len(segment.x), 1, int(start_varies)]))
+        segment = segment._replace(x=x, duration=duration[0], t=t[0] if start_varies else segment.t)
+        return eqx.filter(
+            shot_of(eqx.combine(unravel(theta), fixed), segment), eqx.is_inexact_array
+        )
 
     def packed(x: Arr, duration: Arr, t: Arr, theta: Arr) -> Arr:
         return jnp.concatenate([x, duration[None], t[None][: int(start_varies)], theta])
 
     # All Jacobians come from one place, since each place that simulates is compiled.
-    def jacobians(leg: Leg) -> Shot:
-        inputs = packed(leg.x, leg.duration, leg.t, theta)
-        return jax.tree.map(finite, jax.jacfwd(lambda inputs: floats(leg, inputs))(inputs))
+    def jacobians(segment: Segment) -> Shot:
+        inputs = packed(segment.x, segment.duration, segment.t, theta)
+        return jax.tree.map(finite, jax.jacfwd(lambda inputs: floats(segment, inputs))(inputs))
 
-    slopes = lax.map(jacobians, found.legs)
+    slopes = lax.map(jacobians, append(shots.segment, found.tail.segment, found.head.segment))
 
     def push(slopes: Any, dx: Arr, dduration: Arr, dt: Arr) -> Any:
         return jax.tree.map(lambda slope: slope @ packed(dx, dduration, dt, dtheta), slopes)
@@ -121,17 +96,17 @@ def _tangent(
     drift = jax.vmap(push)(
         closed.solution.xs[:, -1], jnp.zeros_like(nodes.xs), nodes.shares * dperiod, dstarts
     )
-    dz = -found.inverse @ fit.scaled(drift)
+    dz = -inverse @ fit.scaled(drift)
     dxs = dz[:-1].reshape(nodes.xs.shape) * fit.scale[None]
     dperiod = dperiod if forced else dz[-1] * nodes.period
     ddurations = nodes.shares * dperiod
-    druns = jax.vmap(push)(closed, dxs, ddurations, dstarts)
+    dshots = jax.vmap(push)(closed, dxs, ddurations, dstarts)
 
     # The reported point keeps its phase of the clock, its event or its level.
-    k, tail, head = section.leg, take(slopes, count), take(slopes, count + 1)
+    k, tail, head = section.segment, take(slopes, count), take(slopes, count + 1)
     adrift = push(tail.solution.xs[-1], dxs[k], jnp.zeros((), dtype), dstarts[k])
-    in_level = finite(-1 / found.runs.velocity[count, section.index]) * adrift[section.index]
-    in_event = druns.solution.events.ts[k, section.index]
+    in_level = finite(-1 / found.tail.velocity[section.index]) * adrift[section.index]
+    in_event = dshots.solution.events.ts[k, section.index]
     doffset = jnp.where(section.kind == EVENT, in_event, section.offset / nodes.period * dperiod)
     doffset = jnp.where(section.kind == LEVEL, in_level, doffset)
     dtail = push(tail, dxs[k], doffset, dstarts[k])
@@ -139,21 +114,15 @@ def _tangent(
     dhead = push(head, dtail.end, ddurations[k] - doffset, dhead_start)
 
     nothing = jax.tree.map(lambda _: None, found)
-    return nothing._replace(
-        nodes=nothing.nodes._replace(xs=dxs, period=dperiod),
-        legs=nothing.legs._replace(
-            t=append(dstarts, dstarts[k], dhead_start),
-            duration=append(ddurations, doffset, ddurations[k] - doffset),
-        ),
-        runs=append(druns, dtail, dhead),
-    )
+    kept = nothing.kept._replace(nodes=nothing.kept.nodes._replace(period=dperiod), shots=dshots)
+    return nothing._replace(kept=kept, tail=dtail, head=dhead)
 
 
-def _flat(leaves: list[Any], dtype: Any) -> tuple[Arr, Any]:
+def _flat(leaves: Flow, dtype: Any) -> tuple[Arr, Any]:
     """`leaves` as one vector of `dtype`, and the function that undoes this."""
     vector, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), leaves))
 
-    def restore(vector: Arr) -> list[Any]:
+    def restore(vector: Arr) -> Flow:
         return jax.tree.map(lambda new, old: new.astype(old.dtype), unravel(vector), leaves)
 
     return vector.astype(dtype), restore

@@ -1,12 +1,14 @@
 """Floquet multipliers, and what they say of stability."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Arr, finite, is_traced, library
+from .._jax.arrays import is_traced
+from .arrays import Arr, finite, library
 
 # A second multiplier this close to 1 may form a Jordan block with the trivial one.
 ISOLATED = 1e-2
@@ -25,25 +27,32 @@ class Spectrum(NamedTuple):
         counted = ~self.trivial & (self.multipliers != 0)
         return xp.where(counted, abs(xp.where(counted, self.multipliers, 1)), 0)
 
+    @property
+    def ranked(self) -> Arr:
+        """The `moduli` in rising order, in which each is continuous along a branch."""
+        return library(self).sort(self.moduli)
+
+    @property
+    def drift(self) -> Arr:
+        """How far the trivial one is from 1, which shows the error of the others."""
+        return library(self).where(self.trivial, abs(self.multipliers - 1), 0).sum()
+
 
 def product(jacobians: Arr) -> Arr:
-    """The Jacobian of legs that are run one after another."""
-    result = jacobians[0]
-    for k in range(1, len(jacobians)):
-        result = jacobians[k] @ result
-    return result
+    """The Jacobian of segments that are run one after another."""
+    return functools.reduce(lambda earlier, later: later @ earlier, jacobians)
 
 
-def spectrum(monodromy: Arr, velocity: Arr | None, scale: Arr) -> Spectrum:
-    """The spectrum of `monodromy`. An autonomous orbit has a `velocity` f, with M f = f.
+def spectrum(jacobians: Arr, velocity: Arr, scale: Arr, forced: bool) -> Spectrum:
+    """That of the product M of `jacobians`. Unless `forced`, M f = f for the `velocity` f.
 
     Projecting f out of M turns the trivial multiplier into zero and keeps the others, even beside
     a second one at 1, where the eigenvalues of M itself have only half their digits.
     """
-    xp = library(monodromy, velocity, scale)
-    matrix = finite(monodromy * scale[None, :] / scale[:, None])
+    xp = library(jacobians, velocity, scale)
+    matrix = finite(product(jacobians) * scale[None, :] / scale[:, None])
     n = len(matrix)
-    if velocity is None:
+    if forced:
         return _sorted(_eigenvalues(matrix, matrix), xp.zeros(n, bool))
 
     along = finite(velocity / scale)

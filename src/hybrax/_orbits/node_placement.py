@@ -1,25 +1,27 @@
 """Where to put the nodes.
 
-The shooting equations are smooth only while no leg starts or ends on an event, so each node is
-anchored well inside an arc.
+The shooting equations are smooth only while no segment starts or ends on an event, so each node is
+placed well inside an arc.
 """
+
+from typing import Any
 
 import numpy as np
 
 from .arrays import Arr, finite, library, take
-from .segment import Leg, Shot
+from .segment import Shot
 from .shooting import Nodes
 
-# A node this part of a leg from every event is clear. Going further on only lets an unstable
+# A node this part of a segment from every event is clear. Going further on only lets an unstable
 # guess stray.
 CLEAR = 0.2
-# A node is crowded once it has less than this part of the best clearance on its leg.
+# A node is crowded once it has less than this part of the best clearance on its segment.
 CROWDED = 0.25
 # Clearance on a guard counts this much, because a perturbed node must first regain the guard.
 ON_GUARD = 0.02
-# With several legs a node stays in this part of its leg, so that no leg vanishes.
+# With several segments a node stays in this part of its segment, so that no segment vanishes.
 NEAR_PART = 0.75
-# A leg that starts on a held guard logs events in this part of it as it takes hold again.
+# A segment that starts on a held guard logs events in this part of it as it takes hold again.
 RESUMING = 1e-4
 # How far a return may be from its guessed time, and what a whole period of that costs in distance.
 RETURN_WINDOW = 0.5
@@ -31,33 +33,31 @@ RETURNS = 0.2
 MOST_LAPS = 16
 
 
-def genuine_events(legs: Leg, runs: Shot, resumed: Arr) -> Arr:
-    """The logged events, less those by which a `resumed` leg regains its guard."""
-    events = runs.solution.events
-    early = events.ts <= (legs.t + RESUMING * legs.duration)[:, None]
-    return (events.kinds >= 0) & ~(early & resumed[:, None])
+def genuine(shots: Shot, log: Any) -> Arr:
+    """The entries of a `log` of `shots`, less those by which a segment regains its guard."""
+    early = log.ts <= (shots.segment.t + RESUMING * shots.segment.duration)[:, None]
+    return (log.ts < np.inf) & ~(early & shots.resumed[:, None])
 
 
-def _offsets(nodes: Nodes, legs: Leg, ts: Arr) -> Arr:
-    """Times of the legs, in periods since their starts."""
-    return (ts - legs.t[:, None]) / nodes.period
+def _offsets(nodes: Nodes, shots: Shot, ts: Arr) -> Arr:
+    """Times of the segments, in periods since their starts."""
+    return (ts - shots.segment.t[:, None]) / nodes.period
 
 
-def clearances(nodes: Nodes, legs: Leg, runs: Shot, unknown_past: bool = False) -> Arr:
+def clearances(nodes: Nodes, shots: Shot, unknown_past: bool = False) -> Arr:
     """How good each saved row is as a node.
 
     With `unknown_past`, an event may lie just behind each node.
     """
-    xp, solution = library(nodes, runs), runs.solution
-    offsets, starts = _offsets(nodes, legs, solution.ts), nodes.phases[:, None]
-    resumed = xp.roll(solution.on_guard[:, -1], 1)
-    on_guard = xp.concatenate([resumed[:, None], solution.on_guard[:, 1:]], 1)
+    xp, solution = library(nodes, shots), shots.solution
+    offsets, starts = _offsets(nodes, shots, solution.ts), nodes.phases[:, None]
+    on_guard = xp.concatenate([shots.resumed[:, None], solution.on_guard[:, 1:]], 1)
 
     # The edges of a strip are not in the log.
     flips = on_guard[:, 1:] != on_guard[:, :-1]
-    logged = genuine_events(legs, runs, resumed)
+    logged = genuine(shots, solution.events)
     marks = [
-        xp.where(logged, finite(starts + _offsets(nodes, legs, solution.events.ts)) % 1, np.inf),
+        xp.where(logged, finite(starts + _offsets(nodes, shots, solution.events.ts)) % 1, np.inf),
         xp.where(flips, (starts + offsets[:, 1:]) % 1, np.inf),
         starts % 1 + (0 if unknown_past else np.inf),
     ]
@@ -79,19 +79,19 @@ def is_crowded(scores: Arr) -> Arr:
     return (scores[:, 0] < CROWDED * scores.max(1)).any()
 
 
-def placed(nodes: Nodes, legs: Leg, runs: Shot, scores: Arr) -> Nodes:
-    """Each node moved along its leg to the first of the best rows."""
-    xp, solution = library(nodes, runs), runs.solution
+def placed(nodes: Nodes, shots: Shot, scores: Arr) -> Nodes:
+    """Each node moved along its segment to the first of the best rows."""
+    xp, solution = library(nodes, shots), shots.solution
     rows = (xp.arange(len(scores)), scores.argmax(1))
     ts, xs, modes = take((solution.ts, solution.xs, solution.modes), rows)
-    phases = nodes.phases + (ts - legs.t) / nodes.period
+    phases = nodes.phases + (ts - shots.segment.t) / nodes.period
     return Nodes(xs, modes, phases - xp.floor(phases[0]), nodes.period)
 
 
-def retimed(nodes: Nodes, legs: Leg, runs: Shot) -> Nodes:
-    """`nodes` with each leg ending where its overlong run comes closest to the next node."""
-    xp, solution = library(nodes, runs), runs.solution
-    offsets = _offsets(nodes, legs, solution.ts)
+def retimed(nodes: Nodes, shots: Shot) -> Nodes:
+    """`nodes` with each segment ending where its overlong run comes closest to the next node."""
+    xp, solution = library(nodes, shots), shots.solution
+    offsets = _offsets(nodes, shots, solution.ts)
     lateness = abs(offsets / nodes.shares[:, None] - 1)
     misses = finite(solution.xs - xp.roll(nodes.xs, -1, 0)[:, None], np.inf)
     # A state that only drifts away would favour an early return, so it does not count.
@@ -109,25 +109,25 @@ def retimed(nodes: Nodes, legs: Leg, runs: Shot) -> Nodes:
     return nodes._replace(phases=phases, period=nodes.period * shares.sum())
 
 
-def laps(nodes: Nodes, legs: Leg, runs: Shot, scale: Arr, tolerance: Arr) -> Arr:
-    """How many times the closed legs go round one shorter orbit."""
-    xp, solution = library(nodes, runs), runs.solution
+def laps(nodes: Nodes, shots: Shot, scale: Arr, tolerance: Arr) -> Arr:
+    """How many times the closed segments go round one shorter orbit."""
+    xp, solution = library(nodes, shots), shots.solution
     counts = xp.arange(1, MOST_LAPS + 1, dtype=scale.dtype)
     starts = nodes.phases - nodes.phases[0]
-    leg = xp.searchsorted(starts, 1 / counts, side="right") - 1
-    place = (1 / counts - starts[leg]) * nodes.period / legs.h[leg]
-    row = xp.clip(xp.round(place), 1, solution.stats.steps[leg].astype(scale.dtype) - 1)
-    index = row.astype(leg.dtype)
-    before, here, after = (solution.xs[leg, index + i] / scale[None] for i in (-1, 0, 1))
+    segment = xp.searchsorted(starts, 1 / counts, side="right") - 1
+    place = (1 / counts - starts[segment]) * nodes.period / shots.segment.h[segment]
+    row = xp.clip(xp.round(place), 1, solution.stats.steps[segment].astype(scale.dtype) - 1)
+    index = row.astype(segment.dtype)
+    before, here, after = (solution.xs[segment, index + i] / scale[None] for i in (-1, 0, 1))
 
     # A chord misses the arc by less than the second difference, and the node's own arc is smooth.
     estimate = here + (place - row)[:, None] * (after - before) / 2
     first = solution.xs[0, :3] / scale[None]
     allowed = 2 * abs(first[0] - 2 * first[1] + first[2]).max() + tolerance**0.5
     returns = abs(estimate - first[:1]).max(1) <= allowed
-    returns &= solution.modes[leg, index] == nodes.modes[0]
+    returns &= solution.modes[segment, index] == nodes.modes[0]
     # It must have been away, and not just be slow.
     away = abs(solution.xs / scale[None, None] - first[None, :1]).max(2) > 8 * allowed
-    phases = starts[:, None] + _offsets(nodes, legs, solution.ts)
+    phases = starts[:, None] + _offsets(nodes, shots, solution.ts)
     returns &= 1 / counts > xp.where(away, phases, np.inf).min()
     return xp.where(returns, counts, 1).max()

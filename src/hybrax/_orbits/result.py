@@ -6,23 +6,25 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, Real
 
-from .._simulate.solution import Events, Solution
-from .arrays import Arr, finite, is_traced, library, take
+from .._jax.arrays import is_traced
+from .._simulate.interpolation import logs_of, map_rows
+from .._simulate.solution import Solution
+from .arrays import Arr, append, finite, library, take
 from .floquet import product, spectrum
-from .node_placement import genuine_events
-from .search import Found
+from .node_placement import genuine
+from .segment import Shot
 from .shooting import Shooting
-from .state import Reason
+from .state import Reason, SearchState
 
 # A multiplier is uncertain by this many times the sum of its known errors.
 SAFETY = 4
 
 _MESSAGES = {
-    Reason.NOT_CONVERGED: "The search did not converge: the legs still miss by {residual:.2g} of "
-    "the orbit's size. There may be no orbit here. If there is, improve the guess, or raise "
-    "segments for a very unstable one, or steps for a family of them.",
+    Reason.NOT_CONVERGED: "The search did not converge: the segments still miss by "
+    "{residual:.2g} of the orbit's size. There may be no orbit here. If there is, improve the "
+    "guess, or raise segments for a very unstable one, or steps for a family of them.",
     Reason.EQUILIBRIUM: "The search collapsed to an equilibrium or a state of rest, near x = {x}. "
     "If there is an orbit, start closer to it, or raise segments for an unstable one.",
     Reason.ZERO_PERIOD: "The period collapsed to zero, near x = {x}. If there is an orbit, start "
@@ -54,14 +56,14 @@ class Orbit(eqx.Module):
         spectral_radius: The largest modulus of the others.
         stable: Whether they are all inside the unit circle, by more than their errors.
         undecided: Whether one is too near the circle to tell, and none is clearly outside.
-        residual: How far the legs are from closing, relative to the range of each state.
+        residual: How far the segments are from closing, relative to the range of each state.
         error: How far the orbit is from the exact one, in the same measure, as estimated by a run
             with half the step.
         solution: One period from `x0`, with its events. The rows are not evenly spaced.
     """
 
     x0: Float[Array, " n"]
-    mode: Array
+    mode: Real[Array, "*surfaces"]
     period: Float[Array, ""]
     monodromy: Float[Array, "n n"]
     multipliers: Complex[Array, " n"]
@@ -80,7 +82,7 @@ class Orbit(eqx.Module):
         return self._reason == int(Reason.CONVERGED)
 
     @property
-    def reason(self) -> Any:
+    def reason(self) -> str | np.ndarray:
         """How the search ended, in a word, or an array of words for a batch. Not under `jit`."""
         words = np.array([reason.name.lower() for reason in Reason])[np.asarray(self._reason)]
         return words if words.ndim else str(words)
@@ -113,8 +115,7 @@ class Orbit(eqx.Module):
         return f"{kind} orbit of period {period:.10g}, with spectral radius {radius:.6g}."
 
     def __repr__(self) -> str:
-        concrete = all(eqx.is_array(leaf) for leaf in jax.tree.leaves(self))
-        if not concrete or is_traced(self):
+        if is_traced(self) or not all(map(eqx.is_array, jax.tree.leaves(self))):
             return eqx.tree_pformat(self)
         if self._reason.ndim > 0:
             return f"Orbit: a batch of shape {self._reason.shape}. {self.message}"
@@ -134,56 +135,51 @@ def _numbers(x: Any) -> str:
     return np.array2string(np.asarray(x), 10**6, separator=", ", threshold=12, formatter=formatter)
 
 
-def report(found: Found, problem: Shooting, signs: Any) -> Orbit:
+def report(found: SearchState, problem: Shooting, signs: Any) -> Orbit:
     """The orbit that was `found`. `signs` is the `mode` of a `SwitchedSystem`."""
-    xp, runs, scale = library(found), found.runs, found.fit.scale
-    count, ok = len(found.nodes.xs), found.reason == 0
-    # From the reported point: the head, the other legs in turn, and the tail.
-    others = (found.section.leg + xp.arange(1, count, dtype=np.int32)) % count
-    sequence = xp.concatenate(
-        [xp.full(1, count + 1, np.int32), others, xp.full(1, count, np.int32)]
-    )
+    xp, (nodes, fit, closed, _) = library(found), found.kept
+    count, ok = len(nodes.xs), found.reason == 0
+    # From the reported point: the head, the other segments in turn, and the tail.
+    others = (found.section.segment + xp.arange(1, count, dtype=np.int32)) % count
+    head, tail = (xp.full(1, index, np.int32) for index in (count + 1, count))
+    shots = take(append(closed, found.tail, found.head), xp.concatenate([head, others, tail]))
 
-    velocity = None if problem.forced else runs.velocity[count - 1]
-    floquet = spectrum(product(finite(runs.jacobian[:count])), velocity, scale)
-    moduli = floquet.moduli
-    fine = spectrum(product(found.fine_jacobians), velocity, scale).moduli
-    drift = xp.where(floquet.trivial, abs(floquet.multipliers - 1), 0).sum()
-    ranked = xp.sort(moduli)
-    doubt = SAFETY * (abs(xp.sort(fine) - ranked) + drift + problem.tolerance)
+    floquet, fine = (
+        spectrum(finite(jacobians), closed.velocity[-1], fit.scale, problem.forced)
+        for jacobians in (closed.jacobian, found.fine_jacobians)
+    )
+    ranked = floquet.ranked
+    doubt = SAFETY * (abs(fine.ranked - ranked) + floquet.drift + problem.tolerance)
     stable, unstable = (ranked + doubt < 1).all(), (ranked - doubt > 1).any()
 
     def valid(value: Arr) -> Arr:
         return xp.where(ok, value, np.nan)
 
     return Orbit(
-        x0=runs.end[count],
-        mode=runs.solution.modes[count, -1] if signs is None else signs,
-        period=valid(found.nodes.period),
-        monodromy=valid(product(finite(runs.jacobian[sequence]))),
+        x0=found.tail.end,
+        mode=found.tail.solution.modes[-1] if signs is None else signs,
+        period=valid(nodes.period),
+        monodromy=valid(product(finite(shots.jacobian))),
         multipliers=valid(floquet.multipliers),
         trivial=floquet.trivial & ok,
-        spectral_radius=valid(moduli.max()),
+        spectral_radius=valid(floquet.moduli.max()),
         stable=ok & stable,
         undecided=ok & ~stable & ~unstable,
-        residual=found.fit.residual,
+        residual=fit.residual,
         error=found.error,
-        solution=_joined(
-            found, sequence, xp.where(ok, problem.t0, found.legs.t[count + 1]), problem
-        ),
+        solution=_joined(shots, xp.where(ok, problem.t0, found.head.segment.t), problem.steps),
         _reason=found.reason,
     )
 
 
-def _joined(found: Found, sequence: Arr, start: Arr, problem: Shooting) -> Solution:
-    """The legs in `sequence` as one run from time `start`, up to the first that fails."""
-    xp = library(found)
-    legs, runs = take((found.legs, found.runs), sequence)
-    pieces, count = runs.solution, len(sequence)
+def _joined(shots: Shot, start: Arr, steps: int) -> Solution:
+    """`shots`, of `steps` steps each, as one run from time `start`, up to the first that fails."""
+    xp, segments, pieces = library(shots), shots.segment, shots.solution
+    count = len(segments.t)
     failed = pieces.result != 0
     last = xp.where(failed.any(), failed.argmax(), count - 1)
-    reached = (xp.arange(count) <= last) & ((legs.duration > 0) | failed)
-    shifts = (start + xp.cumsum(legs.duration) - legs.duration - legs.t)[:, None]
+    reached = (xp.arange(count) <= last) & ((segments.duration > 0) | failed)
+    shifts = (start + xp.cumsum(segments.duration) - segments.duration - segments.t)[:, None]
 
     def gathered(kept: Arr, size: int) -> tuple[Arr, Arr]:
         """The flat indices of the `kept` entries, and then the last of them again."""
@@ -194,37 +190,34 @@ def _joined(found: Found, sequence: Arr, start: Arr, problem: Shooting) -> Solut
         return index, places < total[-1]
 
     def flat(values: Arr) -> Arr:
-        return values.reshape(-1, *values.shape[2:])
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
-    # A leg's first row repeats the end of the one before, so the tail's end serves as the start.
+    def joined_log(log: Any) -> Any:
+        kept, size = genuine(shots, log) & reached[:, None], log.ts.shape[1]
+        index, used = gathered(kept, size)
+
+        def column(values: Arr) -> Arr:
+            blank = np.array(-1 if values.dtype.kind == "i" else 0, values.dtype)
+            return xp.where(used.reshape(-1, *[1] * (values.ndim - 2)), flat(values)[index], blank)
+
+        unlogged = xp.where(reached, xp.maximum(log.count - size, 0), 0)
+        return dataclasses.replace(
+            jax.tree.map(column, dataclasses.replace(log, count=None)),
+            count=kept.sum(dtype=np.int32) + unlogged.sum(dtype=np.int32),
+            ts=xp.where(used, flat(finite(log.ts) + shifts)[index], np.inf),
+        )
+
+    # A segment's first row repeats the end of the one before, so the tail's end is the start.
     advanced = xp.diff(pieces.ts, axis=1, prepend=pieces.ts[:, :1]) > 0
-    index, _ = gathered(advanced & reached[:, None], (count - 1) * problem.steps + 1)
+    index, _ = gathered(advanced & reached[:, None], (count - 1) * steps + 1)
     ts = xp.concatenate([start[None], flat(pieces.ts + shifts)[index]])
-    xs, modes, on_guard, signs = jax.tree.map(
-        lambda rows: xp.concatenate([rows[-1, -1:], flat(rows)[index]]),
-        (pieces.xs, pieces.modes, pieces.on_guard, pieces.signs),
-    )
-
-    log = pieces.events
-    genuine = genuine_events(legs, runs, xp.roll(pieces.on_guard[:, -1], 1)) & reached[:, None]
-    index, used = gathered(genuine, log.ts.shape[1])
-    unlogged = xp.where(reached, xp.maximum(log.count - log.ts.shape[1], 0), 0)
-    events = Events(
-        count=genuine.sum(dtype=np.int32) + unlogged.sum(dtype=np.int32),
-        ts=xp.where(used, flat(finite(log.ts) + shifts)[index], np.inf),
-        kinds=xp.where(used, flat(log.kinds)[index], -1),
-        edges=xp.where(used, flat(log.edges)[index], -1),
-        before=xp.where(used[:, None], flat(log.before)[index], 0),
-        after=xp.where(used[:, None], flat(log.after)[index], 0),
-    )
+    joined = map_rows(lambda rows: xp.concatenate([rows[-1, -1:], flat(rows)[index]]), pieces)
+    # A flag holds if it does for any segment. Other figures are those at the end.
     stats = dataclasses.replace(
-        take(pieces.stats, last),
+        jax.tree.map(lambda x: x.any(0) if x.dtype == bool else x[last], pieces.stats),
         steps=xp.where(reached, pieces.stats.steps, 0).sum(dtype=np.int32),
         t=ts[-1],
         resolving_h=pieces.stats.resolving_h.min(),
-        under_resolved=pieces.stats.under_resolved.any(),
     )
-    rows = {"ts": ts, "xs": xs, "modes": modes, "on_guard": on_guard, "signs": signs}
-    return dataclasses.replace(
-        pieces, **rows, events=events, result=pieces.result[last], stats=stats
-    )
+    logs = {name: joined_log(log) for name, log in logs_of(pieces).items()}
+    return dataclasses.replace(joined, **logs, ts=ts, result=pieces.result[last], stats=stats)

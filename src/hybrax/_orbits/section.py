@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._jax.arrays import epsilon
 from .arrays import Arr, finite, library, take
-from .node_placement import genuine_events
-from .segment import Leg, Shot
+from .node_placement import genuine
+from .segment import Shot
 from .shooting import Nodes, Shooting
 
 CLOCK, EVENT, LEVEL = range(3)
@@ -24,48 +25,47 @@ class Guess(NamedTuple):
 
 
 class Section(NamedTuple):
-    """The point `offset` into leg number `leg`, and what defines it as the parameters vary.
+    """The point `offset` into segment number `segment`, and what defines it as the parameters vary.
 
-    That is the CLOCK of a forced system, the leg's EVENT number `index`, or the time at which
+    That is the CLOCK of a forced system, the segment's EVENT number `index`, or the time at which
     state `index` has the value `level`.
     """
 
-    leg: Arr
+    segment: Arr
     offset: Arr
     kind: Arr
     index: Arr
     level: Arr
 
 
-def choose(problem: Shooting, guess: Guess, nodes: Nodes, runs: Shot, scale: Arr) -> Section:
+def choose(problem: Shooting, guess: Guess, nodes: Nodes, shots: Shot, scale: Arr) -> Section:
     """The point that corresponds to `guess`."""
-    xp, events, legs = library(nodes, runs), runs.solution.events, nodes.legs(problem)
+    xp, events, segments = library(nodes, shots), shots.solution.events, shots.segment
     # How far a state of the guess is from its whole range says nothing of where along the orbit.
-    xs, given = runs.solution.xs, guess
+    xs, given = shots.solution.xs, guess
     guess = guess._replace(x=xp.clip(guess.x, xs.min((0, 1)), xs.max((0, 1))))
     # Enough to be on one side of an event, whose time is known to rounding.
-    eps = float(np.finfo(scale.dtype).eps)
-    nudge = eps**0.75 * nodes.period + 64 * eps * (abs(legs.t).max() + nodes.period)
-    genuine = genuine_events(legs, runs, xp.roll(runs.solution.on_guard[:, -1], 1))
+    eps = epsilon(scale)
+    nudge = eps**0.75 * nodes.period + 64 * eps * (abs(segments.t).max() + nodes.period)
     before, after = (
-        xp.where(genuine, _distance(xs, guess, scale), np.inf)
+        xp.where(genuine(shots, events), _distance(xs, guess, scale), np.inf)
         for xs in (events.before, events.after)
     )
 
     if problem.forced:
         offsets = -nodes.phases % 1 * nodes.period
-        leg = offsets.argmin()
-        now = abs(events.ts - (legs.t + offsets)[:, None]) <= nudge
+        segment = offsets.argmin()
+        now = abs(events.ts - (segments.t + offsets)[:, None]) <= nudge
         precedes = xp.where(now, before, np.inf).min() < xp.where(now, after, np.inf).min()
-        offset = xp.maximum(offsets[leg] + xp.where(precedes, -nudge, nudge), 0)
-        return Section(leg, offset, CLOCK, 0, 0)
+        offset = xp.maximum(offsets[segment] + xp.where(precedes, -nudge, nudge), 0)
+        return Section(segment, offset, CLOCK, 0, 0)
 
-    crossing = _crossing(problem, guess, given.x, legs, runs, scale)
+    crossing = _crossing(problem, guess, given.x, shots, scale)
     if problem.relaxed:
         # Its edges fire on grid points, and not at times that vary smoothly.
         return crossing
-    next_rows = xp.stack([_rows_after(take(runs, k)) for k in range(len(legs.t))])
-    modes = runs.solution.modes
+    next_rows = xp.stack([_rows_after(take(shots, k)) for k in range(len(segments.t))])
+    modes = shots.solution.modes
     cost = xp.stack(
         [
             _prefer(after, xp.take_along_axis(modes, next_rows, 1) == guess.mode),
@@ -74,9 +74,11 @@ def choose(problem: Shooting, guess: Guess, nodes: Nodes, runs: Shot, scale: Arr
     )
     moves = (abs(events.after - events.before) > problem.tolerance * scale[None, None]).any(2)
     cost = xp.where(xp.stack([after, xp.where(moves, before, np.inf)]) <= NEAR_EVENT, cost, np.inf)
-    side, leg, index = xp.unravel_index(cost.argmin(), cost.shape)
-    offset = finite(events.ts[leg, index]) - legs.t[leg] + xp.where(side == 0, nudge, -nudge)
-    event = Section(leg, xp.maximum(offset, 0), EVENT, index, 0)
+    side, segment, index = xp.unravel_index(cost.argmin(), cost.shape)
+    offset = (
+        finite(events.ts[segment, index]) - segments.t[segment] + xp.where(side == 0, nudge, -nudge)
+    )
+    event = Section(segment, xp.maximum(offset, 0), EVENT, index, 0)
     found = xp.isfinite(cost.min())
     pairs = zip(event, crossing, strict=True)
     return Section(*(xp.where(found, xp.asarray(a, xp.asarray(b).dtype), b) for a, b in pairs))
@@ -103,14 +105,12 @@ def _rows_after(run: Shot) -> Arr:
     return xp.clip(xp.searchsorted(ts, run.solution.events.ts), 1, len(ts) - 1)
 
 
-def _crossing(
-    problem: Shooting, guess: Guess, levels: Arr, legs: Leg, runs: Shot, scale: Arr
-) -> Section:
+def _crossing(problem: Shooting, guess: Guess, levels: Arr, shots: Shot, scale: Arr) -> Section:
     """The nearest point at which a fast state has its guessed value, or else the nearest row."""
-    xp, solution = library(legs, runs), runs.solution
+    xp, solution, segments = library(shots), shots.solution, shots.segment
     start, change = solution.xs[:, :-1], xp.diff(solution.xs, axis=1)
     passed = xp.stack(
-        [xp.searchsorted(solution.events.ts[k], solution.ts[k]) for k in range(len(legs.t))]
+        [xp.searchsorted(solution.events.ts[k], solution.ts[k]) for k in range(len(segments.t))]
     )
     smooth = (xp.diff(passed, axis=1) == 0) & (xp.diff(solution.ts, axis=1) > 0)
     if problem.relaxed:
@@ -131,8 +131,8 @@ def _crossing(
     cost = xp.where(crosses, distance + PREFERENCE * slow, 2 * distance + PREFERENCE)
     cost = xp.where(smooth, _prefer(cost, solution.modes[:, :-1] == guess.mode), np.inf)
 
-    leg, row = xp.unravel_index(cost.argmin(), cost.shape)
-    index = state[leg, row, 0]
-    begins, ends = solution.ts[leg, row], solution.ts[leg, row + 1]
-    offset = begins - legs.t[leg] + fraction[leg, row] * (ends - begins)
-    return Section(leg, offset, LEVEL, index, points[leg, row, index])
+    segment, row = xp.unravel_index(cost.argmin(), cost.shape)
+    index = state[segment, row, 0]
+    begins, ends = solution.ts[segment, row], solution.ts[segment, row + 1]
+    offset = begins - segments.t[segment] + fraction[segment, row] * (ends - begins)
+    return Section(segment, offset, LEVEL, index, points[segment, row, index])

@@ -1,6 +1,7 @@
-"""The one simulation that a search runs: a leg of the orbit, with its Jacobian."""
+"""The one simulation that a search runs: a segment of the orbit, with its Jacobian."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,15 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
+from .._jax.internals import eval_jaxpr
 from .._relaxed.relax import Relaxed
+from .._simulate.interpolation import System
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
-from .._solvers.runge_kutta import Integrator
 from .arrays import Arr, each, library, to_host
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """A run from `x` and `mode` at time `t`, in steps of `h`."""
 
     t: Arr
@@ -27,8 +30,9 @@ class Leg(NamedTuple):
 
 
 class Shot(NamedTuple):
-    """What a leg gives: the derivatives of its end in its start and in its duration."""
+    """The run of a `segment`, with the derivatives of its end in its start and its duration."""
 
+    segment: Segment
     solution: Solution
     jacobian: Arr
     velocity: Arr
@@ -39,62 +43,43 @@ class Shot(NamedTuple):
         return self.solution.xs[..., -1, :]
 
     @property
+    def resumed(self) -> Arr:
+        """Which of a loop of segments start on a guard, as the one before each ends on it."""
+        return library(self).roll(self.solution.on_guard[:, -1], 1)
+
+    @property
     def completed(self) -> Arr:
-        """Whether it reached the end of the leg, with finite derivatives."""
+        """Whether it reached the end of the segment, with finite derivatives."""
         xp = library(self)
         sound = xp.isfinite(self.jacobian).all((-2, -1)) & xp.isfinite(self.velocity).all(-1)
         return (self.solution.result == 0) & sound
 
 
-class Flow(eqx.Module):
-    """The arguments of `simulate` that all legs share.
+class Simulator(eqx.Module):
+    """Runs segments, with the `options` of `simulate` that they all share.
 
-    A leg usually takes `steps` steps, and may take twice as many. `signs` is the `mode` of a
-    `SwitchedSystem`, whose legs are all in mode 0.
+    A segment usually takes `steps` steps, and may take twice as many. The options of a
+    `SwitchedSystem` have its `mode`, which are signs, and its segments are all in mode 0.
     """
 
-    system: Any
-    params: Any
-    control: Any
-    signs: Any
-    integrator: Integrator
+    system: System
+    options: dict[str, Any]
     steps: int = eqx.field(static=True)
-    max_events: int | None = eqx.field(static=True)
 
-    def __call__(self, leg: Leg) -> Solution:
-        system = self.system
+    def __call__(self, segment: Segment) -> Solution:
+        system, options = self.system, {"mode": segment.mode, **self.options}
         if isinstance(system, Relaxed):
             # Trial runs would warn too. The orbit that is found warns for itself.
             system = dataclasses.replace(system, warn=False)
-        return simulate(
-            system,
-            leg.x,
-            t0=leg.t,
-            t1=leg.t + leg.duration,
-            h=leg.h,
-            steps=2 * self.steps + 1,
-            mode=leg.mode if self.signs is None else self.signs,
-            params=self.params,
-            control=self.control,
-            integrator=self.integrator,
-            max_events=self.max_events,
-            throw=False,
-        )
+        t, duration, h, x, _ = segment
+        cap = 2 * self.steps + 1
+        return simulate(system, x, t0=t, t1=t + duration, h=h, steps=cap, throw=False, **options)
 
 
-class Converted(eqx.Module):
-    """A `Flow` whose callbacks close over traced values, with those values as its leaves."""
-
-    jaxpr: Any = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-    constants: list[Any]
-
-    def __call__(self, leg: Leg) -> Solution:
-        leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *leg)
-        return jax.tree.unflatten(self.structure, leaves)
+Flow = Callable[[Segment], Solution]  # It is a pytree, with nothing traced but its leaves.
 
 
-def strongly_typed(flow: Flow, dtype: Any) -> Flow:
+def strongly_typed(flow: Simulator, dtype: Any) -> Simulator:
     """`flow` with Python floats as arrays, so that either kind finds the same compilation."""
 
     def convert(leaf: Any) -> Any:
@@ -107,32 +92,37 @@ def strongly_typed(flow: Flow, dtype: Any) -> Flow:
     return jax.tree.map(convert, flow)
 
 
-def explicit(flow: Flow, leg: Leg) -> tuple[Flow | Converted, Shot]:
-    """`flow` with nothing traced but its leaves, and the shapes of a run."""
+def explicit(flow: Simulator, segment: Segment) -> tuple[Flow, Shot]:
+    """`flow` with the traced values in its callbacks' closures as leaves, and a shot's shapes."""
     arrays, rest = eqx.partition(flow, eqx.is_array)
     closed, shapes = jax.make_jaxpr(
-        lambda arrays, leg: _shoot(eqx.combine(arrays, rest), leg), return_shape=True
-    )(arrays, leg)
-    if not any(isinstance(value, jax.core.Tracer) for value in closed.consts):
+        lambda arrays, segment: _shoot(eqx.combine(arrays, rest), segment), return_shape=True
+    )(arrays, segment)
+    if not is_traced(closed.consts):
         return flow, shapes
-    closed, solution = jax.make_jaxpr(lambda leg: flow(leg), return_shape=True)(leg)
-    return Converted(closed.jaxpr, jax.tree.structure(solution), list(closed.consts)), shapes
+    closed, solution = jax.make_jaxpr(lambda segment: flow(segment), return_shape=True)(segment)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(solution)
+
+    def converted(constants: list[Any], segment: Segment) -> Solution:
+        return jax.tree.unflatten(structure, eval_jaxpr(jaxpr, constants, *segment))
+
+    return jax.tree_util.Partial(converted, list(closed.consts)), shapes
 
 
-def run_of(flow: Flow | Converted, leg: Leg) -> Shot:
-    """Runs `leg`, and differentiates it."""
+def shot_of(flow: Flow, segment: Segment) -> Shot:
+    """Runs `segment`, and differentiates it."""
 
     def end(x: Arr, duration: Arr) -> tuple[Arr, Solution]:
-        solution = flow(leg._replace(x=x, duration=duration))
+        solution = flow(segment._replace(x=x, duration=duration))
         return solution.xs[-1], solution
 
-    derivatives, solution = jax.jacfwd(end, (0, 1), has_aux=True)(leg.x, leg.duration)
-    return Shot(solution, *derivatives)
+    derivatives, solution = jax.jacfwd(end, (0, 1), has_aux=True)(segment.x, segment.duration)
+    return Shot(segment, solution, *derivatives)
 
 
-_shoot = compiled(run_of)
+_shoot = compiled(shot_of)
 
 
-def shoot(flow: Flow | Converted, legs: Leg) -> Shot:
-    """Runs each of `legs`."""
-    return each(lambda leg: to_host(_shoot(flow, leg)), legs)
+def shoot(flow: Flow, segments: Segment) -> Shot:
+    """Runs each of `segments`."""
+    return each(lambda segment: to_host(_shoot(flow, segment)), segments)

@@ -1,8 +1,8 @@
-"""The shooting equations: each leg must end where the next begins.
+"""The shooting equations: each segment must end where the next begins.
 
 The unknowns are the nodes x₀ … x_{K−1} and, if the system is autonomous, the period T. The
-defects are dₖ = Φ(xₖ, aₖT) − xₖ₊₁, where aₖ is the leg's share of the period. Whoever solves them
-fixes the phase, by moving x₀ only across the flow.
+defects are dₖ = Φ(xₖ, aₖT) − xₖ₊₁, where aₖ is the segment's share of the period. Whoever solves
+them fixes the phase, by moving x₀ only across the flow.
 """
 
 from typing import NamedTuple
@@ -10,24 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Arr, finite, library
-from .segment import Leg, Shot
+from .segment import Segment, Shot
 
 # A state is measured against its range along the orbit, plus these shares of its magnitude, of
-# the rounding that a leg amplifies, and of its range near the guess. The last lets a state that
+# the rounding that a segment amplifies, and of its range near the guess. The last lets a state that
 # vanishes on the orbit converge.
 OF_MAGNITUDE = 1e-3
 OF_AMPLIFIED = 1e-6
 OF_GUESS = 1e-2
 # A state this many roundings of the largest one is noise, and has no scale of its own.
 NOISE = 100
-# A singular value under this many tolerances belongs to a family of orbits, and is left alone.
-FAMILY = 4
 # An orbit that another grid would move by this part of its range comes from the discretisation.
 LARGEST_ERROR = 0.2
 
 
 class Shooting(NamedTuple):
-    """What stays the same during a search. Each leg takes `steps` steps."""
+    """What stays the same during a search. Each segment takes `steps` steps."""
 
     t0: Arr
     tolerance: Arr
@@ -48,14 +46,14 @@ class Nodes(NamedTuple):
 
     @property
     def shares(self) -> Arr:
-        """The part of the period that each leg takes."""
+        """The part of the period that each segment takes."""
         return library(self).diff(self.phases, append=self.phases[:1] + 1)
 
-    def legs(self, problem: Shooting) -> Leg:
-        """The legs between the nodes. Those of an autonomous system all start at `t0`."""
+    def segments(self, problem: Shooting) -> Segment:
+        """The segments between the nodes. Those of an autonomous system all start at `t0`."""
         starts = problem.t0 + (1 if problem.forced else 0) * self.period * self.phases
         durations = self.shares * self.period
-        return Leg(starts, durations, durations / problem.steps, self.xs, self.modes)
+        return Segment(starts, durations, durations / problem.steps, self.xs, self.modes)
 
 
 class Fit(NamedTuple):
@@ -64,33 +62,33 @@ class Fit(NamedTuple):
     defects: Arr
     jacobians: Arr
     velocities: Arr
-    wrong_modes: Arr  # How many legs end in another mode than the next begins in.
+    wrong_modes: Arr  # How many segments end in another mode than the next begins in.
     extent: Arr  # The range of each state.
     size: Arr  # Its largest magnitude.
     scale: Arr
     completed: Arr
 
     @staticmethod
-    def of(nodes: Nodes, runs: Shot, reach: Arr) -> "Fit":
-        """The fit of `runs`, the legs from `nodes`. `reach` is each range near the guess."""
-        xp = library(nodes, runs)
-        xs, jacobians = finite(runs.solution.xs), finite(runs.jacobian)
+    def of(nodes: Nodes, shots: Shot, reach: Arr) -> "Fit":
+        """The fit of `shots`, the segments from `nodes`. `reach` is each range near the guess."""
+        xp = library(nodes, shots)
+        xs, jacobians = finite(shots.solution.xs), finite(shots.jacobian)
         extent, size = xs.max((0, 1)) - xs.min((0, 1)), abs(xs).max((0, 1))
         amplified = (abs(jacobians) @ size).max(0)
         scale = extent + OF_MAGNITUDE * size + OF_AMPLIFIED * amplified + OF_GUESS * reach
         info = np.finfo(xs.dtype)
         largest = xp.maximum(scale.max(), float(info.tiny) ** 0.5)
         return Fit(
-            defects=finite(runs.end) - xp.roll(nodes.xs, -1, 0),
+            defects=finite(shots.end) - xp.roll(nodes.xs, -1, 0),
             jacobians=jacobians,
-            velocities=finite(runs.velocity),
-            wrong_modes=(runs.solution.modes[:, -1] != xp.roll(nodes.modes, -1)).sum(
+            velocities=finite(shots.velocity),
+            wrong_modes=(shots.solution.modes[:, -1] != xp.roll(nodes.modes, -1)).sum(
                 dtype=np.int32
             ),
             extent=extent,
             size=size,
             scale=xp.where(scale > NOISE * float(info.eps) * largest, scale, largest),
-            completed=runs.completed.all(),
+            completed=shots.completed.all(),
         )
 
     def scaled(self, defects: Arr) -> Arr:
@@ -120,11 +118,3 @@ class Fit(NamedTuple):
             xs=nodes.xs + step[:-1].reshape(nodes.xs.shape) * self.scale[None],
             period=nodes.period * library(step).exp(step[-1]),
         )
-
-
-def inverse(matrix: Arr, tolerance: Arr) -> Arr:
-    """The pseudo-inverse of `matrix`, blind to the directions of a family."""
-    xp = library(matrix, tolerance)
-    left, values, right = xp.linalg.svd(finite(matrix), full_matrices=False)
-    kept = values > FAMILY * tolerance
-    return right.T @ (xp.where(kept, 1 / xp.where(kept, values, 1), 0)[:, None] * left.T)

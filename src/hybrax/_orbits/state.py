@@ -1,4 +1,4 @@
-"""The state of a search, and the legs that it asks to have run."""
+"""The state of a search, and the segments that it asks to have run."""
 
 import enum
 from typing import NamedTuple
@@ -7,17 +7,22 @@ import jax
 import numpy as np
 
 from .arrays import Arr, library, take
+from .newton import Iterate
 from .node_placement import RETURN_WINDOW
-from .section import Section
-from .segment import Leg, Shot
+from .section import Guess, Section
+from .segment import Flow, Segment, Shot
 from .shooting import Fit, Nodes, Shooting
-
-SEED, TRIAL, RETURN, IMPROVE, SHIFT, REFINE, TAIL, HEAD, ADOPT, CHOOSE, DONE = range(11)
 
 # The trial's step is out of tune with the period, so that no later grid point meets a clock edge.
 DETUNING = 0.9871
 # The shift of an autonomous orbit, in periods, is far from any simple fraction.
 GOLDEN = 0.618034
+
+
+class Task:
+    """What the next runs are for. `search` has the table."""
+
+    SEED, TRIAL, RETURN, IMPROVE, SHIFT, REFINE, TAIL, HEAD, ADOPT, CHOOSE, DONE = range(11)
 
 
 class Reason(enum.IntEnum):
@@ -33,19 +38,29 @@ class Reason(enum.IntEnum):
     UNRESOLVED = 7
 
 
-class Iterate(NamedTuple):
-    """Nodes with their runs, and the pseudo-inverse of their shooting matrix."""
+class Setup(NamedTuple):
+    """What a search starts from. `nodes` are ready for `task`, and `shapes` are those of a shot.
 
+    `signs` is the `mode` of a `SwitchedSystem`. `period` is the given one, with its derivative.
+    """
+
+    flow: Flow
+    problem: Shooting
+    period: Arr
+    signs: Arr | None
+    guess: Guess
     nodes: Nodes
-    fit: Fit
-    runs: Shot
-    inverse: Arr
+    task: int
+    shapes: Shot
 
 
 class SearchState(NamedTuple):
-    """The search between two runs of the legs from `nodes`."""
+    """The search between two runs of the segments from `nodes`.
 
-    stage: Arr
+    It ends with the orbit in `kept`, whose `section` cuts one segment into a `tail` and a `head`.
+    """
+
+    task: Arr
     nodes: Nodes
     passes: Arr  # Those that are left in SEED or TAIL.
     attempt: Arr
@@ -63,16 +78,17 @@ class SearchState(NamedTuple):
     head: Shot
 
     @staticmethod
-    def new(nodes: Nodes, stage: int, shapes: Shot, reach: Arr) -> "SearchState":
-        """The start of a search from `nodes`. `shapes` are those of a run."""
+    def new(setup: Setup, reach: Arr) -> "SearchState":
+        """The start of a search."""
+        nodes, shapes = setup.nodes, setup.shapes
         xp, (count, n), dtype = library(nodes), nodes.xs.shape, nodes.xs.dtype
         run = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
-        runs = jax.tree.map(lambda leaf: xp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+        shots = jax.tree.map(lambda leaf: xp.zeros((count, *leaf.shape), leaf.dtype), shapes)
         zero, real, ones = xp.zeros((), np.int32), xp.zeros((), dtype), xp.ones(n, dtype)
-        fit = Fit(nodes.xs, runs.jacobian, runs.velocity, zero, ones, ones, ones, zero > 0)
-        best = Iterate(nodes, fit, runs, xp.zeros((count * n + 1, count * n), dtype))
+        fit = Fit(nodes.xs, shots.jacobian, shots.velocity, zero, ones, ones, ones, zero > 0)
+        best = Iterate(nodes, fit, shots, xp.zeros((count * n + 1, count * n), dtype))
         return SearchState(
-            stage=zero + stage,
+            task=zero + setup.task,
             nodes=nodes,
             passes=zero + (count - 1),
             attempt=zero,
@@ -84,39 +100,34 @@ class SearchState(NamedTuple):
             reason=zero + int(Reason.NOT_CONVERGED),
             kept=best,
             error=real + np.nan,
-            fine_jacobians=runs.jacobian,
+            fine_jacobians=shots.jacobian,
             section=Section(zero, real, zero, zero, real),
             tail=run,
             head=run,
         )
 
-    def legs(self, problem: Shooting) -> Leg:
-        """What the stage needs run. The legs that it does not need have no duration."""
-        xp, stage, legs = library(self), self.stage, self.nodes.legs(problem)
-        t, duration, h = legs.t, legs.duration, legs.h
-        t = xp.where(stage == SHIFT, t + (1 if problem.forced else GOLDEN) * self.nodes.period, t)
-        h = xp.where(stage <= TRIAL, DETUNING * h, xp.where(stage == REFINE, h / 2, h))
-        duration = xp.where(stage == RETURN, (1 + RETURN_WINDOW) * duration, duration)
-        number = xp.arange(len(t), dtype=np.int32)
-        duration = xp.where((stage == SEED) & (number < len(t) - 1), 0, duration)
-
-        cut = (stage == TAIL) | (stage == HEAD)
-        duration = xp.where(cut & (number > 0), 0, duration)
-        return Leg(
-            *(
-                xp.concatenate([xp.where(cut, xp.where(stage == TAIL, a, b), c[0])[None], c[1:]])
-                for a, b, c in zip(
-                    *self.cut(legs), legs._replace(t=t, duration=duration, h=h), strict=True
-                )
-            )
+    def segments(self, problem: Shooting) -> Segment:
+        """What the task needs run. The segments that it does not need have no duration."""
+        xp, task, segments = library(self), self.task, self.nodes.segments(problem)
+        t, duration, h = segments.t, segments.duration, segments.h
+        t = xp.where(
+            task == Task.SHIFT, t + (1 if problem.forced else GOLDEN) * self.nodes.period, t
         )
+        h = xp.where(task <= Task.TRIAL, DETUNING * h, xp.where(task == Task.REFINE, h / 2, h))
+        duration = xp.where(task == Task.RETURN, (1 + RETURN_WINDOW) * duration, duration)
+        number = xp.arange(len(t), dtype=np.int32)
+        duration = xp.where((task == Task.SEED) & (number < len(t) - 1), 0, duration)
 
-    def cut(self, legs: Leg) -> tuple[Leg, Leg]:
-        """The tail and the head, which are the parts of a leg before and after the section.
+        cut = (task == Task.TAIL) | (task == Task.HEAD)
+        duration = xp.where(cut & (number > 0), 0, duration)
+        # The tail keeps the grid of its segment, and so meets its events at the very same times.
+        whole, offset = take(segments, self.section.segment), self.section.offset
+        rest, mode = xp.maximum(whole.duration - offset, 0), self.tail.solution.modes[-1]
+        tail = whole._replace(duration=offset)
+        head = Segment(whole.t + offset, rest, whole.h, self.tail.end, mode)
 
-        The tail keeps the grid of that leg, and so meets its events at the very same times.
-        """
-        leg, offset, tail = take(legs, self.section.leg), self.section.offset, self.tail
-        rest = library(self).maximum(leg.duration - offset, 0)
-        head = Leg(leg.t + offset, rest, leg.h, tail.end, tail.solution.modes[-1])
-        return leg._replace(duration=offset), head
+        def with_first(tail: Arr, head: Arr, usual: Arr) -> Arr:
+            first = xp.where(cut, xp.where(task == Task.TAIL, tail, head), usual[0])
+            return xp.concatenate([first[None], usual[1:]])
+
+        return Segment(*map(with_first, tail, head, segments._replace(t=t, duration=duration, h=h)))

@@ -1,20 +1,27 @@
 """A solution as a function of time: smooth arcs through its saved rows, from event to event."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._jax.arrays import is_traced
 from .._model.outcomes import EventKind, Result
-from .._model.systems import HybridSystem, SwitchedSystem
+from .._model.systems import Edge, HybridSystem, SwitchedSystem
 from .._relaxed.relax import Relaxed
+from .arguments import numbers
 from .solution import Solution
 
 # Interpolation is of degree five, so that it hides no error of a method of order four or five.
 STENCIL = 6
 # A row this much nearer an event than the next row is would make the polynomial ill-conditioned.
 CROWDED = 1e-3
+
+System = HybridSystem | SwitchedSystem | Relaxed
 
 
 class Points(NamedTuple):
@@ -40,7 +47,7 @@ class Trajectory(NamedTuple):
 
     An instant is all the events of one time, and `jumped` marks the edges that fire in it.
     From `complete_until` on, the log is full and a jump may hide between two rows. A run that a
-    terminal edge `ended` stays at its last point.
+    terminal edge `ended` stays at its last point. `saved` has the place of each row in the run.
     """
 
     rows: Points
@@ -49,6 +56,7 @@ class Trajectory(NamedTuple):
     jumped: Bool[np.ndarray, "instants edges"]
     complete_until: float
     ended: bool
+    saved: Int[np.ndarray, " rows"]
 
     def spacing(self, ts: np.ndarray) -> np.ndarray:
         """The gap between the rows around each of `ts`."""
@@ -111,7 +119,7 @@ class Trajectory(NamedTuple):
 
 def unrelaxed(system: Any) -> HybridSystem | SwitchedSystem:
     """`system`, or the one that it is the relaxation of."""
-    if not isinstance(system, HybridSystem | SwitchedSystem | Relaxed):
+    if not isinstance(system, System):
         raise TypeError(
             "system must be a HybridSystem, a SwitchedSystem or the result of relax, but is a "
             f"{type(system).__name__}."
@@ -119,11 +127,32 @@ def unrelaxed(system: Any) -> HybridSystem | SwitchedSystem:
     return system.system if isinstance(system, Relaxed) else system
 
 
+def positive(name: str, value: Any) -> Any:
+    """`value` as an array, whose entries are positive and finite unless it is traced."""
+    value = numbers(name, value)
+    if not is_traced(value) and not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
+        raise ValueError(f"{name} must be positive and finite (got {name} = {value}).")
+    return value
+
+
+def map_rows(function: Callable[[Any], Any], solution: Solution) -> Solution:
+    """`solution`, with `function` applied to every array that has a row for each saved time."""
+    others = {"result", "stats", *logs_of(solution)}
+    names = [f.name for f in dataclasses.fields(solution) if not f.metadata.get("static")]
+    rows = {name: getattr(solution, name) for name in names if name not in others}
+    return dataclasses.replace(solution, **jax.tree.map(function, rows))
+
+
+def logs_of(solution: Solution) -> dict[str, Any]:
+    """The fields that are logs: a `count`, and arrays with an entry for each of the times `ts`."""
+    return {name: value for name, value in vars(solution).items() if hasattr(value, "ts")}
+
+
 def on_host(solution: Any, system: HybridSystem | SwitchedSystem, tool: str) -> Any:
     """`solution` with NumPy leaves, once it is known to be a finished run of `system`."""
     if not isinstance(solution, Solution):
         raise TypeError(f"{tool} needs the Solution of a run, but got a {type(solution).__name__}.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution)):
+    if is_traced(solution):
         raise TypeError(f"{tool} cannot run under jit, vmap or grad. Return the solution first.")
     matches = solution.signs is not None
     if isinstance(system, HybridSystem):
@@ -145,11 +174,22 @@ def edge_ends(system: HybridSystem | SwitchedSystem, count: int) -> Int[np.ndarr
     return np.array([[*map(system.mode_names.index, pair)] for pair in ends], int).reshape(-1, 2)
 
 
-def trajectory_of(solution: Any, ends: Int[np.ndarray, "edges 2"]) -> Trajectory:
-    """The trajectory of one run whose leaves are NumPy arrays."""
-    log = solution.events
+def scalar_guard(edge: Edge, params: Any) -> Callable[[Any, Any], jax.Array]:
+    """The guard of `edge` as a function `(t, x)`, whose value is a scalar in the dtype of `x`."""
+    return lambda t, x: jnp.asarray(edge.guard(t, x, params)).astype(x.dtype).reshape(())
+
+
+def trajectory_of(solution: Any, ends: np.ndarray | None, partial: bool = False) -> Trajectory:
+    """Merges the rows and events of one run, whose leaves are NumPy arrays.
+
+    Without the `ends` of the edges, all modes count as one. The instant at which the log filled may
+    lack events, and is kept only if it may be `partial`.
+    """
+    log, modes = solution.events, solution.modes
+    if ends is None:
+        ends, modes = np.zeros((len(solution.edge_names), 2), int), 0 * modes
     full_at = np.max(log.ts, initial=-np.inf) if log.count > len(log.ts) else np.inf
-    used = (log.kinds >= 0) & (log.ts < full_at)
+    used = (log.kinds >= 0) & (partial | (log.ts < full_at))
     edges, jumps = log.edges[used], log.kinds[used] == EventKind.JUMP
     times, first, instant = np.unique(log.ts[used].astype(float), True, True)
     last = np.searchsorted(instant, instant[first], "right") - 1
@@ -162,7 +202,7 @@ def trajectory_of(solution: Any, ends: Int[np.ndarray, "edges 2"]) -> Trajectory
 
     # Save times may be in any order, and the rows after an early end repeat the last point.
     ts, kept = np.unique(solution.ts.astype(float), return_index=True)
-    xs, modes = solution.xs[kept].astype(float), solution.modes[kept]
+    xs, modes = solution.xs[kept].astype(float), modes[kept]
     # A row at the time of an event may be on either side of it.
     passed = np.searchsorted(times, ts)
     tied = np.flatnonzero(np.isin(ts, times))
@@ -170,12 +210,7 @@ def trajectory_of(solution: Any, ends: Int[np.ndarray, "edges 2"]) -> Trajectory
         np.where(side.modes == modes[tied], np.linalg.norm(side.xs - xs[tied], axis=1), np.inf)
         for side in (before.take(passed[tied]), after.take(passed[tied]))
     )
-    passed[tied] += to_after <= to_before
-    return Trajectory(
-        rows=Points(ts, xs, modes, solution.on_guard[kept], passed),
-        before=before,
-        after=after,
-        jumped=jumped,
-        complete_until=full_at,
-        ended=bool(solution.result == Result.TERMINATED and ts[-1] == solution.stats.t),
-    )
+    passed[tied] += to_after < to_before
+    rows = Points(ts, xs, modes, solution.on_guard[kept], passed)
+    ended = bool(solution.result == Result.TERMINATED and ts[-1] == solution.stats.t)
+    return Trajectory(rows, before, after, jumped, full_at, ended, kept)

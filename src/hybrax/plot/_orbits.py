@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from .._orbits.arrays import is_traced
 from .._orbits.branch import Branch
 from .._orbits.result import Orbit
 from . import _style as style
-from ._style import Axes
+from ._style import Axes, ColorType
 from ._trajectories import phase_portrait, time_series
 
 # A multiplier beyond this modulus is drawn at it, or the unit circle would shrink to a dot.
@@ -23,26 +23,42 @@ def orbit(
     *,
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
-    """Draws one period as `phase_portrait` does, with `x0` starred, and returns the axes.
+    """Draws one period as `phase_portrait` does, with `x0` starred.
 
     A system of one state is drawn against time.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = hx.plot.orbit(gait, (0, 2))
     """
     _require_found(orbit)
-    pen = {"labels": labels, "color": color, "label": label}
+    pen: dict[str, Any] = {"labels": labels, "color": color, "label": label}
     if len(orbit.x0) == 1:
         return time_series(orbit.solution, axes=style.new_axes(ax), **pen)[0]
     return phase_portrait(orbit.solution, states, ax=ax, **pen)
 
 
 def multipliers(
-    orbit: Orbit | Branch, *, ax: Axes | None = None, color: Any = None, label: str | None = None
+    orbit: Orbit | Branch,
+    *,
+    ax: Axes | None = None,
+    color: ColorType | None = None,
+    label: str | None = None,
 ) -> Axes:
-    """Draws the multipliers with the unit circle, and returns the axes.
+    """Draws the multipliers with the unit circle.
 
     The trivial one is hollow. Those of a branch are coloured by the parameter.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = hx.plot.multipliers(gait)
     """
     orbits = orbit.orbits if isinstance(orbit, Branch) else (orbit,)
     _require_found(orbit)
@@ -63,12 +79,8 @@ def multipliers(
         color = style.color(0) if color is None else color
         ax.plot(points.real, points.imag, "o", color=color, label=label)
         for value, place in zip(values[far], shown[far], strict=True):
-            where: dict[str, Any] = {
-                "xytext": (0, 7),
-                "textcoords": "offset points",
-                "ha": "center",
-            }
-            ax.annotate(f"|μ| = {abs(value):.3g}", (place.real, place.imag), **where)
+            text, where = f"|μ| = {abs(value):.3g}", (place.real, place.imag)
+            ax.annotate(text, where, (0, 7), textcoords="offset points", ha="center")
     if trivial.any():
         one = shown[trivial][0]
         ax.plot(one.real, one.imag, "o", mfc="white", mec=style.INK, label="trivial")
@@ -80,14 +92,14 @@ def multipliers(
 
 def bifurcation(
     branch: Branch,
-    quantity: int | str | Callable[[Orbit], Any] = "period",
+    quantity: int | str | Callable[[Orbit], ArrayLike | Sequence[float]] = "period",
     *,
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
-    """Draws `quantity` against the parameter, and returns the axes.
+    """Draws `quantity` against the parameter.
 
     Stable orbits are joined by a solid line and the others by a dashed one. Bifurcations are
     marked, and so is an end that is not `ok`.
@@ -100,15 +112,20 @@ def bifurcation(
         ax: Existing axes, which may hold other branches.
         color: The colour of the line.
         label: The branch's name in the legend.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = hx.plot.bifurcation(branch, lambda orbit: orbit.spectral_radius)
     """
-    if not isinstance(branch, Branch):
-        raise TypeError(f"Expected the Branch of a continuation, but got {type(branch).__name__}.")
+    style.require_single(branch, Branch, "a continuation")
     _require_found(branch)
     name, heights = _heights(branch, quantity, labels)
     ax = style.new_axes(ax, (6.4, 4.2))
     color = style.color(0) if color is None else color
 
-    # A bifurcation is neither stable nor unstable, so a segment takes after its other end.
+    # A bifurcation is neither stable nor unstable, so a line takes after its other end.
     stable = branch.stable[:-1] | branch.stable[1:]
     for run in np.split(np.arange(len(stable)), np.flatnonzero(np.diff(stable)) + 1):
         if len(run):
@@ -151,14 +168,6 @@ def _require_found(result: Any) -> None:
         if not result.orbits:
             raise ValueError(f"The branch is empty. {result.message}")
         return
-    if not isinstance(result, Orbit):
-        raise TypeError(f"Expected the result of periodic_orbit, but got {type(result).__name__}.")
-    if is_traced(result):
-        raise TypeError("An orbit cannot be drawn under jit, vmap or grad. Return it first.")
-    if result.period.ndim > 0:
-        raise ValueError(
-            f"This is a batch of shape {result.period.shape}. Draw one member at a time: "
-            "jax.tree.map(lambda leaf: leaf[i], orbit)."
-        )
+    style.require_single(result, Orbit, "periodic_orbit")
     if not result.ok:
         raise ValueError(f"There is no orbit to draw. {result.message} Its .solution can be drawn.")

@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from .._jax.arrays import is_traced
+
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 except ModuleNotFoundError as error:
     if (error.name or "").partition(".")[0] != "matplotlib":
         raise
@@ -14,7 +19,7 @@ except ModuleNotFoundError as error:
         name="matplotlib",
     ) from None
 
-__all__ = ["Axes", "plt"]
+__all__ = ["Axes", "ColorType", "plt"]
 
 # From the palette of Okabe and Ito, which survives colour blindness.
 COLORS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -22,6 +27,20 @@ GUARD = "#E69F00"
 FAILURE = "#C00000"
 INK = "#222222"
 FAINT = "#888888"
+
+
+def require_single(result: Any, kind: type, source: str) -> None:
+    """Refuses all but one finished `result` of this `kind`, which comes from `source`."""
+    if not isinstance(result, kind):
+        got = type(result).__name__
+        raise TypeError(f"Expected the {kind.__name__} of {source}, but got a {got}.")
+    if is_traced(result):
+        raise TypeError("A result cannot be drawn under jit, vmap or grad. Return it first.")
+    if shape := np.shape(getattr(result, "ok", True)):
+        raise ValueError(
+            f"This is a batch of shape {shape}. Draw one member at a time: "
+            f"jax.tree.map(lambda leaf: leaf[i], {kind.__name__.lower()})."
+        )
 
 
 def color(index: int) -> Any:

@@ -4,9 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._convergence.result import Sweep
+from .._convergence.result import Sweep, series
 from . import _style as style
-from ._style import Axes, plt
+from ._style import Axes, ColorType, plt
 
 SYMBOLS = {"eps": "ε", "h": "h"}
 # With more cells than this along a side, their numbers would overlap.
@@ -19,10 +19,10 @@ def convergence(
     *,
     derivative: bool = False,
     ax: Axes | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
-    """Draws the error against `along` on logarithmic axes, and returns the axes.
+    """Draws the error against `along` on logarithmic axes.
 
     A grid gives a curve for each value of the other variable. The legend has the fitted slopes,
     which are drawn dotted. Under-resolved runs are hollow, and failed ones are crosses at the top.
@@ -34,8 +34,15 @@ def convergence(
         ax: Existing axes.
         color: One colour for all curves. By default each takes the next one on these axes.
         label: The sweep's name in the legend.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = hx.plot.convergence(grid, "eps")
     """
-    values, errors, fitted = _checked(sweep)._series(along, derivative)
+    style.require_single(sweep, Sweep, "sweep")
+    values, errors, fitted = series(sweep, along, derivative)
     rates = np.atleast_1d(sweep.rates(along, derivative=derivative))
     hollow, failed = (
         np.atleast_2d(flags.T if along == "eps" else flags)
@@ -76,16 +83,22 @@ def convergence(
 
 
 def error_map(sweep: Sweep, *, derivative: bool = False, ax: Axes | None = None) -> Axes:
-    """Draws the errors of an ε × h grid as coloured cells, and returns the axes.
+    """Draws the errors of an ε × h grid as coloured cells.
 
     Under-resolved runs are hatched, and failed ones crossed out. The arguments are those of
     `convergence`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = hx.plot.error_map(grid)
     """
-    if _checked(sweep).eps is None or sweep.errors.ndim != 2:
+    style.require_single(sweep, Sweep, "sweep")
+    if sweep.eps is None or sweep.errors.ndim != 2:
         raise ValueError("An error map needs a grid of eps and h. Draw this with convergence.")
-    assert sweep.eps is not None
     cells = np.ix_(np.argsort(sweep.eps), np.argsort(sweep.h))
-    errors = sweep._series("h", derivative)[1][cells]
+    errors = series(sweep, "h", derivative)[1][cells]
     shown = np.ma.masked_where(~(np.isfinite(errors) & (errors > 0)), errors)
     low, high = (shown.min(), shown.max()) if shown.count() else (1.0, 1.0)
     low, high = (low, high) if high > low else (low / 2, high * 2)
@@ -113,12 +126,6 @@ def error_map(sweep: Sweep, *, derivative: bool = False, ax: Axes | None = None)
             ax.text(j, i, f"{errors[i, j]:.0e}", ha="center", va="center", size="small", bbox=plate)
     style.legend_above(ax)
     return ax
-
-
-def _checked(sweep: Sweep) -> Sweep:
-    if not isinstance(sweep, Sweep):
-        raise TypeError(f"Expected the result of sweep, but got a {type(sweep).__name__}.")
-    return sweep
 
 
 def _quantity(derivative: bool) -> str:

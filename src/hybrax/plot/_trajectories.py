@@ -10,7 +10,7 @@ from .._model.outcomes import EventKind
 from .._simulate.solution import Solution
 from . import _style as style
 from ._polyline import Polyline, polyline_of
-from ._style import Axes, plt
+from ._style import Axes, ColorType, plt
 
 MOST_PANELS = 8
 # Agg overflows on one long path that crosses the picture many times, so lines are cut up.
@@ -22,6 +22,7 @@ MARKERS: dict[EventKind, dict[str, Any]] = {
     EventKind.RELEASE: {"marker": "^", "markersize": 6.5, "markerfacecolor": "white"},
 }
 SHADE: dict[str, Any] = {"color": style.GUARD, "alpha": 0.22, "lw": 0, "label": "on a guard"}
+HALO = {"color": style.GUARD, "alpha": 0.45, "lw": 5, "zorder": 1.5, "solid_capstyle": "butt"}
 # With more events than this their markers shrink, or they would bury the line.
 CROWD = 100
 
@@ -31,11 +32,11 @@ def time_series(
     states: Sequence[int | str] | None = None,
     *,
     labels: Sequence[str] | None = None,
-    axes: Any = None,
-    color: Any = None,
+    axes: Axes | Sequence[Axes] | np.ndarray | None = None,
+    color: ColorType | None = None,
     label: str | None = None,
 ) -> list[Axes]:
-    """Draws states against time, one a panel, and returns the panels.
+    """Draws states against time, one a panel.
 
     The line has a colour for each mode, events are marked, and time on a guard is shaded. A new
     figure of a `SwitchedSystem` has one more panel, with the side of each surface.
@@ -47,6 +48,12 @@ def time_series(
         axes: One existing axes for each state drawn.
         color: One colour for all modes, to tell this run from others on the same axes.
         label: The run's name in the legend.
+
+    Returns:
+        The panels.
+
+    Example:
+        >>> height, speed = hx.plot.time_series(hx.models.bouncing_ball().simulate())
     """
     path = polyline_of(solution)
     names = style.state_labels(labels, path.xs.shape[1])
@@ -58,7 +65,7 @@ def time_series(
     if axes is None:
         panels = _new_panels(len(chosen), path)
     else:
-        panels = list(np.ravel(axes))
+        panels = list(np.ravel(np.asarray(axes)))
         if len(panels) < len(chosen):
             raise ValueError(f"Got {len(panels)} axes for {len(chosen)} states.")
 
@@ -84,13 +91,19 @@ def phase_portrait(
     *,
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
-    """Draws the second of `states` against the first, and returns the axes.
+    """Draws the second of `states` against the first.
 
     Flow is a solid line, with a colour for each mode and a halo while on a guard. Jumps are dotted.
     The other arguments are those of `time_series`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = hx.plot.phase_portrait(hx.models.bouncing_ball().simulate())
     """
     path = polyline_of(solution)
     names = style.state_labels(labels, path.xs.shape[1])
@@ -103,17 +116,7 @@ def phase_portrait(
     ax = style.new_axes(ax)
     x, y = path.xs[:, across], path.xs[:, up]
     _draw(ax, solution, path, x, y, color, label)
-    halo = {"color": style.GUARD, "alpha": 0.45, "linewidth": 5, "zorder": 1.5}
-    _lines(
-        ax,
-        path,
-        path.flows & path.on_guard,
-        x,
-        y,
-        label="on a guard",
-        solid_capstyle="butt",
-        **halo,
-    )
+    _lines(ax, path, path.flows & path.on_guard, x, y, label="on a guard", **HALO)
     ax.plot(x[0], y[0], "*", color=style.INK, markersize=8, label="start")
     ax.set(xlabel=names[across], ylabel=names[up])
     style.legend_above(ax)
@@ -204,10 +207,5 @@ def _caption(ax: Axes, solution: Solution) -> None:
         )
     if notes:
         text = textwrap.fill(" ".join(notes), int(14 * ax.bbox.width / ax.figure.dpi))
-        where: dict[str, Any] = {
-            "xy": (0.5, 0),
-            "xycoords": ax.xaxis.label,
-            "ha": "center",
-            "va": "top",
-        }
-        ax.annotate(text, color=style.FAILURE, fontsize="small", parse_math=False, **where)
+        pen: dict[str, Any] = {"color": style.FAILURE, "fontsize": "small", "parse_math": False}
+        ax.annotate(text, (0.5, 0), xycoords=ax.xaxis.label, ha="center", va="top", **pen)
