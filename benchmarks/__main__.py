@@ -13,6 +13,7 @@ PARTS = {
     "walkers": "batches.walkers",
     "pendulum": "pendulum.through_zeno",
     "relaxed": "pendulum.relaxed",
+    "stepper": "pendulum.stepper",
     "accuracy": "pendulum.accuracy",
     "answers": "answers.past_zeno_and_sliding",
     "length": "scaling.length",

@@ -132,3 +132,37 @@ def relaxed(options: Options) -> str:
         a, b = result["hybrax"], result["numba"]
         rows.append([c, duration(a), duration(b), speed(b, a), f"{result['difference']:.0e}"])
     return table(["Restitution", "hybrax", "Numba", "Speed of hybrax", "Angles differ by"], rows)
+
+
+def stepper(options: Options) -> str:
+    """The relaxed pendulum by `simulate`, and by a scan of the pure step."""
+    example, h, steps = hx.models.double_pendulum(), 1e-4, 10**4 if options.quick else 10**5
+    system, run = hx.relax(example.system, h, warn=False), {"h": h, "params": example.params}
+
+    def looped(x0: jax.Array) -> jax.Array:
+        return hx.simulate(system, x0, t1=steps * h, save="final", throw=False, **run).xs[-1]
+
+    def scanned(x0: jax.Array) -> jax.Array:
+        pure = hx.stepper(system, **run)
+        return jax.lax.scan(lambda s, _: (pure.step(s), None), pure.init(x0), length=steps)[0].x
+
+    rows = []
+    for label, task in (
+        ("Final state", lambda f: f),
+        ("Gradient", lambda f: jax.grad(lambda x: f(x)[0])),
+    ):
+        loop, scan = (timed(jax.jit(task(f)), example.x0) for f in (looped, scanned))
+        differ = f"{largest_error(loop.result, scan.result):.0e}"
+        rows.append(
+            [label, duration(loop.warm), duration(scan.warm), speed(scan.warm, loop.warm), differ]
+        )
+        rows.append(
+            [
+                "– first call",
+                duration(loop.first),
+                duration(scan.first),
+                speed(scan.first, loop.first),
+                "",
+            ]
+        )
+    return table(["", "`simulate`", "The scan", "Speed of `simulate`", "They differ by"], rows)

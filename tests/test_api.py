@@ -21,7 +21,9 @@ PUBLIC = {
     for prefix, module in [("", hx), ("models.", hx.models), ("plot.", hx.plot)]
     for name in module.__all__
 }
-RESULT_TYPES = "Events Stats Relaxed Sweep Orbit Branch Bifurcation Optimum History".split()
+RESULT_TYPES = (
+    "Events Stats Relaxed Stepper StepperState Sweep Orbit Branch Bifurcation Optimum History"
+)
 
 # JAX and Equinox come first, since they define the settings that are compared.
 IMPORT = """
@@ -70,7 +72,7 @@ def test_the_reference_has_the_signature(name, signature, text):
         assert re.findall(r"`([A-Z_]+)`", text) == list(value.__members__)
     elif inspect.isclass(value) and issubclass(value, Warning):
         assert f"`{value.__base__.__name__}`" in text
-    elif name in RESULT_TYPES:
+    elif name in RESULT_TYPES.split():
         assert all(f"`{field}`" in text for field in public_fields(value))
     elif value is not hx.Integrator:
         assert signature == as_written(value)

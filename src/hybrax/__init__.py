@@ -25,8 +25,9 @@ from ._sensitivity.saltation import saltation
 from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
 from ._simulate.solution import Events, Solution, Stats
+from ._simulate.stepper import Stepper, StepperState, stepper
 from ._simulate.throw import SimulationError
-from ._solvers.runge_kutta import Integrator
+from ._solvers.integrator import Integrator
 from ._solvers.tableaus import RK4, Dopri8, Euler, Heun, Tsit5
 
 __all__ = [
@@ -54,6 +55,8 @@ __all__ = [
     "SimulationError",
     "Solution",
     "Stats",
+    "Stepper",
+    "StepperState",
     "Sweep",
     "SwitchedSystem",
     "Tsit5",
@@ -68,6 +71,7 @@ __all__ = [
     "saltation",
     "sensitivity",
     "simulate",
+    "stepper",
     "sweep",
 ]
 

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import hybrax as hx
 from hybrax._model import geometry, linalg
+from hybrax._model.binding import bind
 from hybrax._model.margins import margin
+from hybrax._relaxed.charts import GIVEN, Charts
 
 POINTS = np.random.default_rng(0).uniform(-3, 3, (100, 3))
 T, X, Y = POINTS.T
@@ -38,9 +41,11 @@ def test_extended_reset_is_the_papers_formula_for_a_plane_of_any_scale():
     random = np.random.default_rng(1)
     normal, arrival, b, x = random.normal(size=(4, 3))
     normal, A = normal / np.linalg.norm(normal), random.normal(size=(3, 3))
-    actual = geometry.extended_reset(
-        lambda t, x: 50 * (normal @ x - 0.2), lambda t, x: A @ x + b, arrival, 0.0, x, 0.01
-    )
+    guard = hx.Plane(50 * normal, 10.0)
+    edge = hx.Edge("a", "a", guard, hx.Affine(A, b), arrival=3 * arrival)
+    t, x, arrival = jnp.zeros(()), jnp.asarray(x), arrival / np.linalg.norm(arrival)
+    model = bind(hx.HybridSystem({"a": lambda t, x, u, p: x}, [edge]), x, None, None)
+    actual = Charts(model, jnp.array(0.01), x).extended_reset(jnp.int32(0), jnp.int32(GIVEN), t, x)
     depth = normal @ x - 0.2
     assert_allclose(actual, A @ (x - depth * normal) + b - arrival * (depth - 0.01), rtol=1e-13)
 
@@ -60,3 +65,21 @@ def test_pseudo_inverse_at_every_rank():
 def test_division_and_normalisation_by_zero_have_finite_gradients():
     assert jax.value_and_grad(linalg.divide, 1)(1.0, 0.0) == (0, 0)
     assert np.isfinite(jax.jit(jax.jacrev(linalg.unit))(jnp.zeros(2))).all()
+
+
+@pytest.mark.parametrize(
+    ("field", "flowing"),
+    [
+        (lambda x, p: jnp.array([x[1], 0, p]), [1, 0, 1]),
+        (lambda x, p: jnp.zeros(3).at[1].set(x[0]).at[2].add(1.0), [0, 1, 1]),
+        (lambda x, p: jnp.zeros_like(x).at[:2].set(-x[:2]), [1, 1, 0]),
+        (lambda x, p: -jnp.append(jnp.sin(x[:2]), 0 * x[2]), [1, 1, 0]),
+        (lambda x, p: x * np.array([0.0, 2.0, 0.0]), [0, 1, 0]),
+        (lambda x, p: jnp.where(x > 0, 1.0, 0.0), [1, 1, 1]),
+        (lambda x, p: jnp.zeros(3).at[jnp.argmax(x)].set(1.0), [1, 1, 1]),
+    ],
+)
+def test_states_whose_rate_is_always_zero(field, flowing):
+    system = hx.HybridSystem({"a": lambda t, x, u, p: field(x, p)})
+    found = jax.eval_shape(lambda p: bind(system, jnp.ones(3), p, None), 0.0).flowing
+    assert found == (tuple(map(bool, flowing)),)

@@ -34,7 +34,7 @@ def shot(t, mark):
 
 def test_further_rows_and_logs_are_joined():
     shots = jax.tree.map(lambda *leaves: np.stack(leaves), shot(0.25, 1), shot(0.75, 2))
-    joined = _joined(shots, np.float64(10), steps=4)
+    joined = _joined(shots, np.float64(10), steps=3)
     assert_array_equal(joined.ts, [10, 10.5, 11, 11.5, 12])
     assert_array_equal(joined.forces[:, 1, 0], [2, 1, 1, 2, 2])
     assert_array_equal(joined.notes.ts, [10.25, 11.75, np.inf])

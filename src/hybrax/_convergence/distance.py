@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._simulate.interpolation import Points, System, Trajectory, on_host, unrelaxed
+from .._simulate.arguments import System, unrelaxed
+from .._simulate.interpolation import Points, Trajectory, on_host
 from .._simulate.solution import Solution
 from .quotient import CHUNK, Front, Quotient
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from .._model.tolerances import negligible, rounding
 from .._model.traced import call_user
-from .._simulate.interpolation import Points, Trajectory, on_host, trajectory_of, unrelaxed
+from .._simulate.arguments import unrelaxed
+from .._simulate.interpolation import Points, Trajectory, on_host, trajectory_of
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .._simulate.throw import SimulationError

@@ -13,9 +13,9 @@ from jaxtyping import ArrayLike, PyTree
 from .._jax.arrays import is_traced
 from .._relaxed.relax import Relaxed, relax
 from .._simulate import arguments
-from .._simulate.interpolation import System
+from .._simulate.arguments import System
 from .._simulate.solution import Solution
-from .._solvers.runge_kutta import Integrator
+from .._solvers.integrator import Integrator
 from .._solvers.tableaus import RK4
 from .reference import Experiment, reference_for
 from .result import Sweep

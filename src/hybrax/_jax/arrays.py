@@ -23,6 +23,11 @@ def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def tangent_only(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return value - lax.stop_gradient(value)
+
+
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """One of two trees of the same shapes."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import equinox.internal
+import equinox
 import jax
 import jax.extend.core as jex
 import numpy as np
@@ -15,13 +15,21 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 T = TypeVar("T")
 
 Tracer = jax.core.Tracer
-unvmap_any = equinox.internal.unvmap_any  # As `jnp.any`, over the axes of every `vmap` too.
 ShapedArray = jax.core.ShapedArray
 Jaxpr, ClosedJaxpr, Literal, Var = jex.Jaxpr, jex.ClosedJaxpr, jex.Literal, jex.Var
 Zero, is_undefined_primal = ad.Zero, ad.is_undefined_primal
 jaxpr_as_fun = jex.jaxpr_as_fun
 eval_jaxpr = jax.core.eval_jaxpr
 jaxprs_in_params = jex.jaxprs_in_params
+
+
+@jax.custom_batching.custom_vmap
+def unvmap_any(flags: jax.Array) -> jax.Array:
+    """As `jnp.any`, over the axes of every `vmap` too."""
+    return flags.any()
+
+
+unvmap_any.def_vmap(lambda size, batched, flags: (unvmap_any(flags), False))
 
 
 def apply(equation: Any, *args: Any) -> list[Any]:

@@ -1,42 +1,42 @@
 """The state of the limit execution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.model import Index, Time, Vector
+from .._model.model import Index, Mode, Time, Vector
 
 Flags = Bool[Array, " slots"]
 Values = Float[Array, " slots"]
 
-# How the state stands to one guard.
+# The status of a guard. `event_iteration.py` has the table of transitions.
 FREE = 0  # Below it, so that it fires on the way up.
 ABOVE = 1  # Past it, having crossed while it was disabled.
 TRIAL = 2  # On it, and about to learn whether it can stay.
-HELD = 3  # Sliding or resting on it.
+ACTIVE = 3  # Sliding or resting on it.
 
 # Why the flow stopped, or NOTHING.
 NOTHING = 0
 CROSSED = 1  # A guard passed through zero.
 LEAPT = 2  # A guard leapt over zero, or was beyond it already.
-LET_GO = 3  # A held guard lets go, to the near side.
-PUSHED = 4  # A held guard lets go, to the far side.
+LET_GO = 3  # An active guard lets go, to the near side.
+PUSHED = 4  # An active guard lets go, to the far side.
 MUST_JUMP = 5  # What follows PUSHED, once the release is logged.
 OUTSIDE = 6  # The state left its domain.
 BROKE = 7  # The state or a guard became non-finite.
 
 
-class Contacts(NamedTuple):
-    """The discrete state: the mode, and the standing towards the guard in each of its slots.
+class ActiveSet(NamedTuple):
+    """The discrete state: the mode, and the status of the guard in each of its slots.
 
-    A guard on trial or held has a `partner`, the slot of the far mode that sends the state back.
+    A guard on trial or active has a `partner`, the slot of the far mode that sends the state back.
     It is `tangent` if the state is held by g̈ = 0 and not by ġ = 0, and an `impact` if the reset
     holds it and not the far field.
     """
 
-    mode: Array
+    mode: Mode
     status: Int[Array, " slots"]
     partner: Int[Array, " slots"]
     tangent: Flags
@@ -47,8 +47,20 @@ class Contacts(NamedTuple):
         """The guards that constrain the motion."""
         return self.status >= TRIAL
 
+    def packed(self) -> Int[Array, " codes"]:
+        """All of it as one vector, for the log."""
+        flags = 4 * self.tangent.astype(jnp.int32) + 8 * self.impact.astype(jnp.int32)
+        slots = self.status + flags + 16 * self.partner
+        return jnp.concatenate([self.mode.number[None], self.mode.signs, slots])
 
-class Instant(NamedTuple):
+    @staticmethod
+    def unpacked(codes: Any, signs: int) -> "ActiveSet":
+        """The inverse of `packed`, for a model with so many `signs`."""
+        mode, slots = Mode(codes[0], codes[1 : 1 + signs]), codes[1 + signs :]
+        return ActiveSet(mode, slots % 4, slots // 16, slots & 4 > 0, slots & 8 > 0)
+
+
+class Iteration(NamedTuple):
     """What is remembered while the events of one instant are worked through."""
 
     cause: Index
@@ -62,26 +74,27 @@ class Instant(NamedTuple):
     entering: Index  # The slot whose sliding or rest is still to be logged, or −1.
 
     @staticmethod
-    def new(slots: int, dtype: jnp.dtype, cause: Array, slot: Array) -> "Instant":
+    def new(slots: int, dtype: jnp.dtype, cause: Array, slot: Array) -> "Iteration":
         """The instant at which the flow has stopped."""
         no, zero, speed = jnp.array(False), jnp.int32(0), jnp.zeros((), dtype)
         spent = jnp.zeros(slots, bool)
-        return Instant(cause, slot, no, spent, zero, zero, speed, speed, jnp.int32(-1))
+        return Iteration(cause, slot, no, spent, zero, zero, speed, speed, jnp.int32(-1))
 
 
-class State(eqx.Module):
-    """The limit execution alternates between flowing and `settling` the events of an instant."""
+class LimitState(eqx.Module):
+    """The limit execution alternates between flowing and `iterating` the events of an instant."""
 
     t: Time
     x: Vector
-    contacts: Contacts
-    instant: Instant
-    settling: Bool[Array, ""]
+    active_set: ActiveSet
+    iteration: Iteration
+    iterating: Bool[Array, ""]
     arrived: Bool[Array, ""]  # The flow reached its target, and nothing has happened since.
     size: Vector  # The largest magnitude of each state so far.
-    speeds: Float[Array, " edges"]  # ġ at the last jump on each edge.
+    speeds: Float[Array, " guards"]  # ġ at the last jump from each guard.
+    multipliers: Values | None  # Kept for the solution, if the state can slide.
     recent_jumps: Index  # In this step.
     slack: Float[Array, ""]  # Widens the tolerance of guards that integration error crosses.
     result: Index
-    culprit: Index
-    accomplice: Index
+    failed_edge: Index
+    second_edge: Index

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from .controls import Piecewise
 from .margins import margin, seams
-from .model import END, HybridModel, Index, Model, SwitchedModel, Time, Vector
-from .systems import HybridSystem, SwitchedSystem
+from .model import END, BoundEdge, Index, Model, Surfaces, Time, Vector
+from .systems import Edge, HybridSystem, SwitchedSystem
 from .traced import Traced, call_user
 
 
@@ -29,41 +29,19 @@ class _Binder:
         self.t = jax.ShapeDtypeStruct((), x.dtype)
         self.piece = jax.ShapeDtypeStruct((), jnp.int32)
 
-    def hybrid(self, system: HybridSystem) -> HybridModel:
-        edges = list(zip(system.edges, system.edge_names, strict=True))
-        number = {name: index for index, name in enumerate(system.mode_names)}
-        n = self.x.shape
-
-        def each(role: str, shape: tuple[int, ...]) -> tuple[Any, ...]:
-            return tuple(
-                self.of_state(f"The {role} of edge {name!r}", getattr(edge, role), shape)
-                for edge, name in edges
-            )
-
+    def hybrid(self, system: HybridSystem) -> Model:
         for name, domain in system.domains.items():
-            if domain.A.shape[1:] != n:
+            if domain.A.shape[1:] != self.x.shape:
                 raise ValueError(
                     f"The domain of mode {name!r} has {domain.A.shape[1]} columns, but the state "
-                    f"has {n[0]} entries."
+                    f"has {self.x.size} entries."
                 )
-        guards = each("guard", ())
-        return HybridModel(
-            fields=tuple(
-                self.field(f"The field of mode {k!r}", f) for k, f in system.modes.items()
-            ),
-            guards=guards,
-            seams=tuple(map(self.seams, guards)),
-            resets=each("reset", n),
-            enabled=tuple(self.condition(name, edge.enabled) for edge, name in edges),
-            arrivals=each("arrival", n),
-            domains=system.polytopes,
-            sources=tuple(number[edge.source] for edge in system.edges),
-            targets=tuple(END if e.target is None else number[e.target] for e in system.edges),
-            mode_names=system.mode_names,
-            edge_names=system.edge_names,
-        )
+        modes, names = system.mode_names, system.edge_names
+        edges = tuple(self.edge(*pair, modes) for pair in zip(system.edges, names, strict=True))
+        fields = tuple(self.field(f"The field of mode {k!r}", f) for k, f in system.modes.items())
+        return Model(fields, edges, None, system.polytopes, self.flowing(fields), modes, names)
 
-    def switched(self, system: SwitchedSystem) -> SwitchedModel:
+    def switched(self, system: SwitchedSystem) -> Model:
         def surfaces(t: Time, x: Vector) -> Array:
             values = call_user("surfaces", system.surfaces, t=t, x=x, p=self.params)
             values = jnp.atleast_1d(self.numbers("surfaces", values))
@@ -71,31 +49,51 @@ class _Binder:
                 raise ValueError(f"surfaces must return a vector, but returned {values.shape}.")
             return values
 
-        traced = Traced(surfaces, self.t, self.x)
-        signs = jax.eval_shape(traced, self.t, self.x)
-        field = self.field("The field", system.field, signs)
-        return SwitchedModel(field, traced, self.seams(traced), signs.size, self.x.size)
+        traced = Traced(surfaces, self.t, self.x).differentiable("surfaces")
+        count = traced.result.size
+        fields = (self.field("The field", system.field, count),)
+        names = tuple(f"surface {index}" for index in range(count))
+        bound = Surfaces(traced, self.seams(traced), count)
+        return Model(fields, (), bound, (None,), self.flowing(fields), ("switched",), names)
 
-    def field(self, what: str, function: Callable[..., Any], *signs: Any) -> Traced:
-        def field(t: Time, x: Vector, piece: Index, *s: Array) -> Array:
+    def edge(self, edge: Edge, name: str, modes: tuple[str, ...]) -> BoundEdge:
+        def traced(role: str, shape: tuple[int, ...], *index: Any) -> Any:
+            what, function = f"The {role} of edge {name!r}", getattr(edge, role)
+
+            def checked(t: Time, x: Vector, *i: Index) -> Array:
+                if not callable(function):
+                    return self.shaped(what, function, shape)
+                return self.shaped(what, call_user(what, function, t=t, x=x, p=self.params), shape)
+
+            return None if function is None else Traced(checked, self.t, self.x, *index)
+
+        guards = traced("guard", ()).differentiable(f"The guard of edge {name!r}")
+        return BoundEdge(
+            guards=guards,
+            reset=traced("reset", self.x.shape, self.piece),
+            enabled=self.condition(name, edge.enabled),
+            arrival=traced("arrival", self.x.shape),
+            seams=self.seams(guards),
+            source=modes.index(edge.source),
+            target=END if edge.target is None else modes.index(edge.target),
+            width=1,
+        )
+
+    def field(self, what: str, function: Callable[..., Any], signs: int = 0) -> Traced:
+        def field(t: Time, x: Vector, piece: Index, s: Array) -> Array:
             args = {"t": t, "x": x, "u": self.input(t, x, piece), "p": self.params}
-            value = call_user(what, function, **args, **dict(zip("s", s, strict=False)))
+            value = call_user(what, function, **args, **({"s": s} if signs else {}))
             return self.shaped(what, value, x.shape)
 
-        return Traced(field, self.t, self.x, self.piece, *signs)
+        return Traced(field, self.t, self.x, self.piece, self.x.update(shape=(signs,)))
+
+    def flowing(self, fields: tuple[Traced, ...]) -> tuple[tuple[bool, ...], ...]:
+        return tuple(tuple(not zero for zero in field.zeros) for field in fields)
 
     def input(self, t: Time, x: Vector, piece: Index) -> Any:
         if isinstance(self.control, Piecewise):
             return self.control.on_piece(piece, t).astype(x.dtype)
         return None if self.control is None else call_user("control", self.control, t=t, x=x)
-
-    def of_state(self, what: str, function: Any, shape: tuple[int, ...]) -> Traced | None:
-        def checked(t: Time, x: Vector) -> Array:
-            if callable(function):
-                return self.shaped(what, call_user(what, function, t=t, x=x, p=self.params), shape)
-            return self.shaped(what, function, shape)
-
-        return None if function is None else Traced(checked, self.t, self.x)
 
     def condition(self, edge: str, function: Callable[..., Any] | None) -> Traced | None:
         what = f"The enabled condition of edge {edge!r}"
@@ -116,7 +114,7 @@ class _Binder:
 
     def seams(self, guard: Traced) -> Traced | None:
         traced = Traced(lambda t, x: seams(guard, t, x), self.t, self.x)
-        return traced if jax.eval_shape(traced, self.t, self.x).size else None
+        return traced if traced.result.size else None
 
     def numbers(self, what: str, value: Any) -> Array:
         try:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._jax.arrays import is_traced
 from .shapes import real_array
 
 
@@ -43,7 +44,7 @@ class Piecewise(eqx.Module):
             )
         if len(ts) - len(values) not in extra_times:
             raise ValueError(f"{name}: got {len(ts)} times for {len(values)} values. {rule}")
-        if not isinstance(ts, jax.core.Tracer) and not np.all(np.diff(ts) >= 0):
+        if not is_traced(ts) and not np.all(np.diff(ts) >= 0):
             raise ValueError(f"{name}: ts must be in increasing order.")
 
 

@@ -5,15 +5,16 @@ from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .model import Index, Time, Vector
+from .model import Index, Mode, Time, Vector
 
 
 class Point(eqx.Module):
     """The part of an execution's state that is saved.
 
-    `signs` is None except for a `SwitchedSystem`, whose `mode` is always 0.
+    `signs` is None without surfaces. `weights` has, for each slot and then each surface, the share
+    of the far field in a slide along it, and is None if there can be none.
     """
 
     t: Time
@@ -21,33 +22,40 @@ class Point(eqx.Module):
     mode: Index
     on_guard: Bool[Array, ""]
     signs: Float[Array, " surfaces"] | None = None
+    weights: Float[Array, " slots"] | None = None
 
 
 class Entry(eqx.Module):
-    """One entry of the event log. A `kind` of −1 means that nothing happened."""
+    """One entry of the event log. A `kind` of −1 means that nothing happened.
+
+    `discrete` has a row for each side of the event: the mode, the signs, and whatever else the
+    execution needs to take up its motion there.
+    """
 
     t: Time
     kind: Index
-    edge: Index
+    guard: Index
     before: Vector
     after: Vector
+    discrete: Int[Array, "2 codes"]
 
     @staticmethod
-    def nothing(x: Vector) -> "Entry":
+    def nothing(x: Vector, codes: int) -> "Entry":
         """The entry that fills the unused part of a log."""
-        zeros = jnp.zeros(x.shape, x.dtype)
-        return Entry(jnp.full((), jnp.inf, x.dtype), jnp.int32(-1), jnp.int32(-1), zeros, zeros)
+        zeros, none = jnp.zeros(x.shape, x.dtype), jnp.int32(-1)
+        never = jnp.full((), jnp.inf, x.dtype)
+        return Entry(never, none, none, zeros, zeros, jnp.zeros((2, codes), jnp.int32))
 
 
-class Gear(Protocol):
+class FastPath(Protocol):
     """A kind of cheap step, for the driver to repeat in a tight loop. A `memo` is whatever one
     step hands to the next.
     """
 
-    def engage(self, state: Any, piece: Index) -> tuple[Any, Bool[Array, ""]]:
-        """The first memo, and whether `glide` is worth trying."""
+    def begin(self, state: Any, piece: Index) -> tuple[Any, Bool[Array, ""]]:
+        """The first memo, and whether `step` is worth trying."""
 
-    def glide(
+    def step(
         self, state: Any, memo: Any, target: Time, piece: Index, /
     ) -> tuple[Any, Any, Bool[Array, ""]]:
         """A step to `target`, its memo, and whether it equals an `advance` without an event."""
@@ -56,15 +64,20 @@ class Gear(Protocol):
 class Execution(eqx.Module):
     """A way to run a model, as a state machine. All its leaves are arrays.
 
-    A state is any tree of arrays with three int32 attributes: `result` (SUCCESS while running),
-    `culprit` (the edge to blame for it, or −1) and `accomplice` (a second such edge, or −1).
+    A state is any tree of arrays with the time `t`, and three integers: `result` (SUCCESS while
+    running), `failed_edge` (the guard to blame for it, or −1) and `second_edge` (another, or −1).
     `piece` is the piece of the control, which the driver never lets a step straddle. `order` is
     the number of derivatives that will be taken; it must not change the values.
     """
 
+    @property
     @abc.abstractmethod
-    def start(self, t: Time, x: Vector, mode: Array) -> Any:
-        """The first state. For a `SwitchedSystem`, `mode` has the signs taken on a surface."""
+    def codes(self) -> int:
+        """The length of a row of `Entry.discrete`."""
+
+    @abc.abstractmethod
+    def start(self, t: Time, x: Vector, mode: Mode) -> Any:
+        """The first state. The signs of `mode` are those taken on surfaces that are zero."""
 
     @abc.abstractmethod
     def point(self, state: Any) -> Point:
@@ -72,19 +85,24 @@ class Execution(eqx.Module):
 
     @abc.abstractmethod
     def advance(
-        self, state: Any, target: Time, piece: Index, order: int
+        self, state: Any, target: Time, piece: Index, order: int, early: Any
     ) -> tuple[Any, Entry, Bool[Array, ""]]:
         """Moves towards `target`, at most a step away, with at most one event.
 
         Returns the new state, the event, and whether `target` is reached with nothing left to do
         there. It is called again with the same target until then. It must support reverse mode.
+        An `early` target is a breakpoint at the start, which comes before the events there.
         """
 
     @abc.abstractmethod
     def sample(self, state: Any, t: Time, piece: Index, order: int) -> Point:
         """Dense output, at a time that the `advance` from `state` passes."""
 
-    def gears(self, order: int) -> tuple[Gear, ...]:
+    def moved(self, state: Any, x: Vector) -> Any:
+        """`state` after `x` has been set from outside, as if by a reset."""
+        raise NotImplementedError
+
+    def fast_paths(self, order: int) -> tuple[FastPath, ...]:
         """The kinds of cheap step. Each gets its own loop, which is faster than a branch."""
         return ()
 

@@ -24,17 +24,6 @@ def depth_and_normal(guard: OfState, t: Time, x: Vector) -> tuple[Float[Array, "
     return divide(value, jnp.sum(gradient * normal)), normal
 
 
-def extended_reset(
-    guard: OfState, reset: OfState, arrival: Vector, t: Time, x: Vector, width: Array | float = 0.0
-) -> Vector:
-    """R̄^ε(x) = R(P x) − ĥ (g − ε): the reset, continued to states off the guard.
-
-    P projects on the guard, g is the distance beyond it, ĥ is `arrival` and ε is `width`.
-    """
-    depth, normal = depth_and_normal(guard, t, x)
-    return reset(t, x - depth * normal) - arrival * (depth - width)
-
-
 def linearise(function: OfState, t: Time, x: Vector) -> tuple[Array, Array, Array]:
     """The value of a vector-valued `function`, its derivative in time, and its Jacobian."""
 

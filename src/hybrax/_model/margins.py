@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
+
+from .._jax.internals import Literal, apply
 
 
 def margin(condition: Callable[..., Array], t: Array, x: Array) -> Array:
@@ -45,7 +46,7 @@ def _evaluate(closed: Any, args: Sequence[Pair], dtype: Any, found: list[Array])
     known |= {v: (c, None) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
 
     def read(variable: Any) -> Pair:
-        return (variable.val, None) if isinstance(variable, jex.Literal) else known[variable]
+        return (variable.val, None) if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
         inputs = [read(variable) for variable in equation.invars]
@@ -53,12 +54,8 @@ def _evaluate(closed: Any, args: Sequence[Pair], dtype: Any, found: list[Array])
             outputs = _evaluate(equation.params["jaxpr"], inputs, dtype, found)
         else:
             found += _seam_of(equation, [value for value, _ in inputs])
-            params = equation.primitive.get_bind_params(equation.params)
-            result = equation.primitive.bind(*(value for value, _ in inputs), **params)
-            if equation.primitive.multiple_results:
-                outputs = [(value, None) for value in result]
-            else:
-                outputs = [(result, _margin_of(equation, inputs, result, dtype))]
+            results = apply(equation, *(value for value, _ in inputs))
+            outputs = [(value, _margin_of(equation, inputs, value, dtype)) for value in results]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 

@@ -1,7 +1,7 @@
-"""A system bound to its parameters and control: checked, traced, and indexed by number."""
+"""The one model to which every system is lowered: checked, traced, and indexed by number."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._jax.arrays import at
 from .shapes import Polytope
 from .traced import Traced
 
@@ -31,7 +32,7 @@ def lookup(table: Any, *index: Array) -> Array:
         return jnp.asarray(table[(0,) * len(index)])
     entry = jnp.asarray(table)
     for i in index:
-        entry = lax.dynamic_index_in_dim(entry, i, keepdims=False, allow_negative_indices=False)
+        entry = at(entry, i)
     return entry
 
 
@@ -42,35 +43,79 @@ def choose(index: Index, branches: Sequence[Callable[..., Any]], *args: Any) -> 
     return lax.switch(index, [lambda *a, branch=branch: branch(*a) for branch in branches], *args)
 
 
-class HybridModel(eqx.Module):
-    """A `HybridSystem` as the executions see it.
+class Mode(NamedTuple):
+    """The discrete state: the number of the mode, and the side, ±1, of each surface."""
 
-    Fields take `(t, x, piece)`, where `piece` is the piece of the control. The rest take `(t, x)`.
-    `enabled` holds margins, positive where the condition holds, and `seams` the functions at whose
-    zeros a guard can leap. The edges that leave a mode fill its *slots*, in list order, so the
-    work on a step does not grow with the number of modes.
+    number: Index
+    signs: Int[Array, " surfaces"]
+
+
+class BoundEdge(eqx.Module):
+    """An edge with `width` guards. Its reset takes `(t, x, i)`, and the rest `(t, x)`.
+
+    `enabled` gives margins, positive where the condition holds, and `seams` the functions at whose
+    zeros a guard can leap.
+    """
+
+    guards: Traced
+    reset: Traced | None
+    enabled: Traced | None
+    arrival: Traced | None
+    seams: Traced | None
+    source: int = eqx.field(static=True)
+    target: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+
+class Surfaces(eqx.Module):
+    """The `count` functions of `(t, x)` whose signs the field reads."""
+
+    values: Traced
+    seams: Traced | None
+    count: int = eqx.field(static=True)
+
+
+class Model(eqx.Module):
+    """A system as the executions see it.
+
+    Fields take `(t, x, piece, signs)`, where `piece` is the piece of the control. The *guards* are
+    numbered through all edges, and the surfaces follow. Those that leave a mode fill its *slots*,
+    in order, so the work on a step does not grow with the number of modes. `flowing` marks, for
+    each mode, the states whose rate is not always zero.
     """
 
     fields: tuple[Traced, ...]
-    guards: tuple[Traced, ...]
-    resets: tuple[Traced | None, ...]
-    enabled: tuple[Traced | None, ...]
-    arrivals: tuple[Traced | None, ...]
-    seams: tuple[Traced | None, ...]
+    edges: tuple[BoundEdge, ...]
+    surfaces: Surfaces | None
     domains: tuple[Polytope | None, ...]
-    sources: tuple[int, ...] = eqx.field(static=True)
-    targets: tuple[int, ...] = eqx.field(static=True)
+    flowing: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     mode_names: tuple[str, ...] = eqx.field(static=True)
     edge_names: tuple[str, ...] = eqx.field(static=True)
 
-    def leaving(self, mode: int) -> list[int]:
+    def leaving(self, mode: int) -> list[BoundEdge]:
         """The edges that leave `mode`."""
-        return [edge for edge, source in enumerate(self.sources) if source == mode]
+        return [edge for edge in self.edges if edge.source == mode]
+
+    def returns(self, edge: BoundEdge) -> list[BoundEdge]:
+        """The edges with another guard that leads from the target of `edge` back to its source."""
+        back = (other for other in self.leaving(edge.target) if other.target == edge.source)
+        return [other for other in back if other is not edge or edge.width > 1]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The edge of each guard."""
+        return np.repeat(np.arange(len(self.edges)), np.array([e.width for e in self.edges], int))
+
+    @property
+    def signs(self) -> int:
+        """The number of surfaces."""
+        return 0 if self.surfaces is None else self.surfaces.count
 
     @property
     def slots(self) -> int:
-        """The most edges that leave any one mode, and at least one."""
-        return max(1, *(len(self.leaving(mode)) for mode in range(len(self.fields))))
+        """The most guards that leave any one mode. Without surfaces it is at least one."""
+        widths = (sum(e.width for e in self.leaving(mode)) for mode in range(len(self.fields)))
+        return max(int(self.signs == 0), *widths)
 
     @property
     def faces(self) -> int:
@@ -78,55 +123,98 @@ class HybridModel(eqx.Module):
         return max(0 if domain is None else len(domain.b) for domain in self.domains)
 
     @property
+    def size(self) -> int:
+        """The operations of the fields, guards and surfaces."""
+        surfaces = [] if self.surfaces is None else [self.surfaces.values]
+        return sum(f.size for f in (*self.fields, *surfaces, *(e.guards for e in self.edges)))
+
+    @property
     def light(self) -> bool:
         """See `LIGHT`."""
-        return sum(callback.size for callback in (*self.fields, *self.guards)) <= LIGHT
+        return self.size <= LIGHT
 
-    def slot_table(self, values: Sequence[Any], padding: Any) -> np.ndarray:
-        """One value for each edge, arranged by mode and slot."""
-        rows = [[values[e] for e in self.leaving(mode)] for mode in range(len(self.fields))]
-        return np.array([row + [padding] * (self.slots - len(row)) for row in rows])
+    def slot_table(self, values: Any, padding: Any) -> np.ndarray:
+        """One value for each guard, arranged by mode and slot."""
+        sources = np.array([edge.source for edge in self.edges], int)[self.owners]
+        table = np.full((len(self.fields), self.slots), padding)
+        for mode, row in enumerate(table):
+            row[: np.sum(sources == mode)] = np.asarray(values)[sources == mode]
+        return table
 
-    def edges_of(self, mode: Index) -> Int[Array, " slots"]:
-        """The edge in each slot of `mode`, or −1."""
-        return lookup(self.slot_table(range(len(self.guards)), -1), mode)
+    def per_guard(self, read: Callable[[BoundEdge], Any]) -> np.ndarray:
+        """`read` of the edge of each guard."""
+        return np.array([read(edge) for edge in self.edges])[self.owners]
 
-    def field(self, mode: Index, t: Time, x: Vector, piece: Index) -> Vector:
+    def of_guard(self, read: Callable[[BoundEdge], Any], guard: Index) -> Array:
+        """`read` of the edge of one guard."""
+        return lookup(self.per_guard(read) if self.edges else [False], guard)
+
+    def on_edge(self, guard: Index, function: Callable[[BoundEdge, Index], Any]) -> Any:
+        """Runs `function` on the edge of `guard`, and the place of `guard` in it."""
+        owners = self.owners
+        if len(owners) == len(self.edges):
+            owner, i = guard, jnp.int32(0)
+        else:
+            places = np.arange(len(owners)) - np.searchsorted(owners, owners)
+            owner, i = lookup(owners, guard), lookup(places, guard)
+        return choose(owner, [lambda edge=edge: function(edge, i) for edge in self.edges])
+
+    def guards_of(self, mode: Index) -> Int[Array, " slots"]:
+        """The guard in each slot of `mode`, or −1."""
+        return lookup(self.slot_table(np.arange(len(self.owners)), -1), mode)
+
+    def sided(self, mode: Mode, t: Time, x: Vector) -> Mode:
+        """`mode` with the signs of the surfaces at a point. Those that are zero keep theirs."""
+        if self.surfaces is None:
+            return mode
+        values = self.surfaces.values(t, x)
+        signs = jnp.where(values == 0, mode.signs, jnp.where(values < 0, -1, 1))
+        return mode._replace(signs=signs.astype(jnp.int32))
+
+    def field(self, mode: Index, t: Time, x: Vector, piece: Index, signs: Any = None) -> Vector:
         """The field of `mode`."""
-        return choose(mode, self.fields, t, x, piece)
+        return choose(mode, self.fields, t, x, piece, x[:0] if signs is None else signs)
+
+    def guard(self, guard: Index, t: Time, x: Vector) -> Float[Array, ""]:
+        """The value of one guard."""
+        if not self.edges:
+            return -jnp.ones_like(t)
+        return self.on_edge(guard, lambda edge, i: at(edge.guards(t, x).ravel(), i))
 
     def guard_values(self, mode: Index, t: Time, x: Vector) -> Float[Array, " slots"]:
         """The guard in each slot of `mode`. Empty slots read −1."""
-        return self._by_slot(mode, lambda edge, _: self.guards[edge](t, x), -1, x.dtype)
+        return self.by_slot(mode, lambda edge, _: edge.guards(t, x), -1, x.dtype)
 
-    def enabled_margins(
-        self, mode: Index, t: Time, xs: Float[Array, "slots n"]
-    ) -> Float[Array, " slots"]:
-        """The margin of the condition in each slot of `mode`, each at its own state."""
+    def enabled(self, mode: Index, t: Time, xs: Array) -> Float[Array, " slots"]:
+        """The margin of the condition in each slot of `mode`, at one state or each at its own."""
 
-        def value(edge: int, slot: int) -> Array:
-            condition = self.enabled[edge]
-            return jnp.ones((), xs.dtype) if condition is None else condition(t, xs[slot])
+        def margins(edge: BoundEdge, slot: int) -> Array:
+            if edge.enabled is None:
+                return jnp.ones(edge.width, xs.dtype)
+            if xs.ndim == 1 or edge.width == 1:
+                return edge.enabled(t, xs if xs.ndim == 1 else xs[slot])
+            every = jax.vmap(edge.enabled, (None, 0))(t, xs[slot : slot + edge.width])
+            return jnp.sum(jnp.where(np.eye(edge.width, dtype=bool), every, 0), 0)
 
-        return self._by_slot(mode, value, 1, xs.dtype)
+        return self.by_slot(mode, margins, 1, xs.dtype)
 
     def seam_values(self, mode: Index, t: Time, x: Vector) -> Array:
-        """The seams of the guards of `mode`, padded with ones."""
+        """The seams of the surfaces and of the guards of `mode`, padded with ones."""
 
         def row(mode: int) -> Array:
-            found = [self.seams[edge] for edge in self.leaving(mode)]
-            return jnp.concatenate([x[:0], *(seams(t, x) for seams in found if seams is not None)])
+            owners: list[Any] = [*self.leaving(mode), self.surfaces]
+            return jnp.concatenate([x[:0], *(o.seams(t, x) for o in owners if o and o.seams)])
 
         modes = range(len(self.fields))
         most = max(jax.eval_shape(lambda j=j: row(j)).size for j in modes)
         ones = jnp.ones(most, x.dtype)
         return choose(mode, [lambda j=j: jnp.concatenate([row(j), ones])[:most] for j in modes])
 
-    def reset(self, edge: Index, t: Time, x: Vector) -> Vector:
-        """The reset of `edge`."""
-        if all(reset is None for reset in self.resets):
+    def reset(self, guard: Index, t: Time, x: Vector) -> Vector:
+        """The reset that `guard` fires."""
+        if all(edge.reset is None for edge in self.edges):
             return x
-        return choose(edge, [reset or (lambda t, x: x) for reset in self.resets], t, x)
+        return self.on_edge(guard, lambda edge, i: x if edge.reset is None else edge.reset(t, x, i))
 
     def outside(self, mode: Index, x: Vector) -> Float[Array, " faces"]:
         """How far `x` lies beyond each face of the domain of `mode`. Missing faces read −1."""
@@ -137,39 +225,15 @@ class HybridModel(eqx.Module):
 
         return choose(mode, [lambda domain=domain: excess(domain) for domain in self.domains])
 
-    def _by_slot(
-        self, mode: Index, value: Callable[[int, int], Array], padding: float, dtype: Any
-    ) -> Array:
+    def by_slot(
+        self, mode: Index, values: Callable[[BoundEdge, int], Array], padding: float, dtype: Any
+    ) -> Float[Array, " slots"]:
+        """`values` of each edge that leaves `mode`, and of its first slot, joined."""
+
         def row(mode: int) -> Array:
-            values = [value(edge, slot) for slot, edge in enumerate(self.leaving(mode))]
-            return jnp.stack(values + [jnp.full((), padding, dtype)] * (self.slots - len(values)))
+            edges = self.leaving(mode)
+            starts = np.cumsum([0, *(edge.width for edge in edges)]).tolist()
+            parts = [values(*pair).ravel() for pair in zip(edges, starts, strict=False)]
+            return jnp.concatenate([*parts, jnp.full(self.slots - starts[-1], padding, dtype)])
 
         return choose(mode, [lambda j=j: row(j) for j in range(len(self.fields))])
-
-
-class SwitchedModel(eqx.Module):
-    """A `SwitchedSystem` as the executions see it: `field(t, x, piece, s)` and `surfaces(t, x)`."""
-
-    field: Traced
-    surfaces: Traced
-    seams: Traced | None
-    slots: int = eqx.field(static=True)
-    states: int = eqx.field(static=True)
-
-    @property
-    def light(self) -> bool:
-        """See `LIGHT`."""
-        return self.field.size + self.surfaces.size <= LIGHT
-
-    @property
-    def mode_names(self) -> tuple[str, ...]:
-        """It has one mode. The signs say which side of each surface the state is on."""
-        return ("switched",)
-
-    @property
-    def edge_names(self) -> tuple[str, ...]:
-        """Surfaces stand in for edges."""
-        return tuple(f"surface {index}" for index in range(self.slots))
-
-
-Model = HybridModel | SwitchedModel

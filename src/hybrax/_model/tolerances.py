@@ -8,10 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-
-def epsilon(like: Any) -> float:
-    """The spacing of floats of the dtype of `like`."""
-    return float(jnp.finfo(like.dtype).eps)
+from .._jax.arrays import epsilon
 
 
 def rounding(like: Any) -> float:

@@ -4,58 +4,77 @@ The kernel traces the solver again for each derivative asked of it, after the ca
 have gone. So each callback becomes a jaxpr, and the tracers it read become explicit leaves.
 """
 
-import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend.core as jex
 from jaxtyping import Array
+
+from .._jax.arrays import is_traced
+from .._jax.internals import checked_indices, equations, eval_jaxpr, jaxprs_in_params
+from .zeros import always_zero
+
+# The operations that may lack a derivative in one mode of autodiff, or in both.
+OPAQUE = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
 
 
 class Traced(eqx.Module):
     """A function of arrays that returns one array, and holds every tracer it reads as a leaf."""
 
     evaluate: Callable[..., Array] = eqx.field(static=True)
+    examples: tuple[Any, ...] = eqx.field(static=True)
+    result: jax.ShapeDtypeStruct = eqx.field(static=True)
     size: int = eqx.field(static=True)  # Its operations, as a measure of the code it compiles to.
+    opaque: bool = eqx.field(static=True)
+    zeros: tuple[bool, ...] = eqx.field(static=True)  # The entries that are always zero.
     tracers: tuple[Array, ...]
 
     def __init__(self, function: Callable[..., Array], *examples: Any) -> None:
-        closed = jax.make_jaxpr(function)(*examples)
+        closed, self.result = jax.make_jaxpr(function, return_shape=True)(*examples)
         jaxpr = closed.jaxpr
-        known = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        known = [None if is_traced(c) else c for c in closed.consts]
 
         def evaluate(tracers: tuple[Array, ...], *args: Array) -> Array:
             supply = iter(tracers)
             constants = [next(supply) if value is None else value for value in known]
-            return jax.core.eval_jaxpr(jaxpr, constants, *args)[0]
+            return eval_jaxpr(jaxpr, constants, *args)[0]
 
         # Under `jit`, JAX reuses each derivative of the callback wherever the solver needs it.
-        self.evaluate = jax.jit(evaluate)
+        self.evaluate, self.examples = jax.jit(evaluate), examples
         self.size = _operations(jaxpr)
-        self.tracers = tuple(c for c in closed.consts if isinstance(c, jax.core.Tracer))
+        self.opaque = any(equation.primitive.name in OPAQUE for equation in equations(jaxpr))
+        self.zeros = tuple(always_zero(jaxpr, known).ravel().tolist())
+        self.tracers = tuple(c for c in closed.consts if is_traced(c))
 
     def __call__(self, *args: Array) -> Array:
         return self.evaluate(self.tracers, *args)
 
+    def allows(self, jacobian: Callable[..., Any]) -> bool:
+        """Whether `jacfwd` or `jacrev` can differentiate it in its first two arguments."""
+        try:
+            if self.opaque:
+                closed = jax.make_jaxpr(jacobian(self.__call__, (0, 1)))(*self.examples)
+                # Forward mode through a `custom_vjp` fails only when it is compiled.
+                return all(e.primitive.name != "custom_lin" for e in equations(closed.jaxpr))
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
+
+    def differentiable(self, what: str, use: str = "to locate events") -> "Traced":
+        """Itself, if it has a derivative in both modes."""
+        if not (self.allows(jax.jacfwd) and self.allows(jax.jacrev)):
+            raise TypeError(
+                f"{what} cannot be differentiated, and hybrax needs its derivative {use}. Write "
+                "it with jax.numpy, or give it a jax.custom_jvp."
+            )
+        return self
+
 
 def _operations(jaxpr: Any) -> int:
-    inner = (jex.jaxprs_in_params(equation.params) for equation in jaxpr.eqns)
+    inner = (jaxprs_in_params(equation.params) for equation in jaxpr.eqns)
     return sum(max(1, sum(map(_operations, jaxprs))) for jaxprs in inner)
-
-
-def _checked_indices() -> contextlib.AbstractContextManager[Any]:
-    """Makes x[2] of two states an error, where JAX would silently read x[1].
-
-    The option is public, but the switch that sets it for one thread is not, so it may go away.
-    """
-    try:
-        from jax._src.config import check_static_indices
-    except ImportError:
-        return contextlib.nullcontext()
-    return check_static_indices(True)
 
 
 def call_user(what: str, function: Callable[..., Any], **args: Any) -> Any:
@@ -71,7 +90,7 @@ def call_user(what: str, function: Callable[..., Any], **args: Any) -> Any:
     except TypeError as error:
         raise TypeError(f"{what} must take the arguments {signature}: {error}.") from None
     try:
-        with _checked_indices():
+        with checked_indices():
             return function(*args.values())
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(

@@ -12,9 +12,9 @@ from jaxtyping import ArrayLike, PyTree
 from .._jax.arrays import is_traced
 from .._model.systems import SwitchedSystem
 from .._relaxed.relax import Relaxed
-from .._simulate.arguments import count
-from .._simulate.interpolation import System, map_rows, positive, unrelaxed
-from .._solvers.runge_kutta import Integrator
+from .._simulate.arguments import System, count, positive, unrelaxed
+from .._simulate.interpolation import map_rows
+from .._solvers.integrator import Integrator
 from .._solvers.tableaus import RK4
 from . import homotopy
 from .arguments import checked_problem

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.compiled import compiled
 from .._model.controls import PiecewiseConstant
 from .._model.traced import call_user
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
-from .._solvers.runge_kutta import Integrator
+from .._solvers.integrator import Integrator
 from .path_constraint import PathValues, along, node_times
 from .running_cost import Function, with_running_cost
 from .variables import Flat, Variables
@@ -138,10 +139,9 @@ class ControlProblem(eqx.Module):
         if not path.size:
             return Layout(terminal.size, 0, 0)
         # The rows depend on the size of the event log. The first trace names any fault in the
-        # user's own system, and both are reused by the search.
+        # user's own system.
         jax.eval_shape(lambda: self.solution(guess))
-        h = jnp.asarray(self.h).astype(guess.dtype)
-        (_, rows), _ = jax.eval_shape(lambda z, h: self.measure(z, h, None), guess, h)
+        rows = jax.eval_shape(lambda: _rows(self))
         return Layout(terminal.size, path.size, (rows.size - terminal.size) // path.size)
 
     def measure(
@@ -213,3 +213,9 @@ class ControlProblem(eqx.Module):
         if value.size != 1:
             raise ValueError(f"{name} must return a scalar, but returned shape {value.shape}.")
         return value.astype(dtype).reshape(())
+
+
+@compiled
+def _rows(problem: ControlProblem) -> Rows:
+    guess = problem.variables.guess
+    return problem.measure(guess, jnp.asarray(problem.h).astype(guess.dtype), None)[0][1]

@@ -12,7 +12,8 @@ from .._jax.compiled import compiled
 from .._model.linalg import divide
 from .._model.systems import Edge, HybridSystem, SwitchedSystem
 from .._simulate import arguments
-from .._simulate.interpolation import System, positive, scalar_guard, unrelaxed
+from .._simulate.arguments import System, positive, unrelaxed
+from .._simulate.interpolation import scalar_guard
 from .arrays import Arr, library, take, to_host
 from .search import seeded
 from .section import Guess

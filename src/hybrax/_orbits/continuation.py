@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._simulate import arguments
-from .._simulate.interpolation import System, positive
+from .._simulate.arguments import System, positive
 from .arclength import Arclength
 from .arguments import finite_scalar, prepare
 from .branch import Branch

@@ -16,8 +16,8 @@ from .._jax.compiled import compiled
 from .._jax.internals import under_jit
 from .._relaxed.relax import Relaxed
 from .._relaxed.warning import warn
-from .._simulate.interpolation import System
-from .._solvers.runge_kutta import Integrator
+from .._simulate.arguments import System
+from .._solvers.integrator import Integrator
 from .._solvers.tableaus import RK4
 from .arguments import constant, prepare
 from .arrays import to_host

@@ -13,7 +13,7 @@ from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._jax.internals import eval_jaxpr
 from .._relaxed.relax import Relaxed
-from .._simulate.interpolation import System
+from .._simulate.arguments import System
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .arrays import Arr, each, library, to_host

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._model.linalg import unit
-from .._model.model import END, Index, Time, Vector, choose, lookup
+from .._model.model import END, Index, Time, Vector
 from .charts import FIRST_FACE, GIVEN, NOWHERE, ONWARD, Charts
 from .depth import Gauge, Scalar
 
@@ -43,7 +42,10 @@ def find_landing(charts: Charts, edge: Index, t: Time, x: Vector, piece: Index) 
 
     x = lax.fori_loop(0, 2, project, x)
     here = charts.gauge(edge, t, x)
-    source, target = lookup(model.sources or (0,), edge), jnp.maximum(charts.target(edge), 0)
+    source, target = (
+        model.of_guard(lambda e: e.source, edge).astype(jnp.int32),
+        jnp.maximum(charts.target(edge), 0),
+    )
     y, pull = jax.vjp(lambda x: model.reset(edge, t, x), x)
     before, after = lax.map(
         lambda at: model.field(at[0], t, at[1], piece),
@@ -76,13 +78,13 @@ def find_landing(charts: Charts, edge: Index, t: Time, x: Vector, piece: Index) 
         found = prefer(found, jnp.any(fits), FIRST_FACE - face, speeds[face])
 
     onward = here.rate(after)
-    no_reset = lookup([reset is None for reset in model.resets], edge)
+    no_reset = model.of_guard(lambda e: e.reset is None, edge)
     found = prefer(found, no_reset & (onward > BRISK * jnp.abs(incoming)), ONWARD, onward)
 
-    enabled = model.enabled_margins(target, t, jnp.broadcast_to(y, (model.slots, len(y)))) > 0
+    enabled = model.enabled(target, t, y) > 0
 
     def try_partner(slot: Index, found: Landing) -> Landing:
-        partner = model.edges_of(target)[slot]
+        partner = model.guards_of(target)[slot]
         there = charts.gauge(partner, t, y)
         returns = jnp.abs(charts.gauge(edge, t, model.reset(partner, t, y)).depth)
         # A walker lands on its own guard and passes on through it, since it is disabled there.
@@ -93,8 +95,8 @@ def find_landing(charts: Charts, edge: Index, t: Time, x: Vector, piece: Index) 
 
     found = lax.fori_loop(0, model.slots, try_partner, found)
 
-    if any(h is not None for h in model.arrivals):
-        given = lookup([h is not None for h in model.arrivals], edge)
-        normal = unit(choose(edge, [h or (lambda t, y: y) for h in model.arrivals], t, y))
+    if any(e.arrival for e in model.edges):
+        given = model.of_guard(lambda e: e.arrival is not None, edge)
+        normal = charts.given_normal(edge, t, y)
         found = prefer(found, given & in_space, GIVEN, -jnp.sum(normal * after))
     return prefer(found, charts.target(edge) == END, NOWHERE, incoming)

@@ -1,6 +1,6 @@
 """The map R̄^ε that glues a strip to its target mode, and the field pulled back through it.
 
-Edges are traced indices here, so the code for all of them is compiled once.
+An `edge` is here the traced number of a guard, so the code for all of them is compiled once.
 """
 
 import functools
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._jax.arrays import at
 from .._model.linalg import matvec, pseudo_inverse, unit
-from .._model.model import END, HybridModel, Index, Time, Vector, choose, lookup
+from .._model.model import END, BoundEdge, Index, Model, Time, Vector, choose
 from .depth import Gauge, Scalar, gauge, is_affine, is_constant
 
 # An *arrival* is an integer that says where ĥ comes from. From 0 up it is the partner edge, whose
@@ -28,45 +29,46 @@ Matrix = Float[Array, "n n"]
 class Charts(eqx.Module):
     """The geometry of the edges of `model`, with strips of width `eps`.
 
-    `blending` lists the edges that may have an arrival, and `flat` says that Ā is constant on all.
+    `blending` says that some edge may have an arrival, `flat` that Ā is constant on all those, and
+    `only_switches` that it is the identity but for one column, and so has full rank.
     """
 
-    model: HybridModel
+    model: Model
     eps: Scalar
-    blending: tuple[int, ...] = eqx.field(static=True)
+    blending: bool = eqx.field(static=True)
     flat: bool = eqx.field(static=True)
+    only_switches: bool = eqx.field(static=True)
 
-    def __init__(self, model: HybridModel, eps: Scalar, x: Vector) -> None:
+    def __init__(self, model: Model, eps: Scalar, x: Vector) -> None:
         self.model, self.eps = model, eps
-        self.blending = tuple(e for e in range(len(model.guards)) if _may_blend(model, e))
-        self.flat = all(_is_flat(model, edge, x) for edge in self.blending)
-
-    @property
-    def only_switches(self) -> bool:
-        """Whether every Ā is the identity but for one column, and so has full rank."""
-        model = self.model
-        return self.flat and all(
-            model.resets[e] is None and model.arrivals[e] is None for e in self.blending
-        )
+        blending = [edge for edge in model.edges if _may_blend(model, edge)]
+        self.blending, self.flat = bool(blending), all(_is_flat(edge, x) for edge in blending)
+        self.only_switches = self.flat and not any(e.reset or e.arrival for e in blending)
 
     def target(self, edge: Index) -> Index:
         """The mode that `edge` leads to, or END."""
-        return lookup(self.model.targets or (END,), edge)
+        return self.model.of_guard(lambda edge: edge.target, edge).astype(jnp.int32)
 
     def gauge(self, edge: Index, t: Time, x: Vector) -> Gauge:
         """The gauge of the guard of `edge`."""
-        guards = self.model.guards or (lambda t, x: -jnp.ones_like(t),)
-        return choose(edge, [functools.partial(gauge, guard) for guard in guards], t, x)
+        if not self.model.edges:
+            return gauge(lambda t, x: -jnp.ones_like(t), t, x)
+        return self.model.on_edge(edge, lambda edge, i: _gauge(edge, i, t, x))
 
-    def depths(self, mode: Index, t: Time, x: Vector) -> Float[Array, " slots"]:
-        """The depth beyond the guard in each slot of `mode`. It has no derivative."""
-        model, t, x = lax.stop_gradient((self.model, t, x))
+    def depths(self, mode: Index, t: Time, x: Vector, fixed: bool = True) -> Float[Array, " slots"]:
+        """The depth beyond the guard in each slot of `mode`, with no derivative if `fixed`."""
+        model, t, x = lax.stop_gradient((self.model, t, x)) if fixed else (self.model, t, x)
 
-        def row(mode: int) -> Array:
-            depths = [gauge(model.guards[edge], t, x).depth for edge in model.leaving(mode)]
-            return jnp.stack(depths + [-jnp.ones_like(t)] * (model.slots - len(depths)))
+        def depths(edge: BoundEdge, _: int) -> Array:
+            if edge.width == 1:
+                return _gauge(edge, jnp.int32(0), t, x).depth
+            return jax.vmap(lambda i: _gauge(edge, i, t, x).depth)(jnp.arange(edge.width))
 
-        return choose(mode, [functools.partial(row, j) for j in range(len(model.fields))])
+        return model.by_slot(mode, depths, -1, x.dtype)
+
+    def given_normal(self, edge: Index, t: Time, y: Vector) -> Vector:
+        """The `arrival` of `edge`, if it has one."""
+        return unit(self.model.on_edge(edge, lambda e, _: e.arrival(t, y) if e.arrival else y))
 
     def faces(self, mode: Index, x: Vector) -> Gauge:
         """The gauges of the faces of the domain of `mode`, stacked. Missing faces are far away."""
@@ -87,16 +89,17 @@ class Charts(eqx.Module):
             normal = self.gauge(jnp.where(arrival >= 0, arrival, edge), t, y).normal
             return jnp.where(arrival >= 0, normal, -normal)
 
-        def given() -> Vector:
-            return unit(choose(edge, [h or (lambda t, y: y) for h in model.arrivals], t, y))
-
         def from_face() -> Vector:
             normals = self.faces(self.target(edge), y).normal
             return lax.dynamic_index_in_dim(normals, FIRST_FACE - arrival, keepdims=False)
 
         branches, which = [from_guard], jnp.int32(0)
         for branch, possible, applies in (
-            (given, any(h is not None for h in model.arrivals), arrival == GIVEN),
+            (
+                lambda: self.given_normal(edge, t, y),
+                any(e.arrival for e in model.edges),
+                arrival == GIVEN,
+            ),
             (from_face, model.faces > 0, arrival <= FIRST_FACE),
         ):
             if possible:
@@ -145,21 +148,27 @@ class Charts(eqx.Module):
         return pulled, w - jax.jvp(lambda x: chart(t, x), (x,), (pulled,))[1]
 
 
-def _may_blend(model: HybridModel, edge: int) -> bool:
-    source, target = model.sources[edge], model.targets[edge]
-    return target != END and (
-        model.resets[edge] is None
-        or model.arrivals[edge] is not None
-        or model.domains[target] is not None
-        or any(model.targets[back] == source for back in model.leaving(target))
+def _gauge(edge: BoundEdge, i: Index, t: Time, x: Vector) -> Gauge:
+    return gauge(lambda t, x: at(edge.guards(t, x).ravel(), i), t, x)
+
+
+def _may_blend(model: Model, edge: BoundEdge) -> bool:
+    return edge.target != END and (
+        edge.reset is None
+        or edge.arrival is not None
+        or model.domains[edge.target] is not None
+        or any(back.target == edge.source for back in model.leaving(edge.target))
     )
 
 
-def _is_flat(model: HybridModel, edge: int, x: Vector) -> bool:
-    # A partner's guard need not be looked at: that edge is in `blending` too.
-    reset, arrival = model.resets[edge], model.arrivals[edge]
+def _is_flat(edge: BoundEdge, x: Vector) -> bool:
+    # A partner's guard need not be looked at: that edge may blend too.
+    reset, arrival = edge.reset, edge.arrival
     return (
-        is_affine(model.guards[edge], x)
-        and (reset is None or is_affine(reset, x))
+        is_affine(edge.guards, x)
+        and (
+            reset is None
+            or (edge.width == 1 and is_affine(lambda t, x: reset(t, x, jnp.int32(0)), x))
+        )
         and (arrival is None or is_constant(arrival, x))
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,13 @@ from jaxtyping import Array, Bool
 
 from .._model.linalg import divide
 from .._model.model import Index, Time, Vector
-from .._model.outcomes import Result
+from .._model.outcomes import REQUIREMENTS, Result
 from . import jumps
 from .arrival import PARALLEL, find_landing
 from .charts import NOWHERE, Charts
 from .depth import Scalar
-from .state import DUE, ENTERING, INSIDE, SPENT, Aim, State
-
-if TYPE_CHECKING:
-    from .hybrid import HybridScheme
+from .scheme import Scheme
+from .state import DUE, ENTERING, INSIDE, SPENT, Aim, HybridState
 
 Slots = Bool[Array, " slots"]
 
@@ -38,13 +36,21 @@ class OnChord(NamedTuple):
 
 
 def enter(
-    scheme: "HybridScheme", state: State, moved: State, entered: Slots, piece: Index
-) -> State:
+    scheme: Scheme,
+    charts: Charts,
+    state: HybridState,
+    moved: HybridState,
+    entered: Slots,
+    piece: Index,
+) -> HybridState:
     """Reads `enabled` and finds the landing for one strip. The step is then taken again."""
     slot = jnp.argmax(entered)
-    frozen, start, end = lax.stop_gradient((scheme, state, moved))
-    charts, model, mode, eps = frozen.charts, frozen.model, state.mode, frozen.eps
-    edge = model.edges_of(mode)[slot]
+    varying, (frozen, charts, start, end) = (
+        charts,
+        lax.stop_gradient((scheme, charts, state, moved)),
+    )
+    model, mode, eps = charts.model, state.mode, frozen.eps
+    edge = model.guards_of(mode)[slot]
     known = start.strips.status[slot] == ENTERING
     _, t, x = _first(lambda t, x: known | (model.guard_values(mode, t, x)[slot] > 0), start, end)
     here = charts.gauge(edge, t, x)
@@ -52,7 +58,7 @@ def enter(
 
     # If the motion is outward where the chord enters, it hopped, and came back later in the step.
     read_t, read_x = jnp.where(incoming < 0, end.t, t), jnp.where(incoming < 0, end.x, x)
-    margins = model.enabled_margins(mode, read_t, jnp.broadcast_to(read_x, (model.slots, len(x))))
+    margins = model.enabled(mode, read_t, read_x)
     active = known | (margins[slot] > 0)
     abrupt = ~known & (here.depth > ABRUPT * eps)
     blends = active & ~abrupt & ~_is_doubled(charts, start, slot, t, x) & (arrival != NOWHERE)
@@ -65,7 +71,7 @@ def enter(
     )
     if strips.z is not None:
         # Only an inverse that is kept needs derivatives.
-        source = charts if strips.inverse is None else scheme.charts
+        source = charts if strips.inverse is None else varying
         inverse, lossy = lax.cond(
             blends,
             lambda: source.inverse(edge, arrival, t, x),
@@ -79,10 +85,11 @@ def enter(
     rounding = jnp.finfo(x.dtype).eps * (
         jnp.sum(jnp.abs(here.normal * x)) + jnp.abs(here.drift * t)
     )
-    return jumps.stop(state, active & (eps < rounding), Result.INVALID_INPUT, scheme.too_narrow)
+    too_narrow = list(REQUIREMENTS).index("width")
+    return jumps.stop(state, active & (eps < rounding), Result.INVALID_INPUT, too_narrow)
 
 
-def cross(charts: Charts, state: State, moved: State, crossed: Slots) -> State:
+def cross(charts: Charts, state: HybridState, moved: HybridState, crossed: Slots) -> HybridState:
     """Handles a step that ends beyond the far side of a strip.
 
     The paper maps the end of the step through R̄^ε. That needs the field to be continuous across
@@ -92,16 +99,15 @@ def cross(charts: Charts, state: State, moved: State, crossed: Slots) -> State:
     frozen, start, end = lax.stop_gradient((charts, state, moved))
     model, mode, eps = frozen.model, state.mode, frozen.eps
     target, landing = jumps.land(frozen, end, jnp.argmax(crossed))
-    landings = jnp.broadcast_to(landing, (model.slots, len(landing)))
     clear = ~jnp.any(
         (model.guard_values(target, end.t, landing) > 0)
-        & (model.enabled_margins(target, end.t, landings) > 0)
+        & (model.enabled(target, end.t, landing) > 0)
     )
     alone = jnp.sum(start.strips.status == INSIDE) == 1
     blended = jnp.all(~crossed | (end.strips.arrival != NOWHERE))
     overshoot = blended & ((alone & clear) | (state.splits >= SPLITS_PER_SLOT * model.slots))
 
-    def aim() -> State:
+    def aim() -> HybridState:
         def depths(t: Time, x: Vector) -> Array:
             return jnp.where(crossed, frozen.depths(mode, t, x), 0)
 
@@ -114,7 +120,7 @@ def cross(charts: Charts, state: State, moved: State, crossed: Slots) -> State:
 
         dt, dx = moved.t - state.t, moved.x - state.x
         _, t, x = _on_chord(first.share, state, moved)
-        here = charts.gauge(model.edges_of(mode)[slot], t, x)
+        here = charts.gauge(model.guards_of(mode)[slot], t, x)
         miss = here.depth - charts.eps
         slope = here.drift * dt + jnp.sum(here.normal * dx)
         t = t - dt * divide(miss - lax.stop_gradient(miss), slope)
@@ -124,10 +130,10 @@ def cross(charts: Charts, state: State, moved: State, crossed: Slots) -> State:
     return lax.cond(overshoot, lambda: make_due(moved, crossed), aim)
 
 
-def hit(charts: Charts, state: State, moved: State, target: Time) -> State:
+def hit(charts: Charts, state: HybridState, moved: HybridState, target: Time) -> HybridState:
     """Ends an aimed step on the far side, with Newton's method for what the chord missed."""
     slot, velocity = state.aim.slot, state.aim.velocity
-    edge = charts.model.edges_of(state.mode)[slot]
+    edge = charts.model.guards_of(state.mode)[slot]
 
     def newton(_: Index, delay: Time) -> Time:
         here = charts.gauge(edge, moved.t + delay, moved.x + delay * velocity)
@@ -143,7 +149,7 @@ def hit(charts: Charts, state: State, moved: State, target: Time) -> State:
     return make_due(moved, jnp.arange(len(strips.status), dtype=jnp.int32) == slot)
 
 
-def make_due(state: State, slots: Slots) -> State:
+def make_due(state: HybridState, slots: Slots) -> HybridState:
     """Has the edges in `slots` fire next."""
     status = jnp.where(slots, DUE, state.strips.status)
     return replace(state, strips=replace(state.strips, status=status))
@@ -157,38 +163,40 @@ def excess(charts: Charts, mode: Index, x: Vector) -> Scalar:
     return jnp.max(charts.faces(mode, x).depth)
 
 
-def escape(charts: Charts, state: State, moved: State) -> State:
+def escape(charts: Charts, state: HybridState, moved: HybridState) -> HybridState:
     """Ends the run where the step leaves the domain."""
     before, after = (excess(charts, state.mode, end.x) for end in (state, moved))
     _, t, x = _on_chord(jnp.clip(divide(-before, after - before), 0, 1), state, moved)
     return jumps.stop(replace(state, t=t, x=x), True, Result.LEFT_DOMAIN, -1)
 
 
-def fail_nonfinite(charts: Charts, state: State, moved: State) -> State:
+def fail_nonfinite(charts: Charts, state: HybridState, moved: HybridState) -> HybridState:
     """Ends the run before the step, and names the edge if it is a guard that is not a number."""
     model = charts.model
     broken = jnp.isnan(model.guard_values(state.mode, moved.t, moved.x))
     blamed = jnp.all(jnp.isfinite(moved.x)) & jnp.any(broken)
-    edge = jnp.where(blamed, model.edges_of(state.mode)[jnp.argmax(broken)], -1)
+    edge = jnp.where(blamed, model.guards_of(state.mode)[jnp.argmax(broken)], -1)
     return jumps.stop(state, True, Result.NONFINITE, edge)
 
 
-def _is_doubled(charts: Charts, state: State, slot: Index, t: Time, x: Vector) -> Bool[Array, ""]:
+def _is_doubled(
+    charts: Charts, state: HybridState, slot: Index, t: Time, x: Vector
+) -> Bool[Array, ""]:
     """Whether another edge already blends on the same guard, and so would fire first."""
     if charts.model.slots == 1:
         return jnp.array(False)
-    gauges = lax.map(lambda edge: charts.gauge(edge, t, x), charts.model.edges_of(state.mode))
+    gauges = lax.map(lambda edge: charts.gauge(edge, t, x), charts.model.guards_of(state.mode))
     own = jax.tree.map(lambda rows: rows[slot], gauges)
     same = jnp.sum((gauges.normal - own.normal[None]) ** 2, 1) <= PARALLEL**2
     same &= jnp.abs(gauges.depth - own.depth) <= PARALLEL * charts.eps
     return jnp.any(same & (state.strips.arrival != NOWHERE))
 
 
-def _on_chord(share: Scalar, start: State, end: State) -> OnChord:
+def _on_chord(share: Scalar, start: HybridState, end: HybridState) -> OnChord:
     return OnChord(share, start.t + share * (end.t - start.t), start.x + share * (end.x - start.x))
 
 
-def _first(holds: Callable[[Time, Vector], Array], start: State, end: State) -> OnChord:
+def _first(holds: Callable[[Time, Vector], Array], start: HybridState, end: HybridState) -> OnChord:
     """The point of the chord from which a condition holds, by bisection, as guards may jump."""
 
     def halve(_: Index, bracket: tuple[Scalar, OnChord]) -> tuple[Scalar, OnChord]:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import partial_eval as pe
 from jaxtyping import Array, Float
 
+from .._jax.internals import reads
 from .._model.geometry import OfState
 from .._model.linalg import divide, unit
 from .._model.model import Time, Vector
@@ -51,8 +51,7 @@ def gauge(guard: OfState, t: Time, x: Vector) -> Gauge:
 
 def is_constant(function: Callable[[Time, Vector], Any], x: Vector) -> bool:
     """Whether the code of `function` never reads `(t, x)` to make its result."""
-    jaxpr = jax.make_jaxpr(function)(x[0], x).jaxpr
-    return not any(pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+    return not any(reads(function, x[0], x))
 
 
 def is_affine(function: OfState, x: Vector, *, in_time: bool = False) -> bool:

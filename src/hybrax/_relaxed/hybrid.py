@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._model.execution import Entry, Gear, Point
+from .._model.execution import Entry, Point
 from .._model.linalg import divide
-from .._model.model import HybridModel, Index, Time, Vector
+from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.outcomes import Result
-from .._solvers.runge_kutta import Field
+from .._solvers.integrator import Field
 from . import crossings, jumps
 from .charts import NOWHERE, Charts
-from .gliding import Blended, Free
 from .scheme import Packed, Scheme
-from .state import ARMED, DUE, ENTERING, INSIDE, Aim, State, Strips
+from .state import ARMED, DUE, ENTERING, INSIDE, Aim, HybridState, Strips
 
 # The inverses are part of every checkpoint of reverse mode, so only this many entries are kept.
 MOST_KEPT = 1024
@@ -27,7 +26,7 @@ MOST_KEPT = 1024
 class Trial(NamedTuple):
     """The state at the end of a step, and what the step met."""
 
-    moved: State
+    moved: HybridState
     entered: Bool[Array, " slots"]
     crossed: Bool[Array, " slots"]
     turned: Bool[Array, " slots"]
@@ -41,26 +40,26 @@ class Trial(NamedTuple):
 
 
 class HybridScheme(Scheme):
-    """The paper's scheme. With `literal`, only the far side of a strip fires its edge.
-
-    `too_narrow` is the culprit to report for an ε that the dtype cannot resolve at a guard.
-    """
+    """The paper's scheme. With `literal`, only the far side of a strip fires its edge."""
 
     charts: Charts
     literal: bool = eqx.field(static=True)
-    too_narrow: int = eqx.field(static=True)
 
     @property
-    def model(self) -> HybridModel:
+    def model(self) -> Model:
         """The model that is run."""
         return self.charts.model
 
-    def start(self, t: Time, x: Vector, mode: Array) -> State:
+    @property
+    def codes(self) -> int:
+        return 1
+
+    def start(self, t: Time, x: Vector, mode: Mode) -> HybridState:
         charts, slots, n = self.charts, self.model.slots, len(x)
         none, zero, no = jnp.int32(-1), jnp.int32(0), jnp.zeros(slots, bool)
         kept = charts.flat and not charts.only_switches and slots * n * n <= MOST_KEPT
         strips = Strips(
-            status=jumps.examine(charts, mode, t, x, no, self.eps),
+            status=jumps.examine(charts, mode.number, t, x, no, self.eps),
             arrival=jnp.full(slots, NOWHERE, jnp.int32),
             lossy=no,
             advancing=no,
@@ -70,25 +69,43 @@ class HybridScheme(Scheme):
         never = jnp.zeros_like(t)
         aim = Aim(none, never, jnp.zeros_like(x), jnp.array(False))
         success = jnp.int32(Result.SUCCESS)
-        return State(t, x, mode, strips, aim, zero, zero, never, never, success, none, none)
-
-    def point(self, state: State) -> Point:
-        status = state.strips.status
-        return Point(
-            state.t, state.x, state.mode, jnp.any((status == ENTERING) | (status == INSIDE))
+        return HybridState(
+            t, x, mode.number, strips, aim, zero, zero, never, never, success, none, none
         )
 
-    def pack(self, state: State) -> Packed:
+    def moved(self, state: HybridState, x: Vector) -> HybridState:
+        kept = state.strips.status >= ENTERING
+        fresh = self.start(state.t, x, Mode(state.mode, jnp.zeros(0, jnp.int32))).strips
+        status = jumps.examine(self.charts, state.mode, state.t, x, kept, self.eps)
+        return replace(state, x=x, strips=replace(fresh, status=status))
+
+    def point(self, state: HybridState) -> Point:
+        status = state.strips.status
+        inside = (status == ENTERING) | (status == INSIDE)
+        return self._point(state, state.t, state.x, inside)
+
+    def _point(self, state: HybridState, t: Time, x: Vector, inside: Array) -> Point:
+        point = Point(t, x, state.mode, jnp.any(inside))
+        if not self.charts.blending:
+            return point
+        weights = jax.vmap(self.phi)(self.charts.depths(state.mode, t, x, False) / self.eps)
+        return replace(
+            point, weights=jnp.where(inside & (state.strips.arrival != NOWHERE), weights, 0)
+        )
+
+    def pack(self, state: HybridState) -> Packed:
         """x, then z, then the integral of the demand over the step."""
         z = [] if state.strips.z is None else [state.strips.z.ravel()]
         return jnp.concatenate([state.x, *z, jnp.zeros(1, state.x.dtype)])
 
-    def unpack(self, state: State, y: Packed) -> tuple[Vector, Float[Array, "slots n"] | None]:
+    def unpack(
+        self, state: HybridState, y: Packed
+    ) -> tuple[Vector, Float[Array, "slots n"] | None]:
         """The x and z in `y`."""
         n, z = len(state.x), state.strips.z
         return y[:n], None if z is None else y[n:-1].reshape(z.shape)
 
-    def flow(self, state: State, piece: Index, *, surely: bool = False) -> Field:
+    def flow(self, state: HybridState, piece: Index, *, surely: bool = False) -> Field:
         """f + Σₑ φₑ (fₑ − f), over the active strips: the paper's blend where there is one.
 
         `surely` promises that every slot blends, which saves a branch.
@@ -98,7 +115,7 @@ class HybridScheme(Scheme):
         def field(t: Time, y: Packed) -> Packed:
             x, z = self.unpack(state, y)
             free = self.model.field(state.mode, t, x, piece)
-            edges = self.model.edges_of(state.mode)
+            edges = self.model.guards_of(state.mode)
             active = (strips.arrival != NOWHERE) & (self.model.guard_values(state.mode, t, x) > 0)
 
             def blend(slot: Index | int) -> tuple[Vector, Vector, Array]:
@@ -132,19 +149,19 @@ class HybridScheme(Scheme):
 
         return field
 
-    def end(self, state: State, target: Time) -> Time:
+    def end(self, state: HybridState, target: Time) -> Time:
         return jnp.where(state.aim.slot >= 0, state.aim.t, target)
 
     def settle(
-        self, state: State, target: Time, y: Packed, piece: Index
-    ) -> tuple[State, Bool[Array, ""]]:
+        self, state: HybridState, target: Time, y: Packed, piece: Index
+    ) -> tuple[HybridState, Bool[Array, ""]]:
         trial = self.trial(state, self.end(state, target), y)
         moved, zero = trial.moved, jnp.int32(0)
         cases = [
             (~trial.finite, lambda: crossings.fail_nonfinite(self.charts, state, moved)),
             (
                 jnp.any(trial.entered),
-                lambda: crossings.enter(self, state, moved, trial.entered, piece),
+                lambda: crossings.enter(self, self.charts, state, moved, trial.entered, piece),
             ),
             (state.aim.slot >= 0, lambda: crossings.hit(self.charts, state, moved, target)),
             (
@@ -161,7 +178,7 @@ class HybridScheme(Scheme):
         branches = [branch for _, branch in cases] + [lambda: replace(moved, splits=zero)]
         return lax.switch(which, branches), which == len(cases)
 
-    def read(self, state: State, t: Time, y: Packed) -> Point:
+    def read(self, state: HybridState, t: Time, y: Packed) -> Point:
         x, z = self.unpack(state, y)
         depths = self.charts.depths(state.mode, t, x)
         status = state.strips.status
@@ -172,21 +189,19 @@ class HybridScheme(Scheme):
             """Beyond the strip, the step has been following the target's field."""
             there = replace(state, t=t, x=x, strips=replace(state.strips, z=z))
             mode, after = jumps.land(self.charts, there, jnp.argmax(beyond))
-            return Point(t, after, mode, jnp.any(inside & ~beyond))
+            weights = None if here.weights is None else jnp.zeros_like(here.weights)
+            return Point(t, after, mode, jnp.any(inside & ~beyond), None, weights)
 
-        return lax.cond(jnp.any(beyond), glued, lambda: Point(t, x, state.mode, jnp.any(inside)))
+        here = self._point(state, t, x, inside)
+        return lax.cond(jnp.any(beyond), glued, lambda: here)
 
-    def is_due(self, state: State) -> Bool[Array, ""]:
+    def is_due(self, state: HybridState) -> Bool[Array, ""]:
         return jnp.any(state.strips.status == DUE)
 
-    def fire(self, state: State) -> tuple[State, Entry]:
+    def fire(self, state: HybridState) -> tuple[HybridState, Entry]:
         return jumps.fire(self.charts, state, self.h)
 
-    def gears(self, order: int) -> tuple[Gear, ...]:
-        # Beside the cost of derivatives, a second loop gains too little to be worth compiling.
-        return (Free(self), Blended(self)) if order == 0 and self.charts.blending else (Free(self),)
-
-    def trial(self, state: State, t: Time, y: Packed) -> Trial:
+    def trial(self, state: HybridState, t: Time, y: Packed) -> Trial:
         """Looks at a step from `state` that gave `y` at `t`."""
         charts, strips, mode = self.charts, state.strips, state.mode
         x, z = self.unpack(state, y)

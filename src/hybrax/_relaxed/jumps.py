@@ -11,7 +11,7 @@ from .._model.model import END, Index, Time, Vector
 from .._model.outcomes import EventKind, Result
 from .charts import NOWHERE, Charts
 from .depth import Scalar
-from .state import ARMED, DUE, ENTERING, SPENT, State
+from .state import ARMED, DUE, ENTERING, SPENT, HybridState
 
 # More jumps than this at one instant are taken never to end.
 LONGEST_CHAIN = 1000
@@ -29,19 +29,19 @@ def examine(
     """
     model = charts.model
     positive = model.guard_values(mode, t, x) > 0
-    enabled = model.enabled_margins(mode, t, jnp.broadcast_to(x, (model.slots, len(x)))) > 0
+    enabled = model.enabled(mode, t, x) > 0
     shallow = charts.depths(mode, t, x) <= reach
     status = jnp.where(shallow & (enabled | kept), ENTERING, jnp.where(enabled, DUE, SPENT))
     return jnp.where(positive, status, ARMED).astype(jnp.int32)
 
 
-def land(charts: Charts, state: State, slot: Index) -> tuple[Index, Vector]:
+def land(charts: Charts, state: HybridState, slot: Index) -> tuple[Index, Vector]:
     """The mode and the state that the edge in `slot` leads to.
 
     That is R̄^ε(x) + z with a blend, R(P x) without, and the plain R(x) far beyond the strip.
     """
     t, x, strips = state.t, state.x, state.strips
-    edge, arrival = charts.model.edges_of(state.mode)[slot], strips.arrival[slot]
+    edge, arrival = charts.model.guards_of(state.mode)[slot], strips.arrival[slot]
     depth, normal, _ = charts.gauge(edge, t, x)
     plain = (arrival == NOWHERE) & (depth > PLAIN * charts.eps)
     landing = charts.model.reset(edge, t, jnp.where(plain, x, x - depth * normal))
@@ -55,11 +55,11 @@ def land(charts: Charts, state: State, slot: Index) -> tuple[Index, Vector]:
     return jnp.where(target == END, state.mode, target), after
 
 
-def fire(charts: Charts, state: State, h: Scalar) -> tuple[State, Entry]:
+def fire(charts: Charts, state: HybridState, h: Scalar) -> tuple[HybridState, Entry]:
     """Fires the first edge that is due."""
     model, strips, t = charts.model, state.strips, state.t
     slot = jnp.argmax(strips.status == DUE).astype(jnp.int32)
-    edge, arrival = model.edges_of(state.mode)[slot], strips.arrival[slot]
+    edge, arrival = model.guards_of(state.mode)[slot], strips.arrival[slot]
     mode, x = land(charts, state, slot)
 
     depths = charts.depths(state.mode, t, state.x)
@@ -67,7 +67,7 @@ def fire(charts: Charts, state: State, h: Scalar) -> tuple[State, Entry]:
     active = (strips.status >= ENTERING) & crossing
     others = active & (jnp.arange(model.slots, dtype=jnp.int32) != slot)
     kept = _same_strips(charts, state.mode, mode, t, x, others)
-    partner = (arrival >= 0) & (model.edges_of(mode) == arrival)
+    partner = (arrival >= 0) & (model.guards_of(mode) == arrival)
     # R̄^ε itself moves the state by up to twice its depth, perhaps across a neighbouring strip.
     reach = charts.eps + 2 * jnp.max(jnp.where(active, depths, 0))
     status = examine(charts, mode, t, x, kept | partner, reach)
@@ -95,15 +95,18 @@ def fire(charts: Charts, state: State, h: Scalar) -> tuple[State, Entry]:
     after = stop(after, chain > LONGEST_CHAIN, Result.ENDLESS_JUMPS, edge)
     after = stop(after, charts.target(edge) == END, Result.TERMINATED, edge)
     after = stop(after, ~finite, Result.NONFINITE, edge)
-    return after, Entry(t, jnp.int32(EventKind.JUMP), edge, state.x, x)
+    modes = jnp.stack([state.mode, mode])[:, None]
+    return after, Entry(t, jnp.int32(EventKind.JUMP), edge, state.x, x, modes)
 
 
-def stop(state: State, ends: Array | bool, result: Result, culprit: Index | int) -> State:
+def stop(
+    state: HybridState, ends: Array | bool, result: Result, failed_edge: Index | int
+) -> HybridState:
     """`state`, with the run ended if `ends` holds."""
     return replace(
         state,
         result=jnp.where(ends, jnp.int32(result), state.result),
-        culprit=jnp.where(ends, culprit, state.culprit),
+        failed_edge=jnp.where(ends, failed_edge, state.failed_edge),
     )
 
 
@@ -120,6 +123,6 @@ def _same_strips(
     before, after = charts.depths(old, t, x), charts.depths(new, t, x)
     tolerance = float(jnp.finfo(x.dtype).eps) ** 0.5 * charts.eps
     same = active[:, None] & (jnp.abs(before[:, None] - after[None]) <= tolerance)
-    enabled = model.enabled_margins(new, t, jnp.broadcast_to(x, (model.slots, len(x)))) > 0
+    enabled = model.enabled(new, t, x) > 0
     orphans = ~jnp.any(same & enabled[None], 1)
     return jnp.where(old == new, active, jnp.any(same & orphans[:, None], 0))

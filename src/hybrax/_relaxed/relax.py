@@ -11,20 +11,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.arrays import is_traced
+from .._jax.compiled import compiled
 from .._model.binding import bind
 from .._model.execution import Execution
-from .._model.model import Index, Model, SwitchedModel, Time, Vector
+from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.shapes import real_array
 from .._model.systems import HybridSystem, SwitchedSystem
-from .._solvers.runge_kutta import Integrator
+from .._solvers.integrator import Integrator
 from .._solvers.tableaus import Euler
 from .charts import Charts
 from .crossings import enter
 from .depth import is_affine
+from .fast_path import QuickScheme
 from .hybrid import HybridScheme
 from .jumps import examine
 from .scheme import Scheme
-from .state import ENTERING, State
+from .state import ENTERING, HybridState
 from .switched import SwitchedScheme, slopes_of
 from .transition import Transition, require_transition, sine
 
@@ -54,16 +57,13 @@ class Relaxed(eqx.Module):
         index = jnp.asarray(names.index(mode) if isinstance(mode, str) else mode).astype(jnp.int32)
         return _blended_field(self, t, x, u, p, index)
 
-    def _execution(
-        self, model: Model, integrator: Integrator, h: Array, x: Vector, too_narrow: int = -1
-    ) -> Execution:
+    def _execution(self, model: Model, integrator: Integrator, h: Array, x: Vector) -> Execution:
         phi, eps = Transition(self.phi, x.dtype), jnp.asarray(self.eps).astype(x.dtype)
-        if isinstance(model, SwitchedModel):
-            flat = is_affine(model.surfaces, x, in_time=True)
-            slopes = slopes_of(model, jnp.zeros_like(h), jnp.zeros_like(x)) if flat else None
-            return SwitchedScheme(integrator, phi, eps, h, model, slopes)
-        charts = Charts(model, eps, x)
-        return HybridScheme(integrator, phi, eps, h, charts, self.literal, too_narrow)
+        if surfaces := model.surfaces:
+            flat = is_affine(surfaces.values, x, in_time=True)
+            slopes = slopes_of(surfaces, jnp.zeros_like(h), jnp.zeros_like(x)) if flat else None
+            return SwitchedScheme(integrator, phi, eps, h, model, surfaces, slopes)
+        return QuickScheme(integrator, phi, eps, h, Charts(model, eps, x), self.literal)
 
 
 def relax(
@@ -97,7 +97,7 @@ def relax(
 
 
 def _width(eps: Any) -> Array:
-    traced = isinstance(eps, jax.core.Tracer)
+    traced = isinstance(eps, jax.Array) and is_traced(eps)
     value = eps if traced else np.asarray(eps)
     if value.dtype.kind not in "iuf":
         raise TypeError(f"eps must be a real number, but is {eps!r}.")
@@ -108,22 +108,23 @@ def _width(eps: Any) -> Array:
     return real_array(value)
 
 
-@eqx.filter_jit
+@compiled
 def _blended_field(relaxed: Relaxed, t: Time, x: Vector, u: Any, p: Any, mode: Index) -> Vector:
     model = bind(relaxed.system, x, p, None if u is None else lambda t, x: u)
     scheme, piece = relaxed._execution(model, Euler(), jnp.ones_like(t), x), jnp.int32(0)
     assert isinstance(scheme, Scheme)
+    state = scheme.start(t, x, Mode(mode, jnp.ones(model.signs, jnp.int32)))
     if not isinstance(scheme, HybridScheme):
-        state = scheme.start(t, x, jnp.ones(model.slots, x.dtype))
         return scheme.flow(state, piece)(t, scheme.pack(state))[: len(x)]
 
-    def activate(_: Index, state: State) -> State:
+    def activate(_: Index, state: HybridState) -> HybridState:
         waiting = state.strips.status == ENTERING
         return lax.cond(
-            jnp.any(waiting), lambda: enter(scheme, state, state, waiting, piece), lambda: state
+            jnp.any(waiting),
+            lambda: enter(scheme, scheme.charts, state, state, waiting, piece),
+            lambda: state,
         )
 
-    state = scheme.start(t, x, mode)
     everywhere = jnp.full_like(t, jnp.inf)
     status = examine(scheme.charts, mode, t, x, state.strips.lossy, everywhere)
     state = replace(state, strips=replace(state.strips, status=status))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.execution import Entry, Execution, Point
 from .._model.model import Index, Time
-from .._solvers.runge_kutta import Field, Integrator
+from .._solvers.integrator import Field, Integrator
 from .depth import Scalar
 from .transition import Transition
 
@@ -67,12 +67,12 @@ class Scheme(Execution):
         return self.integrator.step(self.flow(state, piece), state.t, self.pack(state), t - state.t)
 
     def advance(
-        self, state: Any, target: Time, piece: Index, order: int
+        self, state: Any, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[Any, Entry, Bool[Array, ""]]:
         def step() -> tuple[Any, Entry, Array]:
             y = self.integrate(state, self.end(state, target), piece)
             after, arrived = self.settle(state, target, y, piece)
-            return after, Entry.nothing(state.x), arrived
+            return after, Entry.nothing(state.x, self.codes), arrived
 
         return lax.cond(self.is_due(state), lambda: (*self.fire(state), jnp.array(False)), step)
 

@@ -42,7 +42,7 @@ class Aim(eqx.Module):
     smooth: Bool[Array, ""]
 
 
-class State(eqx.Module):
+class HybridState(eqx.Module):
     """`splits` counts the aims in this grid step, and `chain` the jumps at the time `jumped`."""
 
     t: Time
@@ -55,5 +55,5 @@ class State(eqx.Module):
     jumped: Time
     demand: Float[Array, ""]
     result: Index
-    culprit: Index
-    accomplice: Index
+    failed_edge: Index
+    second_edge: Index

@@ -6,14 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._model.execution import Entry, Execution, Point
 from .._model.geometry import linearise
 from .._model.linalg import matvec
-from .._model.model import Index, Time, Vector
+from .._model.model import Index, Mode, Time, Vector
 from .._relaxed.relax import Relaxed
 from .._relaxed.scheme import Packed, Scheme
 from .._relaxed.warning import warn
@@ -53,13 +52,16 @@ class _State(eqx.Module):
 
     nominal: Any
     variations: Any
+    t: Time
     result: Index
-    culprit: Index
-    accomplice: Index
+    failed_edge: Index
+    second_edge: Index
 
     @staticmethod
     def of(nominal: Any, variations: Any) -> "_State":
-        return _State(nominal, variations, nominal.result, nominal.culprit, nominal.accomplice)
+        return _State(
+            nominal, variations, nominal.t, nominal.result, nominal.failed_edge, nominal.second_edge
+        )
 
 
 class _Variational(Execution):
@@ -67,7 +69,11 @@ class _Variational(Execution):
 
     scheme: Scheme
 
-    def start(self, t: Time, x: Vector, mode: Array) -> _State:
+    @property
+    def codes(self) -> int:
+        return self.scheme.codes
+
+    def start(self, t: Time, x: Vector, mode: Mode) -> _State:
         identity = jnp.eye(len(x), dtype=x.dtype)
         return _State.of(*_through(lambda x: self.scheme.start(t, x, mode), (x,), (identity,)))
 
@@ -75,7 +81,7 @@ class _Variational(Execution):
         return _joined(self.scheme.point(state.nominal), state.variations.x)
 
     def advance(
-        self, state: _State, target: Time, piece: Index, order: int
+        self, state: _State, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[_State, Entry, Bool[Array, ""]]:
         scheme, nominal, variations = self.scheme, state.nominal, state.variations
 
@@ -91,7 +97,7 @@ class _Variational(Execution):
                 (nominal, y),
                 (variations, Dy),
             )
-            return _State.of(after, varied), Entry.nothing(nominal.x), arrived
+            return _State.of(after, varied), Entry.nothing(nominal.x, self.codes), arrived
 
         return lax.cond(scheme.is_due(nominal), fire, step)
 
@@ -110,38 +116,28 @@ class _Variational(Execution):
     def _difference_equation(
         self, state: _State, end: Time, Dend: Float[Array, " n"], piece: Index
     ) -> tuple[Packed, Float[Array, "n packed"]]:
-        """One Runge–Kutta step to the time `end`, and its variations.
+        """One step to the time `end`, and its variations.
 
-        With kᵢ = f(t + cᵢ h, y + h Σⱼ aᵢⱼ kⱼ), they are Dkᵢ = ∂f/∂y DYᵢ + ∂f/∂t (Dt + cᵢ Dh) at
-        the stages DYᵢ = Dy + Σⱼ aᵢⱼ (h Dkⱼ + kⱼ Dh), and likewise Dy⁺ with the weights bⱼ. Dt and
-        Dh are zero except on either side of a reset whose time was located.
+        In the time s = (τ − t) / h the two obey y′ = h f and Dy′ = h (∂f/∂y Dy + ∂f/∂t (Dt + s Dh))
+        + f Dh. A Runge–Kutta step of these is the derivative of its step of y. Dt and Dh are zero
+        except on either side of a reset whose time was located.
         """
         scheme, nominal = self.scheme, state.nominal
-        field, integrator = scheme.flow(nominal, piece), scheme.integrator
+        field = scheme.flow(nominal, piece)
         y, Dy = _through(scheme.pack, (nominal,), (state.variations,))
         t, Dt = nominal.t, state.variations.t
         h, Dh = end - t, Dend - Dt
-        stages = len(integrator.b)
-        table = np.zeros((stages + 1, stages))
-        for i, row in enumerate((*integrator.a, integrator.b), 1):
-            table[i, : len(row)] = row
 
-        def combine(weights: Array, k: Array, Dk: Array) -> tuple[Array, Array]:
-            slope, Dslope = (
-                jnp.sum(weights[:, None] * k, 0),
-                jnp.sum(weights[:, None, None] * Dk, 0),
-            )
-            return y + h * slope, Dy + h * Dslope + Dh[:, None] * slope[None]
+        def variational(s: Time, both: Array) -> Array:
+            rows = both.reshape(-1, len(y))
+            f, in_t, in_y = linearise(field, t + s * h, rows[0])
+            Df = jax.vmap(matvec, (None, 0))(in_y, rows[1:]) + (Dt + s * Dh)[:, None] * in_t[None]
+            return jnp.append(h * f, h * Df + Dh[:, None] * f[None])
 
-        def stage(i: Index, slopes: tuple[Array, Array]) -> tuple[Array, Array]:
-            a = jnp.asarray(table, y.dtype)[i]
-            (Y, DY), c = combine(a, *slopes), jnp.sum(a)
-            k, in_t, in_y = linearise(field, t + c * h, Y)
-            Dk = jax.vmap(matvec, (None, 0))(in_y, DY) + (Dt + c * Dh)[:, None] * in_t[None]
-            return slopes[0].at[i].set(k), slopes[1].at[i].set(Dk)
-
-        empty = jnp.zeros((stages, *y.shape), y.dtype), jnp.zeros((stages, *Dy.shape), y.dtype)
-        return combine(jnp.asarray(table[-1], y.dtype), *lax.fori_loop(0, stages, stage, empty))
+        both = scheme.integrator.step(
+            variational, jnp.zeros_like(t), jnp.append(y, Dy), jnp.ones_like(t)
+        )
+        return both[: len(y)], both[len(y) :].reshape(Dy.shape)
 
 
 def _through(function: Any, nominal: tuple[Any, ...], variations: tuple[Any, ...]) -> Any:

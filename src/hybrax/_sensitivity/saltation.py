@@ -15,7 +15,8 @@ from jaxtyping import Float
 from .._model.outcomes import EventKind
 from .._model.tolerances import loose, rounding
 from .._relaxed.relax import Relaxed
-from .._simulate.interpolation import on_host, unrelaxed
+from .._simulate.arguments import unrelaxed
+from .._simulate.interpolation import on_host
 from .._simulate.solution import Solution
 from .replay import Event, Linear, Run, replay
 from .strips import on_its_guard
@@ -35,7 +36,7 @@ def saltation(
 
         Ξ = DR + (f⁺ − DR f⁻ − ∂ₜR) ∇gᵀ / (∂ₜg + ∇g · f⁻)
 
-    f⁻ and f⁺ are the sliding or resting fields where a guard is held, and f⁺ = 0 after a terminal
+    f⁻ and f⁺ are the sliding or resting fields where a guard is active, and f⁺ = 0 after a terminal
     edge. Events that follow one another at once are one transition: its first jump has the whole
     matrix, so the product over any instant is right. An event with no derivative is an error.
 
@@ -134,7 +135,7 @@ def _matrices(run: Run, transition: Sequence[Event], at_start: bool) -> dict[int
         if event.kind == EventKind.JUMP:
             shift = shift.through(_reset(run, event))
         elif event.kind != EventKind.RELEASE:
-            projection = run.held(event.new, event.t, event.before).projection
+            projection = run.on_guards(event.new, event.t, event.before).projection
             if crossing := _crossing(run, event, event):
                 shift = shift.onto(*crossing)
             if not crossing or event.kind == EventKind.REST:
@@ -162,7 +163,7 @@ def _cause(run: Run, transition: Sequence[Event], at_start: bool) -> Any:
     def triggers(t: Any) -> Linear:
         if first is arrival:
             return run.free(first.old, t, x).guards.take(first.slot)
-        return run.held(first.old, t, x).margins.take(np.s_[:, first.slot])
+        return run.on_guards(first.old, t, x).margins.take(np.s_[:, first.slot])
 
     if first is not arrival:
         # A margin holds second derivatives of the guard, so it keeps about half the digits.

@@ -12,17 +12,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.arrays import is_traced
 from .._jax.memory import memory_limit
+from .._model.outcomes import REQUIREMENTS
 from .._model.systems import HybridSystem, SwitchedSystem
+from .._relaxed.relax import Relaxed
+from .._solvers.integrator import Integrator
 from .grid import SLIVER, steps_needed
-from .messages import REQUIREMENTS
 
 MOST_STEPS = 2**29  # Counters are int32, and also count events and saved rows.
+System = HybridSystem | SwitchedSystem | Relaxed
 
 
-def is_traced(*values: Any) -> bool:
-    """Whether any of `values` is unknown until run time."""
-    return any(isinstance(value, jax.core.Tracer) for value in values)
+def unrelaxed(system: Any) -> HybridSystem | SwitchedSystem:
+    """`system`, or the one that it is the relaxation of."""
+    if not isinstance(system, System):
+        hint = " Pass its .system." if hasattr(system, "system") else ""
+        raise TypeError(
+            "system must be a HybridSystem, a SwitchedSystem or the result of relax, not "
+            f"{type(system).__name__}.{hint}"
+        )
+    return system.system if isinstance(system, Relaxed) else system
+
+
+def require_integrator(integrator: Any) -> None:
+    """Refuses what is not an integrator, such as its class."""
+    if not isinstance(integrator, Integrator):
+        raise TypeError(f"integrator must be an instance such as RK4(), but is {integrator!r}.")
+
+
+def require_width(system: System, x0: Any) -> None:
+    """Refuses a strip that the dtype cannot resolve."""
+    if not isinstance(system, Relaxed) or is_traced(eps := scalar("eps", system.eps)):
+        return
+    require(0 < eps < np.inf, "eps", f"eps = {eps}")
+    size = 0.0 if is_traced(x0) else float(np.max(np.abs(np.asarray(x0))))
+    limits = np.finfo(x0.dtype)
+    resolved = eps >= max(float(limits.eps) * size, float(limits.tiny) ** 0.5)
+    require(resolved, "width", f"eps = {eps:g} in {x0.dtype}")
 
 
 def require(holds: Any, requirement: str, got: str) -> None:
@@ -40,6 +67,14 @@ def numbers(name: str, value: Any) -> Any:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if value.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be real numbers, but has dtype {value.dtype}.")
+    return value
+
+
+def positive(name: str, value: Any) -> Any:
+    """`value` as an array, whose entries are positive and finite unless it is traced."""
+    value = numbers(name, value)
+    if not is_traced(value) and not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
+        raise ValueError(f"{name} must be positive and finite (got {name} = {value}).")
     return value
 
 

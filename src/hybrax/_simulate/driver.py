@@ -6,12 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._jax.arrays import at, select
 from .._jax.loop import Loop, Write, store
-from .._model.execution import Entry, Execution, Gear, Point
-from .._model.model import Index, Time, Vector
+from .._model.execution import Entry, Execution, FastPath, Point
+from .._model.model import Index, Mode, Time, Vector
 from .._model.outcomes import Result
 from .grid import Grid
 from .progress import iterate_with_bar
@@ -38,8 +40,8 @@ class Summary(eqx.Module):
 
     point: Point
     result: Index
-    culprit: Index
-    accomplice: Index
+    failed_edge: Index
+    second_edge: Index
     steps: Index
     events: Index
     rows: Index
@@ -57,7 +59,7 @@ class Driver(Loop):
     execution: Execution
     grid: Grid
     x0: Vector
-    mode: Array
+    mode: Mode
     breakpoints: Float[Array, " pieces-1"]
     times: Float[Array, " rows"] | None
     max_steps: Index
@@ -71,11 +73,12 @@ class Driver(Loop):
     def start(self) -> Carry:
         t0, zero = self.grid.t0, jnp.int32(0)
         state = self.execution.start(t0, self.x0, self.mode)
-        state = _fail(state, self.invalid >= 0, Result.INVALID_INPUT, self.invalid)
-        piece = jnp.sum(self.breakpoints <= t0, dtype=jnp.int32)
+        state = fail(state, self.invalid >= 0, Result.INVALID_INPUT, self.invalid)
+        # A breakpoint at the start is still ahead, so that it has its derivative.
+        piece = jnp.sum(self.breakpoints < t0 - self.grid.rounding(t0), dtype=jnp.int32)
         if self.times is None:
             return Carry(state, zero, piece, zero, zero, zero, None, None, None)
-        horizon = jnp.nextafter(lax.stop_gradient(t0), jnp.inf) + jnp.finfo(t0.dtype).tiny
+        horizon = lax.stop_gradient(t0) + self.grid.rounding(t0) + jnp.finfo(t0.dtype).tiny
         return Carry(state, zero, piece, zero, zero, zero, state, piece, horizon)
 
     def buffers(self) -> tuple[PyTree, ...]:
@@ -84,7 +87,7 @@ class Driver(Loop):
 
         point = jax.eval_shape(lambda: self.execution.point(self.start().state))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
-        return repeat(blank, self.rows), repeat(Entry.nothing(self.x0), self.log_size)
+        return repeat(blank, self.rows), repeat(self._no_entry(), self.log_size)
 
     def running(self, carry: Carry) -> Bool[Array, ""]:
         return self._moving(carry) | self._save_is_due(carry)
@@ -104,12 +107,14 @@ class Driver(Loop):
             t = self._next_save(carry)
             point = self.execution.sample(carry.previous, t, carry.previous_piece, order)
             after, saved = self._save(carry, jnp.array(True), point)
-            return after, (saved, Write(jnp.array(False), carry.events, Entry.nothing(self.x0)))
+            return after, (saved, Write(jnp.array(False), carry.events, self._no_entry()))
 
         def advance() -> tuple[Carry, tuple[Write, ...]]:
             after, logged = self._advance(carry, order)
             ended = (after.steps >= self.grid.count) & (after.state.result == Result.SUCCESS)
-            horizon = jnp.where(ended, jnp.inf, self.execution.point(after.state).t)
+            # A row at the time of an event comes after it.
+            t = after.state.t
+            horizon = jnp.where(ended, jnp.inf, t - self.grid.rounding(t))
             after = dataclasses.replace(
                 after,
                 previous=carry.state,
@@ -124,11 +129,11 @@ class Driver(Loop):
         self, carry: Carry, buffers: tuple[PyTree, ...], order: int
     ) -> tuple[Carry, tuple[PyTree, ...]]:
         points, log = buffers
-        for gear in self.execution.gears(order):
-            carry, points = self._glide(gear, carry, points)
+        for path in self.execution.fast_paths(order):
+            carry, points = self._repeat(path, carry, points)
         return carry, (points, log)
 
-    def _glide(self, gear: Gear, carry: Carry, points: Point) -> tuple[Carry, Point]:
+    def _repeat(self, path: FastPath, carry: Carry, points: Point) -> tuple[Carry, Point]:
         grid = self.grid
         stop = lax.stop_gradient(jnp.minimum(self._next_break(carry), self._next_save(carry)))
         last = jnp.minimum(grid.count, self.max_steps) - 1
@@ -136,24 +141,23 @@ class Driver(Loop):
             last = jnp.minimum(last, carry.steps + grid.count // 100)
 
         def possible(loop: tuple[Carry, Point, Any, Array]) -> Array:
-            now, *_, smooth = loop
-            return smooth & (now.steps < last) & (grid.time(now.steps + 1) < stop)
+            now, *_, valid = loop
+            target = grid.time(now.steps + 1)
+            return valid & (now.steps < last) & (target + grid.rounding(target) < stop)
 
-        def glide(loop: tuple[Carry, Point, Any, Array]) -> tuple[Carry, Point, Any, Array]:
+        def step(loop: tuple[Carry, Point, Any, Array]) -> tuple[Carry, Point, Any, Array]:
             now, points, memo, _ = loop
             if self.rows > 0 and self.times is None:
                 now, saved = self._save(now, now.rows == now.steps)
                 points = store(points, saved)
-            after, memo, valid = gear.glide(now.state, memo, grid.time(now.steps + 1), carry.piece)
-            state = jax.tree.map(
-                lambda a, b: a if a is b else jnp.where(valid, a, b), after, now.state
-            )
+            after, memo, valid = path.step(now.state, memo, grid.time(now.steps + 1), carry.piece)
+            state = select(valid, after, now.state)
             steps = now.steps + valid.astype(jnp.int32)
             return dataclasses.replace(now, state=state, steps=steps), points, memo, valid
 
-        memo, ready = gear.engage(carry.state, carry.piece)
+        memo, ready = path.begin(carry.state, carry.piece)
         start = (carry, points, memo, ready & self._moving(carry))
-        return lax.while_loop(possible, glide, start)[:2]
+        return lax.while_loop(possible, step, start)[:2]
 
     def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
         if not self.progress:
@@ -163,17 +167,20 @@ class Driver(Loop):
     def finish(self, carry: Carry) -> Summary:
         state = carry.state
         short = (state.result == Result.SUCCESS) & (carry.steps < self.grid.count)
-        state = _fail(state, short, Result.MAX_STEPS, jnp.int32(-1))
+        state = fail(state, short, Result.MAX_STEPS, jnp.int32(-1))
         return Summary(
             self.execution.point(state),
             state.result,
-            state.culprit,
-            state.accomplice,
+            state.failed_edge,
+            state.second_edge,
             carry.steps,
             carry.events,
             carry.rows,
             self.execution.stats(state),
         )
+
+    def _no_entry(self) -> Entry:
+        return Entry.nothing(self.x0, self.execution.codes)
 
     def _moving(self, carry: Carry) -> Bool[Array, ""]:
         unfinished = carry.steps < jnp.minimum(self.grid.count, self.max_steps)
@@ -199,15 +206,19 @@ class Driver(Loop):
         # A breakpoint that falls on a grid point is still a stop of its own, with a step of zero
         # length after it, because the two times may have different derivatives.
         grid_point, next_break = self.grid.time(carry.steps + 1), self._next_break(carry)
-        to_break = (next_break <= grid_point) & (next_break < self.grid.t1)
+        t0, rounding = self.grid.t0, self.grid.rounding
+        to_break = (next_break <= grid_point + rounding(grid_point)) & (next_break < self.grid.t1)
+        early = to_break & (next_break <= t0 + rounding(t0)) if len(self.breakpoints) else np.False_
         target = jnp.where(to_break, next_break, grid_point)
-        state, entry, arrived = self.execution.advance(carry.state, target, carry.piece, order)
+        state, entry, arrived = self.execution.advance(
+            carry.state, target, carry.piece, order, early
+        )
 
         happened = entry.kind >= 0
         over_budget = happened & (carry.events >= self.max_events)
-        state = _fail(state, over_budget, Result.MAX_EVENTS, entry.edge)
+        state = fail(state, over_budget, Result.MAX_EVENTS, entry.guard)
         stalled = (carry.iterations >= self.max_iterations) & (state.result == Result.SUCCESS)
-        state = _fail(state, stalled, Result.MAX_EVENTS, entry.edge)
+        state = fail(state, stalled, Result.MAX_EVENTS, entry.guard)
         write = Write(happened & (carry.events < self.log_size), carry.events, entry)
         return dataclasses.replace(
             carry,
@@ -222,13 +233,13 @@ class Driver(Loop):
 def _entry_or_inf(times: Array, index: Index) -> Time:
     if len(times) == 0:
         return jnp.full((), jnp.inf, times.dtype)
-    entry = lax.dynamic_index_in_dim(times, index, keepdims=False, allow_negative_indices=False)
-    return jnp.where(index < len(times), entry, jnp.inf)
+    return jnp.where(index < len(times), at(times, index), jnp.inf)
 
 
-def _fail(state: Any, failed: Array, result: Result, culprit: Index) -> Any:
+def fail(state: Any, failed: Array, result: Result, failed_edge: Index) -> Any:
+    """`state`, ended with `result` if it has `failed`."""
     return dataclasses.replace(
         state,
         result=jnp.where(failed, jnp.int32(result), state.result),
-        culprit=jnp.where(failed, culprit, state.culprit),
+        failed_edge=jnp.where(failed, failed_edge, state.failed_edge),
     )

@@ -5,8 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.arrays import epsilon
 from .._model.model import Index, Time
 
 # A last step shorter than this many roundings of the time is an artefact of t1 / h.
@@ -25,6 +27,10 @@ class Grid(eqx.Module):
         """Grid point `k`. It is computed from the index, so that rounding does not accumulate."""
         t = self.t0 + k.astype(self.h.dtype) * self.h
         return jnp.where(k >= self.count, self.t1, t)
+
+    def rounding(self, t: Time) -> Time:
+        """Times near `t` that differ by no more than this are one instant."""
+        return lax.stop_gradient(SLIVER * epsilon(t) * jnp.maximum(jnp.abs(t), jnp.abs(self.t0)))
 
 
 def steps_needed(t0: Any, t1: Any, h: Any, eps: float, xp: ModuleType) -> Any:

@@ -12,16 +12,12 @@ from jaxtyping import Bool, Float, Int
 from .._jax.arrays import is_traced
 from .._model.outcomes import EventKind, Result
 from .._model.systems import Edge, HybridSystem, SwitchedSystem
-from .._relaxed.relax import Relaxed
-from .arguments import numbers
 from .solution import Solution
 
 # Interpolation is of degree five, so that it hides no error of a method of order four or five.
 STENCIL = 6
 # A row this much nearer an event than the next row is would make the polynomial ill-conditioned.
 CROWDED = 1e-3
-
-System = HybridSystem | SwitchedSystem | Relaxed
 
 
 class Points(NamedTuple):
@@ -115,24 +111,6 @@ class Trajectory(NamedTuple):
         clear[[0, -1]] = clearance[[0, -1]] > 0
         nodes = self.after.join(rows.take(clear & (rows.ts < self.complete_until)), self.before)
         return nodes.take(np.lexsort((nodes.ts, nodes.passed)))
-
-
-def unrelaxed(system: Any) -> HybridSystem | SwitchedSystem:
-    """`system`, or the one that it is the relaxation of."""
-    if not isinstance(system, System):
-        raise TypeError(
-            "system must be a HybridSystem, a SwitchedSystem or the result of relax, but is a "
-            f"{type(system).__name__}."
-        )
-    return system.system if isinstance(system, Relaxed) else system
-
-
-def positive(name: str, value: Any) -> Any:
-    """`value` as an array, whose entries are positive and finite unless it is traced."""
-    value = numbers(name, value)
-    if not is_traced(value) and not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
-        raise ValueError(f"{name} must be positive and finite (got {name} = {value}).")
-    return value
 
 
 def map_rows(function: Callable[[Any], Any], solution: Solution) -> Solution:

@@ -4,22 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._model.outcomes import Result
-
-# Checks on values, in the order in which `Stats.edge` numbers them for INVALID_INPUT.
-REQUIREMENTS = {
-    "x0": "x0 must be finite",
-    "times": "t0 and t1 must be finite, and t1 must not be before t0",
-    "h": "h must be positive and finite",
-    "resolution": "h is too small for the dtype of x0 to resolve at these times; take larger "
-    "steps, or enable float64 with jax.config.update('jax_enable_x64', True)",
-    "mode": "mode must be the index of a mode",
-    "save": "the times in save must lie between t0 and t1",
-    "control": "the times of the control must be in increasing order",
-    "eps": "eps must be positive and finite",
-    "width": "eps is too small for the dtype of x0 to resolve; take a larger eps, or enable "
-    "float64 with jax.config.update('jax_enable_x64', True)",
-}
+from .._model.outcomes import REQUIREMENTS, Result
 
 _MESSAGES = {
     Result.SUCCESS: "Reached t = {t}.",

@@ -10,21 +10,22 @@ from jaxtyping import Array, PyTree
 from .._jax.compiled import compiled
 from .._jax.loop import run
 from .._jax.program import Adjoint
-from .._limit.execution import limit_execution
-from .._model.binding import bind
+from .._jax.scan import scan
 from .._model.controls import Piecewise
 from .._model.execution import Entry, Point
-from .._model.model import HybridModel, Model
+from .._model.model import Model
 from .._relaxed.relax import Relaxed
-from .._solvers.runge_kutta import Integrator
-from .arguments import MOST_STEPS
+from .._solvers.integrator import Integrator
+from .arguments import MOST_STEPS, System
 from .driver import Driver, Summary
 from .grid import SLIVER, Grid, steps_needed
-from .messages import REQUIREMENTS
+from .lowering import first_mode, first_violation, lowered
 from .solution import Events, Solution, Stats
 
 # An event takes a few iterations of the driver, and so does a crossing of a disabled guard.
 ITERATIONS_PER_EVENT = 8
+# A scan allows this many iterations for each step, row and breakpoint, and some blocks more.
+SCANNED_PER_STEP, BLOCK, SPARE_BLOCKS = 32, 256, 16
 
 
 class Limits(NamedTuple):
@@ -42,9 +43,12 @@ class Limits(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The checked arguments of `simulate`. `count` is the number of steps, if it is known."""
+    """The checked arguments of `simulate`. `count` is the number of steps, if it is known.
 
-    system: Any
+    If the run is a scan, `scanned` counts its steps, rows and breakpoints.
+    """
+
+    system: System
     x0: Any
     t0: Any
     t1: Any
@@ -61,6 +65,7 @@ class Request(NamedTuple):
     in_order: bool
     progress: bool
     adjoint: Adjoint
+    scanned: int
 
 
 @compiled
@@ -68,36 +73,34 @@ def solve(request: Request) -> Solution:
     """Runs `request`, and leaves any failure in the result code."""
     x0 = jnp.asarray(request.x0, request.x0.dtype)
     grid = _grid(request, x0.dtype)
-    system = request.system
-    relaxed = isinstance(system, Relaxed)
-    model = bind(system.system if relaxed else system, x0, request.params, request.control)
-    if relaxed:
-        too_narrow = list(REQUIREMENTS).index("width")
-        execution = system._execution(model, request.integrator, grid.h, x0, too_narrow)
-    else:
-        longest = jnp.minimum(grid.h, grid.t1 - grid.t0)
-        execution = limit_execution(model, request.integrator, longest)
+    system, control = request.system, request.control
+    h = grid.h if isinstance(system, Relaxed) else jnp.minimum(grid.h, grid.t1 - grid.t0)
+    model, execution = lowered(system, x0, request.params, control, request.integrator, h)
 
-    control = request.control
     breakpoints = control.breakpoints if isinstance(control, Piecewise) else jnp.zeros(0)
     times = None if request.times is None else request.times.astype(x0.dtype)
     order = None if request.in_order or times is None else jnp.argsort(times)
+    holds = _requirements(request, grid, times, breakpoints)
+    most = SCANNED_PER_STEP // 2 * request.scanned
     driver = Driver(
         execution=execution,
         grid=grid,
         x0=x0,
-        mode=_mode(model, request.mode, x0.dtype),
+        mode=first_mode(model, request.mode),
         breakpoints=breakpoints.astype(x0.dtype),
         times=times if times is None or order is None else times[order],
         max_steps=request.limits.steps,
         max_events=request.limits.events,
-        max_iterations=request.limits.iterations,
-        invalid=_first_violation(_requirements(request, model, grid, times, breakpoints)),
+        max_iterations=jnp.int32(most + SPARE_BLOCKS * BLOCK // 2)
+        if most
+        else request.limits.iterations,
+        invalid=first_violation(system, model, x0, request.mode, **holds),
         rows=request.rows,
         log_size=request.log_size,
         progress=request.progress,
     )
-    summary, (points, log) = run(driver, request.adjoint)
+    blocks = 2 * most // BLOCK + SPARE_BLOCKS
+    summary, (points, log) = scan(driver, blocks, BLOCK) if most else run(driver, request.adjoint)
     points = _filled(points, summary)
     if order is not None:
         points = jax.tree.map(lambda rows: rows[jnp.argsort(order)], points)
@@ -115,47 +118,21 @@ def _grid(request: Request, dtype: Any) -> Grid:
     return Grid(t0, t1, h, count)
 
 
-def _mode(model: Model, mode: Array, dtype: Any) -> Array:
-    if isinstance(model, HybridModel):
-        return jnp.clip(mode.astype(jnp.int32), 0, len(model.fields) - 1)
-    if mode.shape not in ((), (model.slots,)):
-        raise ValueError(
-            f"For a SwitchedSystem, mode must hold one sign for each of the {model.slots} "
-            f"surfaces, but has shape {mode.shape}."
-        )
-    return jnp.broadcast_to(jnp.where(mode < 0, -1, 1).astype(dtype), (model.slots,))
-
-
 def _requirements(
-    request: Request, model: Model, grid: Grid, times: Array | None, breakpoints: Array
+    request: Request, grid: Grid, times: Array | None, breakpoints: Array
 ) -> dict[str, Array]:
-    """Whether each requirement on values holds."""
+    """Whether each requirement on times holds."""
     t0, t1, h = grid.t0, grid.t1, grid.h
     rounding = SLIVER * jnp.finfo(h.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
     holds = {
-        "x0": jnp.all(jnp.isfinite(request.x0)),
         "times": jnp.isfinite(t1 - t0) & (t1 >= t0),
         "h": jnp.isfinite(h) & ((h > 0) | (request.h is None)),
         "resolution": (h >= rounding / 2) | (t1 == t0),
         "control": jnp.all(jnp.diff(breakpoints) >= 0),
     }
-    if isinstance(model, HybridModel):
-        holds["mode"] = (request.mode >= 0) & (request.mode < len(model.fields))
     if times is not None:
         holds["save"] = jnp.all((times >= t0 - rounding) & (times <= t1 + rounding))
-    if isinstance(request.system, Relaxed):
-        eps, limits = jnp.asarray(request.system.eps).astype(h.dtype), jnp.finfo(h.dtype)
-        holds["eps"] = jnp.isfinite(eps) & (eps > 0)
-        holds["width"] = eps >= limits.eps * jnp.max(jnp.abs(request.x0)) / 2
     return holds
-
-
-def _first_violation(holds: dict[str, Array]) -> Array:
-    index = jnp.int32(-1)
-    for number, name in reversed(list(enumerate(REQUIREMENTS))):
-        if name in holds:
-            index = jnp.where(holds[name], index, number)
-    return index
 
 
 def _filled(points: Point, summary: Summary) -> PyTree:
@@ -179,16 +156,30 @@ def _solution(model: Model, summary: Summary, points: Point, log: Entry) -> Solu
         modes=points.mode,
         on_guard=points.on_guard,
         signs=points.signs,
-        events=Events(summary.events, log.t, log.kind, log.edge, log.before, log.after),
+        events=Events(
+            summary.events, log.t, log.kind, log.guard, log.before, log.after, log.discrete
+        ),
         result=summary.result,
         stats=Stats(
             steps=summary.steps,
             t=end.t,
-            edge=summary.culprit,
+            edge=summary.failed_edge,
             _mode=end.mode,
-            _other_edge=summary.accomplice,
+            _other_edge=summary.second_edge,
             **(resolution | summary.stats),
         ),
         mode_names=model.mode_names,
         edge_names=model.edge_names,
+        weights=None if points.weights is None else _per_guard(model, points.mode, points.weights),
     )
+
+
+def _per_guard(model: Model, modes: Array, values: Array) -> Array:
+    """Rows with a value for each slot and surface, as rows with one for each guard and surface."""
+    if len(model.fields) == 1:
+        return values
+    sources = model.per_guard(lambda edge: edge.source).astype(np.int32)
+    slots = np.array(
+        [np.sum(sources[:guard] == source) for guard, source in enumerate(sources)], int
+    )
+    return jnp.where(modes[:, None] == sources[None], values[:, slots], 0)

@@ -1,17 +1,21 @@
 """`simulate`: from the user's arguments to a `Solution`."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
+from .._jax.arrays import is_traced
 from .._jax.program import ADJOINTS, Adjoint
 from .._model.controls import Piecewise
-from .._model.systems import HybridSystem, SwitchedSystem
 from .._relaxed.relax import Relaxed
 from .._relaxed.warning import warn_if_differentiated
-from .._solvers.runge_kutta import Integrator
+from .._solvers.integrator import Integrator
 from .._solvers.tableaus import RK4
 from . import arguments
+from .arguments import System
 from .run import Limits, Request, solve
 from .solution import Solution
 from .throw import checked
@@ -26,16 +30,16 @@ LOG_SIZES = (256, 2**15)
 
 
 def simulate(
-    system: Any,
-    x0: Any,
+    system: System,
+    x0: ArrayLike | Sequence[ArrayLike],
     *,
-    t1: Any,
-    h: Any = None,
+    t1: ArrayLike,
+    h: ArrayLike | None = None,
     steps: int | None = None,
-    t0: Any = 0.0,
+    t0: ArrayLike = 0.0,
     mode: Any = None,
-    params: Any = None,
-    control: Any = None,
+    params: PyTree = None,
+    control: Callable[..., Any] | None = None,
     integrator: Integrator = RK4(),  # noqa: B008
     save: Literal["steps", "final"] | Any = "steps",
     max_events: int | None = None,
@@ -66,17 +70,18 @@ def simulate(
         progress: Whether to show a progress bar.
         adjoint: How `jax.grad` goes through the run: "forward" by the Jacobian, "reverse" by a
             backward sweep, or "auto" for the cheaper of those that apply.
+
+    Returns:
+        A `Solution`: the saved states, the log of events, and how the run ended.
+
+    Example:
+        >>> decay = hx.HybridSystem({"free": lambda t, x, u, p: -p * x})
+        >>> round(float(hx.simulate(decay, 1.0, t1=1.0, h=0.01, params=2.0).xs[-1, 0]), 4)
+        0.1353
     """
     relaxed = isinstance(system, Relaxed)
-    base = system.system if relaxed else system
-    if not isinstance(base, HybridSystem | SwitchedSystem):
-        hint = " Pass its .system." if hasattr(system, "system") else ""
-        raise TypeError(
-            "system must be a HybridSystem, a SwitchedSystem or the result of relax, not "
-            f"{type(system).__name__}.{hint}"
-        )
-    if not isinstance(integrator, Integrator):
-        raise TypeError(f"integrator must be an instance such as RK4(), but is {integrator!r}.")
+    base = arguments.unrelaxed(system)
+    arguments.require_integrator(integrator)
     if control is not None and not callable(control):
         raise TypeError(
             "control must be a function (t, x) -> u, a PiecewiseConstant or a PiecewiseLinear, "
@@ -86,15 +91,14 @@ def simulate(
         raise ValueError(f'adjoint must be "auto", "forward" or "reverse", not {adjoint!r}.')
 
     x0 = arguments.initial_state(x0)
-    if relaxed:
-        _require_width(system.eps, x0)
+    arguments.require_width(system, x0)
     t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", t1)
     h = None if h is None else arguments.scalar("h", h)
     max_events = arguments.count("max_events", max_events, 0)
     times, in_order = arguments.save_times(save, t0, t1, x0.dtype)
     steps = arguments.count("steps", steps, 1)
     if isinstance(save, str) and save == "steps" and steps is None and h is not None:
-        if not arguments.is_traced(t0, t1, h) and h > 0 and np.isfinite((t1 - t0) / h):
+        if not is_traced(t0, t1, h) and h > 0 and np.isfinite((t1 - t0) / h):
             arguments.require_memory(int((t1 - t0) / h), 0, x0)
     max_steps, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
 
@@ -124,20 +128,15 @@ def simulate(
         in_order=in_order,
         progress=bool(progress),
         adjoint=adjoint,
+        scanned=max_steps + rows + pieces if relaxed and not progress and scans() else 0,
     )
     solution = solve(request)
-    if relaxed and system.warn and arguments.is_traced(solution.xs):
+    if isinstance(system, Relaxed) and system.warn and is_traced(solution.xs):
         stats = solution.stats
         solution = warn_if_differentiated(solution, stats.under_resolved, stats.resolving_h)
     return checked(solution) if throw else solution
 
 
-def _require_width(eps: Any, x0: Any) -> None:
-    eps = arguments.scalar("eps", eps)
-    if arguments.is_traced(eps):
-        return
-    arguments.require(0 < eps < np.inf, "eps", f"eps = {eps}")
-    size = 0.0 if arguments.is_traced(x0) else float(np.max(np.abs(np.asarray(x0))))
-    limits = np.finfo(x0.dtype)
-    resolved = eps >= max(float(limits.eps) * size, float(limits.tiny) ** 0.5)
-    arguments.require(resolved, "width", f"eps = {eps:g} in {x0.dtype}")
+def scans() -> bool:
+    """Whether a relaxed run is a `lax.scan`. On the CPU, the loop that is one kernel is quicker."""
+    return jax.default_backend() != "cpu"

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.arrays import is_traced
 from .._model.outcomes import EventKind, Result
 from .messages import describe
 
@@ -30,6 +31,7 @@ class Events(eqx.Module):
     edges: Int[Array, " log"]
     before: Float[Array, "log n"]
     after: Float[Array, "log n"]
+    _discrete: Int[Array, "log 2 codes"] | None = None  # See `Entry.discrete`.
 
 
 class Stats(eqx.Module):
@@ -54,8 +56,12 @@ class Solution(eqx.Module):
     """A trajectory, its events, and how it ended.
 
     `modes` and `events.edges` index `mode_names` and `edge_names`. `on_guard` marks the times in
-    a strip, sliding or at rest. For a `SwitchedSystem`, `signs` gives the side of each surface,
-    with values strictly between −1 and 1 on it. Rows after an early end repeat the last point.
+    a strip, sliding or at rest. For a `SwitchedSystem`, `signs` gives the side of each surface: 0
+    in a slide, and 2φ − 1 in a strip. Rows after an early end repeat the last point.
+
+    `weights` has a column for each edge: the share of its target's field in a slide or a strip,
+    and otherwise 0. For a surface it is the share of the side +1, so the field's sign is
+    `2 * weights - 1`. It is None if nothing can slide.
     """
 
     ts: Float[Array, " times"]
@@ -68,6 +74,7 @@ class Solution(eqx.Module):
     stats: Stats
     mode_names: tuple[str, ...] = eqx.field(static=True)
     edge_names: tuple[str, ...] = eqx.field(static=True)
+    weights: Float[Array, "times edges"] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -83,8 +90,8 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
-        if not all(isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves) or any(
-            isinstance(leaf, jax.core.Tracer) for leaf in leaves
+        if not all(isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves) or is_traced(
+            leaves
         ):
             return eqx.tree_pformat(self)
         if self.result.ndim > 0:

@@ -1,1 +1,1 @@
-"""Explicit Runge–Kutta methods."""
+"""Methods of integration. Each is a step, an error estimate and an interpolant."""

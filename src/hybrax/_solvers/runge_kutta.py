@@ -1,96 +1,104 @@
-"""The one routine that drives every tableau."""
+"""The one routine that drives every explicit tableau."""
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-T = TypeVar("T")
-Field = Callable[[Float[Array, ""], Float[Array, " n"]], Float[Array, " n"]]
-
-# Row i gathers Σⱼ aᵢⱼ kⱼ over the stages kⱼ so far, and the last row Σⱼ bⱼ kⱼ.
-Sums = Float[Array, "stages+1 n"]
-
-
-def recomputed(body: Callable[..., T]) -> Callable[..., T]:
-    """Makes reverse mode run a loop's body again, and not store what it computes.
-
-    The code that stores hundreds of small values takes far longer to compile than the body.
-    """
-    return jax.checkpoint(body, prevent_cse=False)
+from .._jax.arrays import at
+from .._model.linalg import divide
+from .._model.model import Index, Time, Vector
+from .integrator import Estimate, Field, Integrator, Step, T, recomputed
 
 
-class Integrator(eqx.Module):
-    """An explicit Runge–Kutta method, given by the rows `a` below the diagonal and weights `b`.
+class RungeKutta(Integrator):
+    """An explicit method, given by the rows `a` below the diagonal and the weights `b`.
 
-    Dense output is a shorter step from the same point, so it has the method's full order.
+    `e` weighs the stages, and then the field at the end, to give the error. Where that is blind to
+    a field of time alone, `coarse` weighs them for an estimate c of lower order, which adds
+    c² / (|c| + |Δx|).
     """
 
-    order: ClassVar[int]
     a: ClassVar[tuple[tuple[float, ...], ...]]
     b: ClassVar[tuple[float, ...]]
+    e: ClassVar[tuple[float, ...]]
+    coarse: ClassVar[tuple[float, ...] | None] = None
 
-    def step(
+    def attempt(
         self,
         field: Field,
-        t: Float[Array, ""],
-        x: Float[Array, " n"],
-        dt: Float[Array, ""],
-        first: Float[Array, " n"] | None = None,
+        t: Time,
+        x: Vector,
+        dt: Array,
+        first: Vector | None = None,
         unrolled: bool = False,
-    ) -> Float[Array, " n"]:
-        """The state at `t + dt`. `first` is `field(t, x)`, if the caller has it.
+        estimated: bool = False,
+    ) -> Step:
+        if not unrolled and len(self.b) > 1:
 
-        `unrolled` stages run faster than a loop, but the field is compiled once for each.
-        """
-        if unrolled or len(self.b) == 1:
-            slopes = [field(t, x) if first is None else first]
-            for row in self.a:
-                slopes.append(field(t + sum(row) * dt, x + dt * _weighted(row, slopes)))
-            return x + dt * _weighted(self.b, slopes)
+            def evaluate(_: Index, t: Time, x: Vector, memo: None) -> tuple[Vector, None]:
+                return field(t, x), memo
 
+            return self.step_then(evaluate, t, x, dt, first, None, (-1, 0), estimated)[0]
+        slopes = [field(t, x) if first is None else first]
+        for row in self.a:
+            slopes.append(field(t + sum(row) * dt, x + dt * _weighted(row, slopes)))
+        rows = self._table(estimated)[len(self.b) - 1 :, :-1].tolist()
+        return self._finished(x, dt, [_weighted(row, slopes) for row in rows])
+
+    def step_then(
+        self,
+        evaluate: Callable[[Index, Time, Vector, T], tuple[Vector, T]],
+        t: Time,
+        x: Vector,
+        dt: Array,
+        first: Vector | None,
+        memo: T,
+        calls: tuple[Array | int, int],
+        estimated: bool = False,
+    ) -> tuple[Step, T]:
+        stages, table = len(self.b), self._table(estimated)
+        nodes = jnp.asarray(table[: stages + 1].sum(1), x.dtype)
+        columns = jnp.asarray(table.T[:, :, None], x.dtype)
+
+        # Row i of `sums` gathers Σⱼ tableᵢⱼ kⱼ over the stages kⱼ so far.
         @recomputed
-        def stage(i: Array, sums: Sums) -> Sums:
-            return self.absorb(sums, i, field(*self.stage_point(sums, i, t, x, dt)))
+        def stage(i: Array, state: tuple[Array, T]) -> tuple[Array, T]:
+            sums, memo = state
+            y = x + dt * at(sums, jnp.minimum(i, stages) if calls[1] else i)
+            slope, memo = evaluate(i - stages, t + at(nodes, i) * dt, y, memo)
+            return sums + at(columns, i) * slope[None], memo
 
-        sums = lax.fori_loop(int(first is not None), len(self.b), stage, self.begin(x, first))
-        return x + dt * sums[-1]
+        known = int(first is not None)
+        sums = columns[0] * (jnp.zeros_like(x) if first is None else first)[None]
+        # A loop with static bounds is a scan, which reverse mode needs.
+        fixed = isinstance(calls[0], int)
+        start = known if fixed else jnp.where(calls[0] < 0, known, stages + calls[0])
+        sums, memo = lax.fori_loop(start, stages + calls[1], stage, (sums, memo))
+        return self._finished(x, dt, [sums[i] for i in range(stages - 1, len(table))]), memo
 
-    def begin(self, x: Float[Array, " n"], first: Float[Array, " n"] | None) -> Sums:
-        """The sums before any stage, or after the `first`."""
-        if first is None:
-            return jnp.zeros((len(self.b) + 1, len(x)), x.dtype)
-        return jnp.asarray(self._table()[:, :1], x.dtype) * first[None]
+    def estimate(self, step: Step, x: Vector, dt: Array, last: Vector) -> Estimate:
+        to_last_stage, last_stage, error, *coarse = step.stages
+        error = jnp.abs(dt * (error + self.e[-1] * last))
+        for low in (jnp.abs(dt * row) for row in coarse):
+            error += low * divide(low, low + jnp.abs(step.x - x))
+        return Estimate(error, step.x - (x + dt * to_last_stage), last - last_stage)
 
-    def stage_point(
-        self, sums: Sums, i: Array, t: Float[Array, ""], x: Float[Array, " n"], dt: Float[Array, ""]
-    ) -> tuple[Float[Array, ""], Float[Array, " n"]]:
-        """Where stage `i` is evaluated. Past the last stage, it is the end of the step."""
-        nodes = jnp.asarray(self._table().sum(1), x.dtype)
-        return t + _row(nodes, i) * dt, x + dt * _row(sums, i)
+    def _finished(self, x: Vector, dt: Array, sums: Sequence[Array]) -> Step:
+        return Step(x + dt * sums[1], (sums[0], *sums[2:]) if len(sums) > 2 else None)
 
-    def absorb(self, sums: Sums, i: Array, slope: Float[Array, " n"]) -> Sums:
-        """The sums with stage `i` added. Past the last stage, nothing is."""
-        return sums + _row(jnp.asarray(self._table().T[:, :, None], sums.dtype), i) * slope[None]
-
-    def _table(self) -> np.ndarray:
-        """The rows of `a`, then `b`, as a square lower-triangular matrix."""
-        table = np.zeros((len(self.b) + 1,) * 2)
-        for i, row in enumerate((*self.a, self.b), 1):
-            table[i, : len(row)] = row
-        return table
+    def _table(self, estimated: bool) -> np.ndarray:
+        """The rows of `a`, then `b`, and those that `estimate` reads. The last column is zero."""
+        stages = len(self.b)
+        rows: list[Any] = [(), *self.a, self.b]
+        if estimated:
+            rows += [np.eye(stages)[-1], self.e[:-1], *([self.coarse] if self.coarse else [])]
+        return np.array([np.pad(np.array(row, float), (0, stages + 1 - len(row))) for row in rows])
 
 
 def _weighted(weights: Sequence[float], slopes: Sequence[Array]) -> Array:
     terms = [k if w == 1 else w * k for w, k in zip(weights, slopes, strict=True) if w != 0]
-    return sum(terms[1:], terms[0])
-
-
-def _row(rows: Array, i: Array) -> Array:
-    """Row `i`, or the last one: a dynamic slice clamps its index."""
-    return lax.dynamic_index_in_dim(rows, i, 0, False, allow_negative_indices=False)
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(slopes[0])

@@ -1,36 +1,41 @@
 """The Butcher tableaus."""
 
-from .runge_kutta import Integrator
+from .runge_kutta import RungeKutta
 
 
-class Euler(Integrator):
+class Euler(RungeKutta):
     """The explicit Euler method: order 1, one stage."""
 
-    order = 1
+    order, error_order, stability = 1, 2, 2.0
     a = ()
     b = (1.0,)
+    e = (-1 / 2, 1 / 2)
 
 
-class Heun(Integrator):
+class Heun(RungeKutta):
     """Heun's method: order 2, two stages."""
 
-    order = 2
+    order, error_order, stability = 2, 3, 2.0
     a = ((1.0,),)
     b = (1 / 2, 1 / 2)
+    e = (0, -1 / 2, 1 / 2)
+    coarse = (-1 / 2, 1 / 2)
 
 
-class RK4(Integrator):
+class RK4(RungeKutta):
     """The classical Runge–Kutta method: order 4, four stages."""
 
-    order = 4
+    order, error_order, stability = 4, 4, 2.78
     a = ((1 / 2,), (0, 1 / 2), (0, 0, 1.0))
     b = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+    e = (0, 0, 0, -1 / 6, 1 / 6)
+    coarse = (1 / 6, -1 / 6, -1 / 6, 1 / 6)
 
 
-class Tsit5(Integrator):
+class Tsit5(RungeKutta):
     """The method of Tsitouras (2011): order 5, six stages. Coefficients as Diffrax lists them."""
 
-    order = 5
+    order, error_order, stability = 5, 5, 3.5
     # fmt: off
     a = (
         (0.161,),
@@ -44,13 +49,17 @@ class Tsit5(Integrator):
         0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081,
         2.324710524099774,
     )
+    e = (
+        0.0017800110522257634, 0.000816434459656748, -0.007880878010261994, 0.1447110071732629,
+        -0.5823571654525552, 0.45808210592918686, -0.015151515151515152,
+    )
     # fmt: on
 
 
-class Dopri8(Integrator):
+class Dopri8(RungeKutta):
     """RK8(7)13M of Prince and Dormand (1981): order 8. Coefficients as Diffrax lists them."""
 
-    order = 8
+    order, error_order, stability = 8, 8, 5.16
     # fmt: off
     a = (
         (0.05555555555555555,),
@@ -79,5 +88,10 @@ class Dopri8(Integrator):
         0.041747491141530244, 0, 0, 0, 0, -0.05545232861123931, 0.2393128072011801,
         0.703510669403443, -0.7597596138144609, 0.6605630309222863, 0.15818748251012332,
         -0.2381095387528628, 0.25,
+    )
+    e = (
+        0.012194277465176744, 0, 0, 0, 0, 0.7731539478765578, -0.07192809284993823,
+        -1.763834521196444, 1.787182038027448, -0.7829855527544889, 0.07877188662899604,
+        -0.28255398319730723, 0.25, 0,
     )
     # fmt: on

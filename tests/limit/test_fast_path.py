@@ -7,15 +7,15 @@ import pytest
 from support.runs import close
 
 import hybrax as hx
-from hybrax._limit.gliding import Clear
+from hybrax._limit.fast_path import FreeFlow
 from hybrax._model import model
 
 
 @pytest.fixture
 def glides(monkeypatch):
     """Has an entry for each time that the loop is traced."""
-    traces, glide = [], Clear.glide
-    monkeypatch.setattr(Clear, "glide", lambda *args: traces.append(1) or glide(*args))
+    traces, glide = [], FreeFlow.step
+    monkeypatch.setattr(FreeFlow, "step", lambda *args: traces.append(1) or glide(*args))
     return traces
 
 

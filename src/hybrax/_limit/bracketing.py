@@ -1,4 +1,4 @@
-"""What the watched functions may do between two probes of a step."""
+"""What the event functions may do between two probes of a step."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,19 +8,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._model.model import Vector
-from .watch import Watched
+from .event_functions import EventValues
+from .state import Values
 
 PARTS = 8  # The guards are also sampled where an interval divides into this many.
+# With the slope at one end zero, the slope at the other is k times the change for a power k. A
+# cubic is monotone up to k = 3 (Fritsch and Carlson, 1980). A fall is trusted a little past k = 4,
+# which is how a guard is left when its multiplier has a double zero.
+STEEPEST_RISE, STEEPEST_FALL = 3, 4.5
+# Between slopes of one sign a convex or concave function changes by at least the smaller. This
+# share of it leaves room for an inflection.
+LEAST_CHANGE = 0.9
 
 
 class Probe(NamedTuple):
-    """A step of length `tau` from the start, and the watched functions at its end."""
+    """A step of length `tau` from the start, and the event functions at its end."""
 
     tau: Array
     x: Vector
     velocity: Vector
-    values: Watched  # Less their aim.
-    slopes: Watched
+    values: EventValues  # Less their aim.
+    slopes: EventValues
+    multipliers: Values | None = None
 
 
 def sampled_peak(a: Probe, b: Probe, guards: Callable[[Array, Vector], Array]) -> Array:
@@ -41,7 +50,7 @@ def sampled_peak(a: Probe, b: Probe, guards: Callable[[Array, Vector], Array]) -
     return jnp.where(earliest < b.tau, earliest, -1)
 
 
-def may_peak(a: Probe, b: Probe, window: Watched) -> Bool[Array, " watched"]:
+def may_peak(a: Probe, b: Probe, window: EventValues) -> Bool[Array, " functions"]:
     """Whether a function that is low at both probes may rise through zero between them.
 
     It may if the tangent at either end, followed for twice the gap, gets there, unless the values
@@ -50,15 +59,15 @@ def may_peak(a: Probe, b: Probe, window: Watched) -> Bool[Array, " watched"]:
     """
     width, change = b.tau - a.tau, b.values - a.values
     start, end = a.slopes * width, b.slopes * width
-    rises = (end >= -window) & (start <= 3 * change + window)
-    falls = (start <= window) & (end >= 4.5 * change - window)  # Up to a quartic from rest.
+    rises = (end >= -window) & (start <= STEEPEST_RISE * change + window)
+    falls = (start <= window) & (end >= STEEPEST_FALL * change - window)
     # A change smaller than both slopes allow hides a turn or a leap.
-    rises &= change >= 0.9 * jnp.minimum(start, end) - window
-    falls &= change <= 0.9 * jnp.maximum(start, end) + window
+    rises &= change >= LEAST_CHANGE * jnp.minimum(start, end) - window
+    falls &= change <= LEAST_CHANGE * jnp.maximum(start, end) + window
     return ((a.values + 2 * start > window) & ~rises) | ((b.values - 2 * end > window) & ~falls)
 
 
-def crossing(a: Probe, b: Probe) -> Watched:
+def crossing(a: Probe, b: Probe) -> EventValues:
     """Where each function rises through zero, as a fraction of the way from `a` to `b`.
 
     It solves a parabola at the nearer end, whose curvature is that of the Hermite cubic.
@@ -66,7 +75,7 @@ def crossing(a: Probe, b: Probe) -> Watched:
     width, change = b.tau - a.tau, b.values - a.values
     start, end = a.slopes * width, b.slopes * width
 
-    def offset(value: Watched, slope: Watched, curvature: Watched) -> Watched:
+    def offset(value: EventValues, slope: EventValues, curvature: EventValues) -> EventValues:
         size = jnp.abs(value) + jnp.abs(slope) + jnp.abs(change)  # So that no square underflows.
         value, slope, curvature = value / size, slope / size, curvature / size
         root = jnp.sqrt(slope**2 - 2 * value * curvature)

@@ -6,19 +6,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.arrays import at, only
 from .._model.geometry import linearise
 from .._model.linalg import divide, matvec, vecmat
-from .._model.model import Index, Time, Vector
+from .._model.model import Time, Vector
 from .._model.tolerances import loose, negligible, rounding
-from .state import HELD, Contacts, Flags, Values
-from .view import Local, Rows, View, at, only
+from .guard_jet import GuardJet, guard_jet
+from .guard_model import GuardModel, Rows
+from .partners import directions
+from .state import ACTIVE, ActiveSet, Flags, Values
 
 MOST_NEWTON_STEPS = 60
 # A field that is this much flatter in λ than its chord gives Newton's method no direction.
 FLAT = 1e-3
 
 
-class Hold(NamedTuple):
+class Constrained(NamedTuple):
     """The motion f + Σ λᵢ dᵢ that keeps cᵢ = 0 for each active guard, where cᵢ is gᵢ or ġᵢ.
 
     `near` is ċᵢ if guard i alone lets go, and `far` is −ċᵢ if the state passes to its far side.
@@ -26,69 +29,73 @@ class Hold(NamedTuple):
     """
 
     velocity: Vector
-    weights: Values
+    multipliers: Values
     near: Values
     far: Values
     noise: Values  # The rounding error of `near` and `far`.
     projected: Vector
 
 
-def hold_at(view: View, contacts: Contacts, t: Time, x: Vector, piece: Index) -> tuple[Hold, Local]:
+def constrained_at(
+    model: GuardModel, active_set: ActiveSet, t: Time, x: Vector
+) -> tuple[Constrained, GuardJet]:
     """The constrained motion at a point, which is first lifted onto the guards it rests on."""
-    resting = contacts.tangent & contacts.active
+    resting = active_set.tangent & active_set.active
 
     def lifted() -> Vector:
         # No direction dᵢ moves a resting state across its guard, so this goes along the normals.
-        g, _, g_x = linearise(lambda t, x: view.guards(contacts.mode, t, x), t, x)
-        normals = jnp.where(resting[:, None], g_x, 0)
+        g, _, g_x = linearise(lambda t, x: model.guards(active_set.mode, t, x), t, x)
+        normals = jnp.where(resting[:, None], model.moving(g_x), 0)
         table, kept = _eliminate(normals @ normals.T, [g], resting, resting, jnp.sum(normals**2, 1))
         return x - vecmat(jnp.where(kept, table[:, -1], 0), normals)
 
-    if view.traits.pairs:
+    if model.can.pairs:
         curved = jnp.any(resting)
-        local = view.local(contacts.mode, t, lax.cond(curved, lifted, lambda: x), piece, curved)
+        jet = guard_jet(model, active_set.mode, t, lax.cond(curved, lifted, lambda: x), curved)
     else:
-        local = view.local(contacts.mode, t, lifted(), piece, True)
-    return hold(view, contacts, local, view.directions(contacts, local)), local
+        jet = guard_jet(model, active_set.mode, t, lifted(), True)
+    return constrained(model, active_set, jet, directions(model, active_set, jet)), jet
 
 
-def hold(view: View, contacts: Contacts, local: Local, directions: Rows) -> Hold:
+def constrained(
+    model: GuardModel, active_set: ActiveSet, jet: GuardJet, directions: Rows
+) -> Constrained:
     """The constrained motion, given the directions dᵢ."""
-    if view.traits.affine:
-        return _solve(contacts, local, local.f, directions)
-    return _equivalent_control(view, contacts, local, directions)
+    if model.can.affine:
+        return _solve(active_set, jet, jet.f, directions)
+    return _equivalent_control(model, active_set, jet, directions)
 
 
-def _solve(contacts: Contacts, local: Local, f: Vector, directions: Rows) -> Hold:
-    active, tangent, slots = contacts.active, contacts.tangent, len(local.g)
-    held = contacts.status == HELD
-    normals = jnp.where(active[:, None], jnp.where(tangent[:, None], local.rate_x, local.g_x), 0)
-    in_time = jnp.where(active, jnp.where(tangent, local.rate_t, local.g_t), 0)
+def _solve(active_set: ActiveSet, jet: GuardJet, f: Vector, directions: Rows) -> Constrained:
+    active, tangent, slots = active_set.active, active_set.tangent, len(jet.g)
+    held = active_set.status == ACTIVE
+    normals = jnp.where(active[:, None], jnp.where(tangent[:, None], jet.rate_x, jet.g_x), 0)
+    in_time = jnp.where(active, jnp.where(tangent, jet.rate_t, jet.g_t), 0)
     size = matvec(jnp.abs(normals), jnp.abs(f)) + jnp.abs(in_time)
     reach = jnp.sum(jnp.abs(normals * directions), 1)
-    drift = jnp.where(active, jnp.where(tangent, local.rate, local.g), 0)
+    drift = jnp.where(active, jnp.where(tangent, jet.rate, jet.g), 0)
 
     table, kept = _eliminate(
         normals @ directions.T,
         [in_time + matvec(normals, f), drift],
         active,
         held,
-        reach + jnp.where(contacts.impact, 0, size),
+        reach + jnp.where(active_set.impact, 0, size),
     )
-    weights = jnp.where(kept, -table[:, slots], 0)
+    multipliers = jnp.where(kept, -table[:, slots], 0)
     # A guard that the others already determine has no multiplier, and keeps its residual ċ.
     residual = jnp.where(kept, 0, table[:, slots])
     diagonal = jnp.sum(jnp.where(jnp.eye(slots, dtype=bool), table[:, :slots], 0), 1)
     stiffness = jnp.where(kept, divide(-1, diagonal), 0)
-    far = (1 - weights) * stiffness - residual
-    velocity = f + vecmat(weights, directions)
-    return Hold(
+    far = (1 - multipliers) * stiffness - residual
+    velocity = f + vecmat(multipliers, directions)
+    return Constrained(
         velocity=velocity,
-        weights=weights,
-        near=weights * stiffness + residual,
-        far=jnp.where(contacts.impact & (stiffness > 0), jnp.inf, far),
+        multipliers=multipliers,
+        near=multipliers * stiffness + residual,
+        far=jnp.where(active_set.impact & (stiffness > 0), jnp.inf, far),
         noise=rounding(f) * (size + matvec(jnp.abs(normals), jnp.abs(velocity - f))),
-        projected=local.x - vecmat(jnp.where(kept, table[:, slots + 1], 0), directions),
+        projected=jet.x - vecmat(jnp.where(kept, table[:, slots + 1], 0), directions),
     )
 
 
@@ -131,41 +138,45 @@ def _eliminate(
     return lax.scan(step, (table, kept), turns)[0]
 
 
-def _equivalent_control(view: View, contacts: Contacts, local: Local, chords: Rows) -> Hold:
+def _equivalent_control(
+    model: GuardModel, active_set: ActiveSet, jet: GuardJet, chords: Rows
+) -> Constrained:
     """Newton's method on λ, for a field that is not affine in the signs.
 
     Outside [0, 1] the field is continued along its tangent. If no λ is found the motion is NaN,
     so that the run fails.
     """
 
-    def linearised(view: View, local: Local, chords: Rows, weights: Values) -> Hold:
-        f, slopes = view.blend(contacts.mode, local, weights)
-        normals = jnp.where(contacts.tangent[:, None], local.rate_x, local.g_x)
+    def linearised(
+        model: GuardModel, jet: GuardJet, chords: Rows, multipliers: Values
+    ) -> Constrained:
+        f, slopes = model.blend(active_set.mode, jet.t, jet.x, multipliers)
+        normals = jnp.where(active_set.tangent[:, None], jet.rate_x, jet.g_x)
         slope, chord = jnp.sum(normals * slopes, 1), jnp.sum(normals * chords, 1)
-        steep = contacts.active & (slope * chord >= FLAT * chord**2)
+        steep = active_set.active & (slope * chord >= FLAT * chord**2)
         slopes = jnp.where(steep[:, None], slopes, chords)
-        return _solve(contacts, local, f - vecmat(weights, slopes), slopes)
+        return _solve(active_set, jet, f - vecmat(multipliers, slopes), slopes)
 
-    fixed = lax.stop_gradient((view, local, chords))
+    fixed = lax.stop_gradient((model, jet, chords))
 
     def newton(state: tuple[Array, Values, Values, Values]) -> tuple[Array, Values, Values, Values]:
-        count, weights, last, radius = state
-        step = jnp.clip(linearised(*fixed, weights).weights, 0, 1) - weights
+        count, multipliers, last, radius = state
+        step = jnp.clip(linearised(*fixed, multipliers).multipliers, 0, 1) - multipliers
         radius = jnp.where(step * last < 0, radius / 2, radius)
-        return count + 1, weights + jnp.clip(step, -radius, radius), step, radius
+        return count + 1, multipliers + jnp.clip(step, -radius, radius), step, radius
 
     def unconverged(state: tuple[Array, Values, Values, Values]) -> Array:
-        return (state[0] < MOST_NEWTON_STEPS) & (jnp.max(jnp.abs(state[2])) > loose(local.x))
+        return (state[0] < MOST_NEWTON_STEPS) & (jnp.max(jnp.abs(state[2])) > loose(jet.x))
 
-    half = jnp.where(contacts.active, 0.5, 0).astype(local.x.dtype)
-    _, weights, step, _ = lax.while_loop(unconverged, newton, (jnp.int32(0), half, half, half))
+    half = jnp.where(active_set.active, 0.5, 0).astype(jet.x.dtype)
+    _, multipliers, step, _ = lax.while_loop(unconverged, newton, (jnp.int32(0), half, half, half))
 
     # Two more steps, this time differentiated, give the first three derivatives.
-    def polish(weights: Values, _: None) -> tuple[Values, Hold]:
-        motion = linearised(view, local, chords, weights)
-        inside = (motion.weights >= 0) & (motion.weights <= 1)
-        return jnp.where(inside, motion.weights, weights), motion
+    def polish(multipliers: Values, _: None) -> tuple[Values, Constrained]:
+        motion = linearised(model, jet, chords, multipliers)
+        inside = (motion.multipliers >= 0) & (motion.multipliers <= 1)
+        return jnp.where(inside, motion.multipliers, multipliers), motion
 
-    motion = Hold(*(rows[-1] for rows in lax.scan(polish, weights, length=2)[1]))
+    motion = Constrained(*(rows[-1] for rows in lax.scan(polish, multipliers, length=2)[1]))
     found = jnp.max(jnp.abs(step)) < FLAT
     return motion._replace(velocity=jnp.where(found, motion.velocity, jnp.nan))

@@ -1,31 +1,30 @@
 """Steps of a `HybridScheme` in which nothing happens, each kind for a tight loop of its own."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._model.execution import FastPath
 from .._model.model import Index, Time, Vector
 from .charts import NOWHERE
 from .crossings import excess
-from .state import INSIDE, SPENT, State
-
-if TYPE_CHECKING:
-    from .hybrid import HybridScheme
+from .hybrid import HybridScheme
+from .state import INSIDE, SPENT, HybridState
 
 
-class Free(NamedTuple):
+class FreeSteps(NamedTuple):
     """Steps outside every strip, which need the mode's own field alone."""
 
-    scheme: "HybridScheme"
+    scheme: HybridScheme
 
-    def engage(self, state: State, piece: Index) -> tuple[None, Bool[Array, ""]]:
+    def begin(self, state: HybridState, piece: Index) -> tuple[None, Bool[Array, ""]]:
         return None, (state.splits == 0) & jnp.all(state.strips.status <= SPENT)
 
-    def glide(
-        self, state: State, _: None, target: Time, piece: Index
-    ) -> tuple[State, None, Bool[Array, ""]]:
+    def step(
+        self, state: HybridState, _: None, target: Time, piece: Index
+    ) -> tuple[HybridState, None, Bool[Array, ""]]:
         scheme, model = self.scheme, self.scheme.model
 
         def field(t: Time, x: Vector) -> Vector:
@@ -38,19 +37,19 @@ class Free(NamedTuple):
         return replace(state, t=target, x=x), None, valid
 
 
-class Blended(NamedTuple):
+class BlendedSteps(NamedTuple):
     """Steps that stay in the same strips, as in sliding and at rest."""
 
-    scheme: "HybridScheme"
+    scheme: HybridScheme
 
-    def engage(self, state: State, piece: Index) -> tuple[None, Bool[Array, ""]]:
+    def begin(self, state: HybridState, piece: Index) -> tuple[None, Bool[Array, ""]]:
         status, arrival = state.strips.status, state.strips.arrival
         settled = (status <= SPENT) | (status == INSIDE)
         return None, (state.splits == 0) & jnp.all(settled) & jnp.any(arrival != NOWHERE)
 
-    def glide(
-        self, state: State, _: None, target: Time, piece: Index
-    ) -> tuple[State, None, Bool[Array, ""]]:
+    def step(
+        self, state: HybridState, _: None, target: Time, piece: Index
+    ) -> tuple[HybridState, None, Bool[Array, ""]]:
         scheme = self.scheme
         field = scheme.flow(state, piece, surely=scheme.model.slots == 1)
         y = scheme.integrator.step(field, state.t, scheme.pack(state), target - state.t)
@@ -59,3 +58,12 @@ class Blended(NamedTuple):
         valid = trial.quiet & jnp.all(after.status == state.strips.status)
         strips = replace(state.strips, z=after.z, advancing=after.advancing)
         return replace(trial.moved, strips=strips), None, valid
+
+
+class QuickScheme(HybridScheme):
+    """The scheme with its fast paths."""
+
+    def fast_paths(self, order: int) -> tuple[FastPath, ...]:
+        # Beside the cost of derivatives, a second loop gains too little to be worth compiling.
+        blends = order == 0 and self.charts.blending
+        return (FreeSteps(self), BlendedSteps(self)) if blends else (FreeSteps(self),)

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._jax.arrays import at, epsilon, first, select
+from .._model.linalg import divide
 from .._model.model import Index, Time, Vector, lookup
-from .._model.tolerances import epsilon, loose, rounding
-from .between import PARTS, Probe, crossing, may_peak, sampled_peak
-from .state import BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE
-from .view import at, first
-from .watch import PROJECT, STAY, STEP, Watch, Watched
+from .._model.tolerances import loose, rounding
+from .bracketing import PARTS, Probe, crossing, may_peak, sampled_peak
+from .event_functions import PROJECT, STAY, STEP, EventFunctions, EventValues
+from .state import BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE, Values
 
 TRUSTED_GUESSES = 8  # After this many probes, every other one is a bisection.
 SUSPICIOUS_PROBES = 128  # After this many, only a change of sign counts.
@@ -27,64 +28,73 @@ DOMAIN_MARGIN = 64
 
 
 class Stop(NamedTuple):
-    """Where the flow stops: at the target, or where the function `watched` gives `cause`."""
+    """Where the flow stops: at the target, or where the event function `number` gives `cause`."""
 
     tau: Array
     t: Time
     x: Vector
     velocity: Vector
+    multipliers: Values | None
     cause: Index
     slot: Index
-    watched: Index
-    slope: Array  # Of the watched function, or zero if it did not pass smoothly through zero.
+    number: Index
+    slope: Array  # Of that function, or zero if it did not pass smoothly through zero.
     arrived: Bool[Array, ""]
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     probes: Index
     tau: Array  # Of the next probe.
     first_stage: Vector
-    aim: Watched  # The level at which each function counts as rising through zero...
-    window: Watched  # ...give or take this.
+    aim: EventValues  # The level at which each function counts as rising through zero...
+    window: EventValues  # ...give or take this.
     clear: Probe
     unclear: Probe  # Its tau is negative if there is none.
-    hit: Bool[Array, " watched"]  # What stops the flow at `clear`, once the search is done.
+    hit: Bool[Array, " functions"]  # What stops the flow at `clear`, once the search is done.
     done: Bool[Array, ""]
 
 
 @jax.jit  # So that each derivative skips it as one operation, and all share its trace.
-def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project: Array) -> Stop:
+def locate(
+    events: EventFunctions, t: Time, x: Vector, target: Time, slack: Array, project: Array
+) -> Stop:
     """Flows from `(t, x)` to `target`, or to the first event before it.
 
-    With `project`, it only puts `x` on the held guards, and `target` must be `t`.
+    With `project`, it only puts `x` on the active guards, and `target` must be `t`.
     """
-    causes, slots = watch.layout()
-    dt, h, eps = jnp.maximum(target - t, 0), watch.view.h, epsilon(x)
-    noise_near = watch.noise(t, x)
+    causes, slots = events.layout()
+    dt, h, eps = jnp.maximum(target - t, 0), events.model.h, epsilon(x)
+    noise_near = events.noise(t, x)
 
     def time(tau: Array) -> Time:
         return jnp.where(tau >= dt, target, jnp.minimum(t + tau, target))
 
-    def probe(search: _Search) -> _Search:
+    def probe(search: _Bracket) -> _Bracket:
         begun = search.probes > 0
         plan = jnp.where(begun, STEP, jnp.where(project, PROJECT, STAY))
         end = jnp.where(begun, time(search.tau), t)
-        look = watch.look(t, x, search.tau, end, search.first_stage, plan)
-        found = Probe(search.tau, look.x, look.velocity, look.values - search.aim, look.slopes)
+        here = events.evaluate(t, x, search.tau, end, search.first_stage, plan)
+        found = Probe(search.tau, here.x, here.velocity, here.values - search.aim, here.slopes)
+        if events.model.can.slides:
+            found = found._replace(multipliers=here.multipliers)
 
-        def begin() -> _Search:
-            aim, window = _levels(causes, look.values, noise_near(look), slack)
-            start = found._replace(values=look.values - aim)
+        def begin() -> _Bracket:
+            aim, window = _levels(causes, here.values, noise_near(here), slack)
+            start = found._replace(values=here.values - aim)
             hit = (start.values > window) & ~project
             done = jnp.any(hit) | project
-            return _Search(
-                jnp.int32(1), dt, look.velocity, aim, window, start, search.unclear, hit, done
+            return _Bracket(
+                jnp.int32(1), dt, here.velocity, aim, window, start, search.unclear, hit, done
             )
 
-        def refine() -> _Search:
+        def refine() -> _Bracket:
             # A function that starts flat at zero shows its scale only at the end of the step.
             flat = (search.probes == 1) & (search.clear.values >= -4 * search.window)
             grown = jnp.where(flat, rounding(x) * h * jnp.abs(found.slopes) / 2, 0)
+            # A crossing whose time differs from the target by rounding is at the target.
+            slopes = jnp.minimum(found.slopes, 2 * divide(found.values - search.clear.values, dt))
+            tie = rounding(x) / 2 * slopes * jnp.abs(target)
+            grown += jnp.where((search.probes == 1) & (jnp.abs(found.values) <= tie), tie, 0)
             resolution = 2 * eps * (search.tau + h / 1024), eps * jnp.abs(t)
             wide = (search.probes < SUSPICIOUS_PROBES) & (
                 found.tau - search.clear.tau > h / PARTS**2
@@ -94,15 +104,17 @@ def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project
             return _refine(widened, found, peak, dt, *resolution)
 
         def guards(tau: Array, x: Vector) -> Array:
-            values = watch.boundaries(t + tau, x)
+            values = events.boundaries(t + tau, x)
             return values - search.aim[: len(values)]
 
         return lax.cond(begun, refine, begin)
 
     zeros = jnp.zeros(len(causes), x.dtype)
     blank = Probe(-jnp.ones_like(t), x, x, zeros, zeros)
+    if events.model.can.slides:
+        blank = blank._replace(multipliers=zeros[: events.model.can.slots])
     no = jnp.array(False)
-    start = _Search(jnp.int32(0), 0 * dt, x, zeros, zeros, blank, blank, zeros > 0, no)
+    start = _Bracket(jnp.int32(0), 0 * dt, x, zeros, zeros, blank, blank, zeros > 0, no)
     search = lax.while_loop(lambda search: ~search.done, probe, start)
 
     end, index, stopped = search.clear, first(search.hit), jnp.any(search.hit)
@@ -123,15 +135,18 @@ def locate(watch: Watch, t: Time, x: Vector, target: Time, slack: Array, project
         t=jnp.where(broke | (search.probes == 1), t, time(tau)),
         x=jnp.where(broke, x, end.x),
         velocity=end.velocity,
+        multipliers=end.multipliers,
         cause=jnp.where(broke, BROKE, cause),
         slot=lookup(slots, index),
-        watched=index,
+        number=index,
         slope=jnp.where(stopped & smooth, at(end.slopes, index), 0),
         arrived=arrived,
     )
 
 
-def _levels(causes: Any, values: Watched, noise: Watched, slack: Array) -> tuple[Watched, Watched]:
+def _levels(
+    causes: Any, values: EventValues, noise: EventValues, slack: Array
+) -> tuple[EventValues, EventValues]:
     """Each function's aim and window.
 
     One that starts at zero must rise by its rounding, or the start would be taken for the event.
@@ -146,8 +161,8 @@ def _levels(causes: Any, values: Watched, noise: Watched, slack: Array) -> tuple
 
 
 def _refine(
-    search: _Search, found: Probe, peak: Array, dt: Array, least: Array, tick: Array
-) -> _Search:
+    search: _Bracket, found: Probe, peak: Array, dt: Array, least: Array, tick: Array
+) -> _Bracket:
     """Takes in one probe, and chooses the next. That is at `peak`, unless it is negative."""
     window, count, unclear = search.window, search.probes, search.unclear
 
@@ -161,13 +176,13 @@ def _refine(
     bracketed = (unclear.tau >= 0) & (unclear.values > window)
     hit = is_clear & (found.values >= -window) & ((found.slopes > 0) | bracketed)
     hit &= found.values > search.clear.values
-    clear = _select(is_clear, found, search.clear)
-    unclear = _select(is_clear, unclear, found)
+    clear = select(is_clear, found, search.clear)
+    unclear = select(is_clear, unclear, found)
     passed = is_clear & (found.tau >= unclear.tau)
     unclear = unclear._replace(tau=jnp.where(passed, -1, unclear.tau))
     done = jnp.any(hit) | (is_clear & (found.tau >= dt))
 
-    def go_on() -> _Search:
+    def go_on() -> _Bracket:
         width, is_open = unclear.tau - clear.tau, unclear.tau >= 0
         crossed, sound = unclear.values > window, _finite(unclear)
         # A guard that leaps at some time is found to the resolution of the time.
@@ -181,18 +196,18 @@ def _refine(
         guess = jnp.min(jnp.where(crossed, crossing(clear, unclear), 1))
         trusted = sound & jnp.any(crossed) & ((count < TRUSTED_GUESSES) | (count % 2 == 0))
         tau = clear.tau + width * jnp.where(trusted, guess, 0.5)
-        vindicated = sound & ~jnp.any(crossed) & ~doubtful(clear, unclear)
-        tau = jnp.where(is_open, jnp.where(vindicated, unclear.tau, tau), dt)
+        cleared = sound & ~jnp.any(crossed) & ~doubtful(clear, unclear)
+        tau = jnp.where(is_open, jnp.where(cleared, unclear.tau, tau), dt)
         return search._replace(
             probes=count + 1,
             tau=jnp.where(peak >= 0, peak, tau),
-            clear=_select(ended & sound, unclear, clear),
+            clear=select(ended & sound, unclear, clear),
             unclear=unclear,
             hit=crossed & ended & sound,
             done=ended,
         )
 
-    def finish() -> _Search:
+    def finish() -> _Bracket:
         return search._replace(probes=count + 1, clear=clear, unclear=unclear, hit=hit, done=done)
 
     return lax.cond(done, finish, go_on)
@@ -200,7 +215,3 @@ def _refine(
 
 def _finite(probe: Probe) -> Bool[Array, ""]:
     return jnp.all(jnp.isfinite(probe.x)) & ~jnp.any(jnp.isnan(probe.values))
-
-
-def _select(condition: Array, a: Probe, b: Probe) -> Probe:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)

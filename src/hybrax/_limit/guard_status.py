@@ -5,15 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jax.arrays import at, epsilon, only
 from .._model.linalg import divide, matvec
 from .._model.model import Index, Vector
-from .._model.tolerances import epsilon, loose, rounding
-from .state import CROSSED, Flags, State, Values
-from .view import Local, Rows, View, at, only
+from .._model.tolerances import loose, rounding
+from .guard_jet import GuardJet
+from .guard_model import GuardModel, Rows
+from .state import CROSSED, Flags, LimitState, Values
 
 
-class Standing(NamedTuple):
-    """The facts that the firing rules read, under the motion that the held guards allow."""
+class GuardStatus(NamedTuple):
+    """The facts that the firing rules read, under the motion that the active guards allow."""
 
     speed: Values  # ġ
     near: Values  # The rounding error of g...
@@ -27,47 +29,51 @@ class Standing(NamedTuple):
     enabled: Flags
 
 
-def standing(view: View, state: State, local: Local, velocity: Vector, flight: Array) -> Standing:
+def guard_status(
+    model: GuardModel, state: LimitState, jet: GuardJet, velocity: Vector, flight: Array
+) -> GuardStatus:
     """Assesses each guard. Bounces shorter than `flight` are not followed."""
-    h, x, instant, tiny = view.h, local.x, state.instant, rounding(local.x)
-    speed = local.g_t + matvec(local.g_x, velocity)
-    push = local.rate_t + matvec(local.rate_x, velocity)  # g̈
-    pace = jnp.maximum(jnp.abs(local.f), jnp.abs(velocity))
-    size = matvec(jnp.abs(local.g_x), jnp.abs(x)) + local.spread(velocity, h)
-    size += jnp.abs(local.g_t) * (jnp.abs(local.t) + h)
+    h, x, iteration, tiny = model.h, jet.x, state.iteration, rounding(jet.x)
+    speed = jet.g_t + matvec(jet.g_x, velocity)
+    push = jet.rate_t + matvec(jet.rate_x, velocity)  # g̈
+    pace = jnp.maximum(jnp.abs(jet.f), jnp.abs(velocity))
+    size = matvec(jnp.abs(jet.g_x), jnp.abs(x)) + jet.spread(velocity, h)
+    size += jnp.abs(jet.g_t) * (jnp.abs(jet.t) + h)
     near = tiny * size
     reach = jnp.maximum(loose(x) * size, 4 * state.slack * near)
-    push_noise = tiny * (matvec(jnp.abs(local.rate_x), pace) + jnp.abs(local.rate_t))
-    speed_noise = tiny * (matvec(jnp.abs(local.g_x), pace) + jnp.abs(local.g_t)) + h * push_noise
-    speed_noise += tiny * (
-        matvec(jnp.abs(local.rate_x), jnp.abs(x)) + jnp.abs(local.rate_t * local.t)
-    )
+    push_noise = tiny * (matvec(jnp.abs(jet.rate_x), pace) + jnp.abs(jet.rate_t))
+    speed_noise = tiny * (matvec(jnp.abs(jet.g_x), pace) + jnp.abs(jet.g_t)) + h * push_noise
+    speed_noise += tiny * (matvec(jnp.abs(jet.rate_x), jnp.abs(x)) + jnp.abs(jet.rate_t * jet.t))
     still = speed_noise + 3 * jnp.sqrt(jnp.abs(push)) * jnp.sqrt(state.slack * near)
 
-    located = only(instant.slot, len(size)) & (instant.cause == CROSSED)
-    touching = located | ((local.g >= -near) & (local.g <= reach))
+    located = only(iteration.slot, len(size)) & (iteration.cause == CROSSED)
+    # Crossings whose times differ by rounding are one instant.
+    imminent = tiny * jnp.maximum(speed, 0) * jnp.abs(jet.t)
+    touching = located | ((jet.g >= -near - imminent) & (jet.g <= reach))
     # A chain of jumps at zero speed may have no end although the motion has one. Time is then let
     # pass, until a guard is really crossed.
-    stalled = instant.jumps > 8 + 4 * len(size)
+    stalled = iteration.jumps > 8 + 4 * len(size)
     # Likewise if a sliding guard's multiplier enters ġ, for `push` then lacks its rate of change.
-    known = jnp.abs(speed - local.rate) <= speed_noise
+    known = jnp.abs(speed - jet.rate) <= speed_noise
     turning = (speed >= -speed_noise) & (push > push_noise) & known & ~stalled
     rising = (speed > jnp.where(located, 0, speed_noise)) | turning
 
-    previous = state.speeds[jnp.maximum(view.edges(state.contacts.mode), 0)]
+    previous = state.speeds[jnp.maximum(model.numbers(state.active_set.mode), 0)]
     shrinking = speed < previous * (1 - 2 * epsilon(x) ** 0.5)
     slow_speed = jnp.maximum(still, flight * push / 2)
     slow = speed <= jnp.where(shrinking, slow_speed, still)
 
     enabled = jnp.ones_like(slow)
-    if view.traits.conditions:
-        xs = local.incoming(h)
+    if model.can.conditions:
+        xs = jet.incoming(h)
         nudged = jnp.max(jnp.abs(xs - x[None]), 1) <= loose(x) * jnp.max(jnp.abs(x) + h * pace)
-        resting = state.contacts.active & state.contacts.tangent
+        resting = state.active_set.active & state.active_set.tangent
         xs = jnp.where((resting | (nudged & (speed <= speed_noise)))[:, None], xs, x[None])
-        enabled = view.enabled(state.contacts.mode, local.t, xs) > 0
-    beyond = (local.g > reach) & ~located
-    return Standing(speed, near, reach, still, slow_speed, touching, beyond, rising, slow, enabled)
+        enabled = model.enabled(state.active_set.mode, jet.t, xs) > 0
+    beyond = (jet.g > reach) & ~located
+    return GuardStatus(
+        speed, near, reach, still, slow_speed, touching, beyond, rising, slow, enabled
+    )
 
 
 def onto_guard(

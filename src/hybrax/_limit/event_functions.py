@@ -1,0 +1,234 @@
+"""The functions whose rise through zero stops the flow."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.arrays import at, epsilon, select
+from .._model.geometry import linearise, rate
+from .._model.linalg import matvec
+from .._model.model import Index, Time, Vector
+from .._model.tolerances import loose, rounding
+from .._solvers.integrator import Integrator
+from .guard_jet import GuardJet
+from .guard_model import GuardModel
+from .multipliers import Constrained, constrained_at
+from .partners import far_margins
+from .state import ABOVE, ACTIVE, CROSSED, FREE, LET_GO, OUTSIDE, PUSHED, ActiveSet, Flags, Values
+
+EventValues = Float[Array, " functions"]
+
+# What comes before an evaluation: a step and a projection on the active guards, that projection
+# alone, or nothing. Each is the first call that `_constrained_step` makes.
+STEP, PROJECT, STAY = -1, 0, 1
+# The most that a step drifts off an active guard, as a share of its length, at low and high order.
+DRIFT = (5e-2, 1e-3)
+
+
+class Evaluation(NamedTuple):
+    """A state, put back on the active guards, and the event functions there."""
+
+    x: Vector
+    velocity: Vector
+    values: EventValues
+    slopes: EventValues
+    noise: Float[Array, " margins"]  # The rounding error of the active guards' margins.
+    spread: Values  # What the active guards' forces add to the scale of each guard.
+    multipliers: Values
+
+
+class EventFunctions(eqx.Module):
+    """The motion while `active_set` stays as it is, and what would change it.
+
+    The event functions are the guards, then the faces of the domain, then blocks of margins of
+    the active guards.
+    """
+
+    model: GuardModel
+    integrator: Integrator
+    active_set: ActiveSet
+
+    @property
+    def is_constrained(self) -> Bool[Array, ""]:
+        """Whether any guard constrains the motion."""
+        return jnp.any(self.active_set.active)
+
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cause and the slot that each event function stands for."""
+        can = self.model.can
+        blocks = [LET_GO] * can.seams + [LET_GO] + [PUSHED] * can.pairs
+        blocks += [LET_GO] * can.conditions
+        blocks = blocks + [PUSHED] * can.far_edges if can.holds else []
+        causes = [CROSSED] * can.slots + [OUTSIDE] * can.faces
+        causes += [cause for cause in blocks for _ in range(can.slots)]
+        slots = [*range(can.slots)] + [0] * can.faces + [*range(can.slots)] * len(blocks)
+        return np.array(causes), np.array(slots)
+
+    def either(self, active: Any, free: Any) -> Any:
+        """`active()` while a guard constrains the motion, and otherwise `free()`."""
+        return lax.cond(self.is_constrained, active, free) if self.model.can.holds else free()
+
+    def free_field(self, t: Time, x: Vector) -> Vector:
+        """The field of the mode."""
+        return self.model.field(self.active_set.mode, t, x)
+
+    def free_step(self, t: Time, x: Vector, dt: Array, first: Vector | None = None) -> Vector:
+        """One step of the integrator along the field of the mode."""
+        return self.integrator.step(self.free_field, t, x, dt, first, self.model.can.light)
+
+    def constrained(self, t: Time, x: Vector) -> tuple[Constrained, GuardJet]:
+        """The motion on the active guards."""
+        return constrained_at(self.model, self.active_set, t, x)
+
+    def constrained_field(self, t: Time, x: Vector) -> Vector:
+        """The field on the active guards."""
+        return self.constrained(t, x)[0].velocity
+
+    def field(self, t: Time, x: Vector) -> Vector:
+        """The field that applies."""
+        return self.either(lambda: self.constrained_field(t, x), lambda: self.free_field(t, x))
+
+    def step(self, t: Time, x: Vector, dt: Array) -> Evaluation:
+        """One step of the integrator, put back on the active guards.
+
+        Only the state, the multipliers and the values, which are the margins, are filled in.
+        """
+        return self.either(
+            lambda: self._constrained_step(t, x, dt, t + dt, None, STEP, (0.0,)),
+            lambda: self._free(self.free_step(t, x, dt), jnp.zeros_like(x)),
+        )
+
+    def boundaries(self, t: Time, x: Vector) -> Array:
+        """The guards that are not active, signed to be negative now, and the domain's faces."""
+        status, mode = self.active_set.status, self.active_set.mode
+        g = self.model.guards(mode, t, x)
+        g = jnp.where(status == FREE, g, jnp.where(status == ABOVE, -g, -1))
+        return (
+            jnp.concatenate([g, self.model.bound.outside(mode.number, x)])
+            if self.model.can.faces
+            else g
+        )
+
+    def leapt(self, motion: Constrained, jet: GuardJet, x: Vector) -> Flags:
+        """The active guards that are further from zero at `x` than a step's drift can explain."""
+        drift = DRIFT[self.integrator.order >= 4] * jet.spread(motion.velocity, self.model.h)
+        drift += loose(x) * (matvec(jnp.abs(jet.g_x), jnp.abs(x)) + jnp.abs(jet.g_t * jet.t))
+        g = self.model.guards(self.active_set.mode, jet.t, x)
+        return (self.active_set.status == ACTIVE) & (jnp.abs(g) > drift)
+
+    def margins(self, motion: Constrained, jet: GuardJet, x: Vector) -> tuple[Array, Array]:
+        """The margins of the active guards, negative while they hold, and their rounding errors."""
+        model, active_set = self.model, self.active_set
+        active = active_set.status == ACTIVE
+        blocks = [(active, -motion.near, motion.noise)]
+        if model.can.seams:
+            blocks.insert(0, (self.leapt(motion, jet, x), jnp.ones_like(jet.g), 0 * jet.g))
+        if model.can.pairs:
+            blocks.append((active & jnp.isfinite(motion.far), -motion.far, motion.noise))
+        if model.can.conditions:
+            xs = jnp.where(active_set.tangent[:, None], jet.incoming(model.h), jet.x[None])
+            blocks.append((active, -model.enabled(active_set.mode, jet.t, xs), 0 * motion.noise))
+        if model.can.far_edges:
+            blocks.append((active & ~active_set.impact, *far_margins(model, active_set, jet)))
+        values = jnp.concatenate([jnp.where(on, value, -1) for on, value, _ in blocks])
+        return values, jnp.concatenate([jnp.where(on, noise, 0) for on, _, noise in blocks])
+
+    def evaluate(
+        self, t: Time, x: Vector, dt: Array, end: Time, first: Vector, plan: Array
+    ) -> Evaluation:
+        """Evaluates everything at the time `end`, which is `dt` after `(t, x)`, as `plan` says.
+
+        `first` is the field at `(t, x)`. This is never differentiated. The margins hold second
+        derivatives already, so their slopes are differences along the motion, of second order.
+        """
+
+        def free() -> Evaluation:
+            y = lax.cond(plan == STEP, lambda: self.free_step(t, x, dt, first), lambda: x)
+            return self._free(y, self.free_field(end, y))
+
+        here = self.either(
+            lambda: self._constrained_step(t, x, dt, end, first, plan, (0, 2, -0.5)), free
+        )
+        values, slopes = rate(self.boundaries, end, here.x, here.velocity)
+        slopes = jnp.concatenate([slopes, here.slopes])
+        return here._replace(
+            values=jnp.concatenate([values, here.values]),
+            slopes=jnp.where(jnp.isfinite(slopes), slopes, 0),
+        )
+
+    def noise(self, t: Time, x: Vector) -> Any:
+        """A function that gives the rounding error of the event functions near `x`."""
+        h = self.model.h
+        _, in_t, in_x = linearise(self.boundaries, t, x)
+        in_t, in_x = (jnp.where(jnp.isfinite(d), jnp.abs(d), 0) for d in (in_t, in_x))
+
+        def noise(here: Evaluation) -> EventValues:
+            size = matvec(in_x, jnp.abs(x) + h * jnp.abs(here.velocity)) + in_t * (jnp.abs(t) + h)
+            size += jnp.pad(jnp.nan_to_num(here.spread, posinf=0), (0, self.model.can.faces))
+            drift = jnp.abs(here.slopes[len(size) :]) * (jnp.abs(t) + h)
+            return jnp.concatenate([rounding(x) * size, here.noise + rounding(x) * drift])
+
+        return noise
+
+    def _free(self, x: Vector, velocity: Vector) -> Evaluation:
+        can = self.model.can
+        margins = jnp.zeros(len(self.layout()[0]) - can.slots - can.faces, x.dtype)
+        slots = jnp.zeros(can.slots, x.dtype)
+        return Evaluation(x, velocity, margins - 1, margins, margins, slots, slots)
+
+    def _constrained_step(
+        self,
+        t: Time,
+        x: Vector,
+        dt: Array,
+        end: Time,
+        first: Vector | None,
+        plan: Array | int,
+        stencil: tuple[float, ...],
+    ) -> Evaluation:
+        """The stages of a step, its projection, and the margins at each point of `stencil`.
+
+        They are calls from one place, so that the constrained motion, which is most of the code,
+        is compiled once.
+        """
+        eps = epsilon(x)
+        gap = lax.stop_gradient(
+            (end + jnp.maximum(4 * eps ** (1 / 3) * self.model.h, 64 * eps * jnp.abs(end))) - end
+        )
+
+        def evaluate(
+            call: Index, s: Time, y: Vector, memo: Evaluation
+        ) -> tuple[Vector, Evaluation]:
+            sample = call - STAY
+            ahead = jnp.maximum(sample, 0).astype(x.dtype) * gap
+            s = jnp.where(call >= PROJECT, end + ahead, s)
+            y = jnp.where(sample >= 0, memo.x + ahead * memo.velocity, y)
+            motion, jet = self.constrained(s, y)
+
+            def project() -> Evaluation:
+                # A guard that has leapt away must not take the state with it.
+                stays = jnp.any(self.leapt(motion, jet, y)) if self.model.can.seams else False
+                return memo._replace(x=jnp.where(stays, y, motion.projected))
+
+            def measure() -> Evaluation:
+                values, noise = self.margins(motion, jet, y)
+                spread = jet.spread(motion.velocity, self.model.h)
+                here = Evaluation(
+                    memo.x, motion.velocity, values, memo.slopes, noise, spread, motion.multipliers
+                )
+                if len(stencil) == 1:
+                    return here
+                change = at(jnp.asarray(stencil, x.dtype), sample) * (values - memo.values)
+                return select(sample == 0, here, memo._replace(slopes=memo.slopes + change))
+
+            return motion.velocity, lax.cond(sample >= 0, measure, project)
+
+        start, calls = self._free(x, jnp.zeros_like(x)), (plan, STAY + len(stencil))
+        dt = dt if isinstance(plan, int) else jnp.where(plan == STEP, dt, 0)
+        _, here = self.integrator.step_then(evaluate, t, x, dt, first, start, calls)
+        slopes = jnp.where(jnp.abs(here.slopes) > 4 * here.noise, here.slopes, 0)
+        return here._replace(slopes=slopes / gap)

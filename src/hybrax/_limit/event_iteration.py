@@ -1,0 +1,248 @@
+"""Decides the next move at an instant: a jump, a change of the held guards, or none.
+
+Which guards hold is a complementarity problem: 0 ≤ λᵢ (≤ 1 for a pair), and a guard that is not
+held must not be rising. The moves are its principal pivots, least index first (Murty, 1974).
+A rising guard with a partner goes on trial, and stays if its multiplier is in range. Nothing here
+is differentiated.
+
+| From   | When                                                 | To     | Logged        |
+|--------|------------------------------------------------------|--------|---------------|
+| FREE   | it rises, enabled, and nothing sends the state back  | FREE   | JUMP          |
+| FREE   | it rises, enabled, and has a partner                 | TRIAL  |               |
+| FREE   | it rises while disabled                              | ABOVE  |               |
+| ABOVE  | it falls below zero                                  | FREE   |               |
+| ABOVE  | a jump leaves it enabled and positive                | FREE   | JUMP          |
+| TRIAL  | its multiplier is in range                           | ACTIVE | SLIDE or REST |
+| TRIAL  | the far side does not push back                      | FREE   | JUMP          |
+| TRIAL  | the near side does not push                          | FREE   |               |
+| ACTIVE | λ < 0, it is disabled, or a jump takes the state off | FREE   | RELEASE       |
+| ACTIVE | λ > 1, or an edge of the far mode fires              | FREE   | RELEASE, JUMP |
+
+The regular path has no trials. It jumps, and hands over if a guard is slow or sends it back.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._jax.arrays import at, first, only
+from .._model.geometry import linearise
+from .._model.linalg import matvec
+from .._model.model import Index, Vector
+from .._model.tolerances import negligible, rounding
+from .guard_jet import GuardJet, guard_jet
+from .guard_model import GuardModel
+from .guard_status import GuardStatus, guard_status, onto_guard
+from .multipliers import Constrained, constrained
+from .partners import directions, find_partners, round_trip
+from .state import (
+    ABOVE,
+    ACTIVE,
+    CROSSED,
+    FREE,
+    LET_GO,
+    MUST_JUMP,
+    NOTHING,
+    PUSHED,
+    TRIAL,
+    ActiveSet,
+    Flags,
+    Iteration,
+    LimitState,
+)
+
+DONE, PIVOT, RELEASE, JUMP, HAND_OVER = range(5)
+# Single pivots round a corner of two guards repeat after this many moves: a trial and a jump at
+# each of its four half-lines.
+ROUND = 8
+
+
+class Move(NamedTuple):
+    """What to do about the guard in `slot`, and the discrete state that results short of a jump."""
+
+    action: Index
+    slot: Index
+    active_set: ActiveSet
+    iteration: Iteration
+    x: Vector  # The state, put exactly on the guard.
+    velocity: Vector
+    speed: Array  # ġ
+    crossing: Bool[Array, ""]  # The guard is being crossed, so the time has a derivative.
+
+
+class _Feasibility(NamedTuple):
+    """What the multipliers say of the active guards."""
+
+    velocity: Vector
+    tangent: Flags
+    near_fails: Flags
+    far_fails: Flags
+
+
+@jax.jit  # So that each derivative skips it as one operation, and all share its trace.
+def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
+    """The next move."""
+    active_set, iteration, slots = state.active_set, state.iteration, model.can.slots
+    t, duration = state.t, jnp.abs(state.t) + model.h
+    # A located guard is examined at exactly zero, because a field may be singular next to it.
+    guards = linearise(lambda t, x: model.guards(active_set.mode, t, x), t, state.x)
+    landing = onto_guard(
+        *guards, iteration.slot, model.flowing(active_set.mode, state.size), duration
+    )
+    landing = jnp.where(iteration.cause == CROSSED, landing, 0)
+    jet = guard_jet(model, active_set.mode, t, state.x + landing, True)
+
+    none = jnp.zeros(slots, bool)
+    feasible = _Feasibility(jet.f, active_set.tangent, none, none)
+    if model.can.holds:
+        feasible = lax.cond(
+            jnp.any(active_set.active),
+            lambda: _feasibility(model, state, jet, flight),
+            lambda: feasible,
+        )
+    now = guard_status(model, state, jet, feasible.velocity, flight)
+    held, trial, free = (active_set.status == status for status in (ACTIVE, TRIAL, FREE))
+
+    def forced(cause: int) -> Flags:
+        return only(iteration.slot, slots) & (iteration.cause == cause)
+
+    knocked_off = (jnp.abs(jet.g) > now.reach) | (
+        active_set.tangent & (jnp.abs(jet.rate) > now.still)
+    )
+    unseated = held & ((iteration.reset & knocked_off) | ~now.enabled | forced(LET_GO))
+    armed = free | (iteration.reset & (active_set.status == ABOVE))
+    fires = armed & now.enabled & (now.beyond | (now.touching & now.rising & ~iteration.spent))
+    fails = feasible.near_fails | feasible.far_fails
+
+    # The first of these that has any guard names the move.
+    urgent = forced(MUST_JUMP) | forced(PUSHED) | forced(LET_GO)
+    chosen = fires
+    for group in (trial, held & fails, trial & fails, unseated, urgent):
+        chosen = jnp.where(jnp.any(group), group, chosen)
+    this = chosen & only(first(chosen), slots)
+
+    pushed = this & held & ~unseated & (forced(PUSHED) | feasible.far_fails)
+    released = this & held
+    accepted = this & trial & ~fails
+    rejected = this & trial & fails
+    firing = this & ~active_set.active & ~forced(MUST_JUMP)
+    active_set = active_set._replace(
+        tangent=feasible.tangent | (active_set.tangent & trial & ~this)
+    )
+    tried = none
+    if model.can.holds:
+        active_set, tried = _begin_trials(model, state, active_set, jet, now, firing, flight)
+    passes_on = rejected & (feasible.far_fails | feasible.tangent)
+    jumps = jnp.any((firing & ~tried) | passes_on | (this & forced(MUST_JUMP)))
+
+    done = ~jnp.any(this)
+    above = now.beyond | (now.touching & now.rising & ~(now.enabled & armed))
+    status = jnp.where(done & ~held, jnp.where(above, ABOVE, FREE), active_set.status)
+    status = jnp.where(released | rejected, FREE, jnp.where(accepted, ACTIVE, status))
+    status = jnp.where(tried, TRIAL, status)
+
+    overshot = (status == FREE) & now.touching & (jet.g > now.near)
+    on_guard = jnp.where(done, overshot, firing & now.touching)
+    slot = first(jnp.where(done, overshot, this))
+    speed = at(now.speed, slot)
+    size = model.flowing(active_set.mode, jnp.abs(jet.x) + model.h * jnp.abs(jet.f))
+    snap = onto_guard(jet.g, jet.g_t, jet.g_x, slot, size, duration)
+    action = jnp.where(jumps, JUMP, jnp.where(jnp.any(released), RELEASE, PIVOT))
+    if model.can.regular:
+        doubtful = firing & now.touching & (now.slow | (iteration.jumps > 0))
+        doubtful &= model.may_hold(active_set.mode, now.slow)
+        action = jnp.where(jnp.any(doubtful), HAND_OVER, action)
+    return Move(
+        action=jnp.where(done, DONE, action),
+        slot=slot,
+        active_set=active_set._replace(status=status),
+        iteration=iteration._replace(
+            cause=jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING).astype(jnp.int32),
+            slot=slot,
+            spent=iteration.spent | (this & forced(LET_GO)) | (rejected & ~passes_on),
+            moves=iteration.moves + 1,
+            speed=jnp.where(jnp.any(firing), speed, iteration.speed),
+            slow=jnp.where(jnp.any(firing), at(now.slow_speed, slot), iteration.slow),
+            entering=jnp.where(jnp.any(accepted), slot, -1),
+        ),
+        x=jet.x + jnp.where(jnp.any(on_guard), snap, 0),
+        velocity=feasible.velocity,
+        speed=speed,
+        crossing=jnp.any(firing & now.touching & (now.speed > now.still)),
+    )
+
+
+def _begin_trials(
+    model: GuardModel,
+    state: LimitState,
+    active_set: ActiveSet,
+    jet: GuardJet,
+    now: GuardStatus,
+    firing: Flags,
+    flight: Array,
+) -> tuple[ActiveSet, Flags]:
+    """Puts the firing guard on trial if it has a partner."""
+    iteration, slow = state.iteration, now.slow & firing
+    # Round a corner that the motion spirals into, no guard holds alone. Once single pivots have
+    # gone round, every other stretch of moves tries all the touching guards together.
+    together = (
+        (iteration.jumps >= 3)
+        & (iteration.moves // ROUND % 2 == 1)
+        & jnp.any(firing & now.touching)
+    )
+    wanted = firing | (together & (active_set.status == FREE) & now.enabled)
+    wanted &= now.touching & model.may_hold(active_set.mode, slow)
+    found, partner, impact = lax.cond(
+        jnp.any(wanted),
+        lambda: find_partners(model, active_set.mode, jet, wanted, slow, now.reach, flight),
+        lambda: (wanted, active_set.partner, active_set.impact),
+    )
+    found &= wanted & jnp.any(found & firing)
+    new = active_set._replace(partner=partner, tangent=slow, impact=impact)
+    merged = jax.tree.map(lambda a, b: jnp.where(found, a, b), new[2:], active_set[2:])
+    return ActiveSet(active_set.mode, active_set.status, *merged), found
+
+
+def _feasibility(
+    model: GuardModel, state: LimitState, jet: GuardJet, flight: Array
+) -> _Feasibility:
+    active_set, iteration = state.active_set, state.iteration
+    trial = active_set.status == TRIAL
+    rows = directions(model, active_set, jet)
+
+    # A slow guard is held by g̈ = 0 if the far field is tangent too, and else by ġ = 0.
+    far_speed = iteration.speed + jnp.sum(jet.g_x * rows, 1)
+    noise = rounding(jet.x) * matvec(jnp.abs(jet.g_x), jnp.abs(jet.f))
+    opposed = (iteration.speed > noise) & (far_speed < -noise)
+    both_slow = (jnp.abs(far_speed) <= 4 * iteration.slow + noise) & ~opposed
+    active_set = active_set._replace(
+        tangent=active_set.tangent & (~trial | active_set.impact | both_slow)
+    )
+
+    motion = constrained(model, active_set, jet, rows)
+    far_fails = active_set.active & ~(motion.far > jnp.where(trial, 1, -8) * motion.noise)
+    near_fails = active_set.active & (motion.near < jnp.where(trial, -1, -8) * motion.noise)
+    resting = trial & active_set.tangent
+    # The flight on the far side must be short too.
+    long_flight = iteration.speed > jnp.maximum(flight * motion.far, 0)
+    far_fails |= resting & long_flight & (iteration.slow <= flight * motion.near)
+    if model.can.impacts:
+        far_fails |= resting & lax.cond(
+            jnp.any(resting),
+            lambda: _still_changing(model, state, jet, motion, first(resting)),
+            lambda: jnp.array(False),
+        )
+    return _Feasibility(motion.velocity, active_set.tangent, near_fails, far_fails)
+
+
+def _still_changing(
+    model: GuardModel, state: LimitState, jet: GuardJet, motion: Constrained, slot: Index
+) -> Array:
+    """Whether the resets would go on changing a state at rest, so that it is no Zeno point."""
+    x = motion.projected
+    size = state.size + model.h * jnp.abs(jet.f)
+    allowed = negligible(x) * size + rounding(x) * jnp.max(size) + jnp.abs(x - jet.x)
+    return jnp.any(jnp.abs(round_trip(model, state.active_set, slot, jet.t, x) - x) > allowed)

@@ -1,0 +1,56 @@
+"""From a system to the execution that runs it, and the checks on values that are traced."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._jax.arrays import epsilon
+from .._limit.execution import limit_execution
+from .._model.binding import bind
+from .._model.execution import Execution
+from .._model.model import Mode, Model, Vector
+from .._model.outcomes import REQUIREMENTS
+from .._relaxed.relax import Relaxed
+from .._solvers.integrator import Integrator
+from .arguments import System, unrelaxed
+
+
+def lowered(
+    system: System, x: Vector, params: Any, control: Any, integrator: Integrator, h: Array
+) -> tuple[Model, Execution]:
+    """The model of `system` for states like `x`, and its execution with steps of `h`."""
+    model = bind(unrelaxed(system), x, params, control)
+    if isinstance(system, Relaxed):
+        return model, system._execution(model, integrator, h, x)
+    return model, limit_execution(model, integrator, h)
+
+
+def first_mode(model: Model, mode: Array) -> Mode:
+    """The discrete state for the argument `mode`: a number, or the signs of surfaces."""
+    if model.surfaces is None:
+        number = jnp.clip(mode.astype(jnp.int32), 0, len(model.fields) - 1)
+        return Mode(number, jnp.zeros(0, jnp.int32))
+    if mode.shape not in ((), (model.signs,)):
+        raise ValueError(
+            f"For a SwitchedSystem, mode must hold one sign for each of the {model.signs} "
+            f"surfaces, but has shape {mode.shape}."
+        )
+    signs = jnp.where(mode < 0, -1, 1).astype(jnp.int32)
+    return Mode(jnp.int32(0), jnp.broadcast_to(signs, (model.signs,)))
+
+
+def first_violation(system: System, model: Model, x0: Vector, mode: Array, **holds: Array) -> Array:
+    """The number of the first of `REQUIREMENTS` that fails, or −1. `holds` has those on times."""
+    holds["x0"] = jnp.all(jnp.isfinite(x0))
+    if model.surfaces is None:
+        holds["mode"] = (mode >= 0) & (mode < len(model.fields))
+    if isinstance(system, Relaxed):
+        eps = jnp.asarray(system.eps).astype(x0.dtype)
+        holds["eps"] = jnp.isfinite(eps) & (eps > 0)
+        holds["width"] = eps >= epsilon(x0) * jnp.max(jnp.abs(x0)) / 2
+    index = jnp.int32(-1)
+    for number, name in reversed(list(enumerate(REQUIREMENTS))):
+        if name in holds:
+            index = jnp.where(holds[name], index, number)
+    return index

@@ -1,0 +1,180 @@
+"""`stepper`: an execution as a pure pair of `init` and `step`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .._jax.arrays import is_traced, select
+from .._jax.compiled import compiled
+from .._jax.loop import Loop, run
+from .._jax.scan import scan
+from .._model.execution import Execution
+from .._model.model import Index, Time, Vector
+from .._model.outcomes import Result
+from .._relaxed.relax import Relaxed
+from .._solvers.integrator import Integrator
+from .._solvers.tableaus import RK4
+from . import arguments
+from .arguments import System
+from .driver import fail
+from .lowering import first_mode, first_violation, lowered
+
+# The iterations in one step. A relaxed step splits at most four times for each guard, and each
+# split takes five iterations. The rest is for chains of jumps.
+LIMIT_ITERATIONS = 100_000
+RELAXED_ITERATIONS, RELAXED_ITERATIONS_PER_GUARD = 120, 24
+
+
+class StepperState(eqx.Module):
+    """Where a run is between two steps. `mode` is an index, and `result` a `Result`.
+
+    `x` may be replaced, as with `dataclasses.replace`. The next step takes that for a reset.
+    """
+
+    t: Float[Array, ""]
+    x: Float[Array, " n"]
+    mode: Int[Array, ""]
+    result: Int[Array, ""]
+    _inner: Any
+    _t0: Time
+    _steps: Index
+
+
+class Stepper(eqx.Module):
+    """A system with a step `h`, made by `stepper`. It is a tree, so it can be traced."""
+
+    system: System
+    h: Any
+    params: PyTree
+    integrator: Integrator
+
+    def init(
+        self, x0: ArrayLike | Sequence[ArrayLike], t0: ArrayLike = 0.0, mode: Any = None
+    ) -> StepperState:
+        """The state before the first step. The arguments are those of `simulate`."""
+        x0, t0 = arguments.initial_state(x0), arguments.scalar("t0", t0)
+        arguments.require(is_traced(t0) or math.isfinite(t0), "times", f"t0 = {t0}")
+        arguments.require_width(self.system, x0)
+        return _init(self, x0, t0, arguments.starting_mode(arguments.unrelaxed(self.system), mode))
+
+    def step(self, state: StepperState, u: PyTree = None) -> StepperState:
+        """The state one step later, with `u` held. One that has ended or failed stays as it is."""
+        if not isinstance(state, StepperState):
+            raise TypeError(f"state must come from init or step, but is a {type(state).__name__}.")
+        if jnp.shape(state.x) != state._inner.x.shape or state._t0.ndim:
+            raise ValueError(
+                f"state.x has shape {jnp.shape(state.x)}, but must be a vector of "
+                f"{state._inner.x.shape[-1]} entries. For a batch, use vmap."
+            )
+        return _step(self, state, u)
+
+
+def stepper(
+    system: System,
+    *,
+    h: ArrayLike,
+    params: PyTree = None,
+    integrator: Integrator = RK4(),  # noqa: B008
+) -> Stepper:
+    """The execution of `system` one step of `h` at a time, for loops of your own.
+
+    A `lax.scan` of its `step` equals `simulate`. For a relaxed system it holds only JAX's own
+    operations. It raises no failure: read `result`.
+
+    Returns:
+        A `Stepper`, whose `init(x0, t0=0.0, mode=None)` and `step(state, u=None)` are pure.
+
+    Example:
+        >>> pushed = hx.stepper(hx.HybridSystem({"free": lambda t, x, u, p: u - x}), h=0.1)
+        >>> round(float(pushed.step(pushed.init(0.0), u=jnp.ones(1)).x[0]), 4)
+        0.0952
+    """
+    arguments.unrelaxed(system)
+    arguments.require_integrator(integrator)
+    h = arguments.scalar("h", h)
+    arguments.require(is_traced(h) or 0 < h < math.inf, "h", f"h = {h}")
+    return Stepper(system, h, params, integrator)
+
+
+class _OneStep(Loop):
+    """Advances `state` to `target`. The carry adds the iterations left, or −1 on arrival."""
+
+    execution: Execution
+    state: Any
+    target: Time
+    iterations: int = eqx.field(static=True)
+
+    def start(self) -> tuple[Any, Index]:
+        return self.state, jnp.int32(self.iterations)
+
+    def buffers(self) -> tuple[()]:
+        return ()
+
+    def running(self, carry: tuple[Any, Index]) -> Bool[Array, ""]:
+        return (carry[1] > 0) & (carry[0].result == Result.SUCCESS)
+
+    def step(self, carry: tuple[Any, Index], order: int) -> tuple[tuple[Any, Index], tuple[()]]:
+        state, _, arrived = self.execution.advance(
+            carry[0], self.target, jnp.int32(0), order, jnp.array(False)
+        )
+        return (state, jnp.where(arrived, -1, carry[1] - 1)), ()
+
+    def finish(self, carry: tuple[Any, Index]) -> Any:
+        state, left = carry
+        stalled = (left == 0) & (state.result == Result.SUCCESS)
+        return fail(state, stalled, Result.ENDLESS_JUMPS, state.failed_edge)
+
+
+def _visible(execution: Execution, inner: Any, t0: Time, steps: Index) -> StepperState:
+    point = execution.point(inner)
+    return StepperState(point.t, point.x, point.mode, inner.result, inner, t0, steps)
+
+
+@compiled
+def _init(stepper: Stepper, x0: Vector, t0: Any, mode: Array) -> StepperState:
+    x0 = jnp.asarray(x0, x0.dtype)
+    t0, h = (jnp.asarray(value).astype(x0.dtype) for value in (t0, stepper.h))
+    # The fields wait for `step`, which knows the shape of u.
+    system = _without_fields(stepper.system)
+    model, execution = lowered(system, x0, stepper.params, None, stepper.integrator, h)
+    inner = execution.start(t0, x0, first_mode(model, mode))
+    holds = {"times": jnp.isfinite(t0), "h": jnp.isfinite(h) & (h > 0), "resolution": t0 + h > t0}
+    invalid = first_violation(system, model, x0, mode, **holds)
+    return _visible(
+        execution, fail(inner, invalid >= 0, Result.INVALID_INPUT, invalid), t0, jnp.int32(0)
+    )
+
+
+def _without_fields(system: Any) -> Any:
+    if isinstance(system, Relaxed):
+        return replace(system, system=_without_fields(system.system))
+    if hasattr(system, "field"):
+        return replace(system, field=lambda t, x, *_: x)
+    return eqx.tree_at(lambda s: s.fields, system, (lambda t, x, *_: x,) * len(system.fields))
+
+
+@compiled
+def _step(stepper: Stepper, state: StepperState, u: PyTree) -> StepperState:
+    inner, steps = state._inner, state._steps + 1
+    x, h = (jnp.asarray(value).astype(inner.x.dtype) for value in (state.x, stepper.h))
+    control = None if u is None else lambda t, x: u
+    model, execution = lowered(stepper.system, x, stepper.params, control, stepper.integrator, h)
+    inner = select(jnp.all(x == inner.x), replace(inner, x=x), execution.moved(inner, x))
+    # The time is computed from the index, so that rounding does not accumulate.
+    target = state._t0 + steps.astype(x.dtype) * h
+    if isinstance(stepper.system, Relaxed):
+        most = RELAXED_ITERATIONS + RELAXED_ITERATIONS_PER_GUARD * (model.slots + model.signs)
+        side = math.isqrt(most - 1) + 1
+        inner, _ = scan(_OneStep(execution, inner, target, side**2), side, side)
+    else:
+        inner, _ = run(_OneStep(execution, inner, target, LIMIT_ITERATIONS))
+    return select(
+        state.result == Result.SUCCESS,
+        _visible(execution, inner, state._t0, steps),
+        replace(state, x=x),
+    )
