@@ -139,7 +139,7 @@ def test_a_failed_run_writes_what_it_has(capsys):
         ("model.py:faulty", "model.py, line 17: ZeroDivisionError"),
         ("broken.py:x", "SyntaxError"),
         ("wide.py:ready", "UTF-16"),
-        ("model.py:bare --t1 1", "needs --x0, --h"),
+        ("model.py:bare --t1 1", "needs --x0"),
         ("model.py:bare --x0 1 --t1 1 --h 0.1", "no params were given"),
         ("model.py:ready -p q=1", "Unknown parameter 'q'"),
         ("bouncing_ball -p e=1", "The parameters are g, c."),

@@ -26,12 +26,14 @@ from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
 from ._simulate.solution import Events, Solution, Stats
 from ._simulate.stepper import Stepper, StepperState, stepper
-from ._simulate.throw import SimulationError
+from ._simulate.throw import AccuracyWarning, SimulationError
+from ._solvers.implicit import Kvaerno5
 from ._solvers.integrator import Integrator
 from ._solvers.tableaus import RK4, Dopri8, Euler, Heun, Tsit5
 
 __all__ = [
     "RK4",
+    "AccuracyWarning",
     "Affine",
     "Bifurcation",
     "Branch",
@@ -44,6 +46,7 @@ __all__ = [
     "History",
     "HybridSystem",
     "Integrator",
+    "Kvaerno5",
     "Optimum",
     "Orbit",
     "PiecewiseConstant",

@@ -9,6 +9,7 @@ import runpy
 import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -19,11 +20,13 @@ import numpy as np
 import hybrax as hx
 from hybrax import models
 from hybrax._relaxed.relax import Relaxed, relax
+from hybrax._simulate.throw import checked
 from hybrax.models._example import overridden
 
 BUILT_IN = [name for name in models.__all__ if name != "Example"]
 INTEGRATORS = {
-    cls.__name__.lower(): cls for cls in (hx.Euler, hx.Heun, hx.RK4, hx.Tsit5, hx.Dopri8)
+    cls.__name__.lower(): cls
+    for cls in (hx.Euler, hx.Heun, hx.RK4, hx.Tsit5, hx.Dopri8, hx.Kvaerno5)
 }
 _NEGATIVE = re.compile(r"-[\d.][\d.,eE+-]*")
 BAD_INPUT = 2  # The exit code of argparse. A failed run exits with 1.
@@ -40,11 +43,16 @@ def _parser() -> _Parser:
     add("model", help=f"file.py:name, or one of {', '.join(BUILT_IN)}")
     add("--x0", type=numbers, nargs="+", metavar="X", help="the initial state")
     add("--t1", type=float, help="the final time")
-    add("--h", type=float, help="the step")
+    add(
+        "--h", type=float, help="the fixed step; without one, or with a tolerance, steps are chosen"
+    )
+    add("--rtol", type=float, help="the relative tolerance")
+    add("--atol", type=float, help="the absolute tolerance")
+    add("--max-step", type=float, help="the longest chosen step")
     add("--mode", help="the first mode")
     add("-p", "--param", action="append", default=[], metavar="NAME=VALUE", help="repeatable")
     add("--eps", type=float, help="run the relaxation, with strips of this width")
-    add("--integrator", type=str.lower, choices=INTEGRATORS, default="rk4")
+    add("--integrator", type=str.lower, choices=INTEGRATORS)
     add("--rows", type=int, help="save this many evenly spaced times, not every step")
     add("--max-events", type=int, metavar="N", help="the size of the event log, and their budget")
     add("--progress", action="store_true", help="show a progress bar")
@@ -107,7 +115,7 @@ def _example(args: argparse.Namespace) -> models.Example:
     run = {"x0": x0, "t1": args.t1, "h": args.h, "mode": args.mode}
     run = {name: value for name, value in run.items() if value is not None}
     if isinstance(found, hx.HybridSystem | hx.SwitchedSystem | Relaxed):
-        if missing := [f"--{name}" for name in ("x0", "t1", "h") if name not in run]:
+        if missing := [f"--{name}" for name in ("x0", "t1") if name not in run]:
             raise ValueError(f"A bare system needs {', '.join(missing)}.")
         return models.Example(found, params=_assignments(args.param) or None, **run)
     if not isinstance(found, models.Example):
@@ -179,7 +187,10 @@ def _run(args: argparse.Namespace) -> hx.Solution:
     save = "steps" if args.rows is None else np.linspace(0, example.t1, args.rows)
     solution = example.simulate(
         system=example.system if args.eps is None else relax(example.system, args.eps),
-        integrator=INTEGRATORS[args.integrator](),
+        integrator=args.integrator and INTEGRATORS[args.integrator](),
+        rtol=args.rtol,
+        atol=args.atol,
+        max_step=args.max_step,
         save=save if outputs else "final",
         max_events=args.max_events,
         progress=args.progress,
@@ -213,6 +224,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(str(error).replace('save="final", or save= an array of times', "--rows"))
     if not solution.ok:
         print(f"hybrax: the run failed. {solution.message}", file=sys.stderr)
+    else:
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always")
+            checked(solution)
+        for doubt in doubts:
+            print(f"hybrax: warning: {doubt.message}", file=sys.stderr)
     return 0 if solution.ok else 1
 
 

@@ -32,7 +32,14 @@ def raises(kind, text):
         ({"x0": None}, TypeError, "x0 must be real numbers"),
         ({"x0": np.ones(1, np.float16)}, TypeError, "float32 or float64"),
         *(({"h": h}, ValueError, "h must be positive") for h in (0, -0.1, NAN, INF)),
-        ({"h": None}, ValueError, "Give the step h, or the number of steps"),
+        *(
+            ({name: -1.0}, ValueError, "must not be negative")
+            for name in ("rtol", "atol", "max_step")
+        ),
+        ({"rtol": 0.0}, ValueError, "one of the tolerances must be positive"),
+        ({"rtol": 1e-8, "x0": np.ones(1, np.float32)}, ValueError, "below the rounding of float32"),
+        ({"atol": [1e-6, 1e-6]}, ValueError, "have the state's shape (1,)"),
+        ({"h": None, "t1": INF, "save": "steps"}, ValueError, 'needs save="final"'),
         ({"h": [0.1, 0.2]}, ValueError, "h must be a scalar"),
         ({"h": 1e-17}, ValueError, "h is too small for the dtype"),
         ({"h": 1e-8, "x0": np.ones(1, np.float32)}, ValueError, "enable float64"),

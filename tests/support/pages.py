@@ -9,6 +9,8 @@ import jax
 import matplotlib
 import matplotlib.pyplot as plt
 
+import hybrax as hx
+
 READERS_CONFIG = {
     "jax_enable_x64": False,
     "jax_numpy_dtype_promotion": "standard",
@@ -26,6 +28,7 @@ def _default_settings():
         with matplotlib.rc_context(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
             warnings.filterwarnings("ignore", "More than 20 figures")
+            warnings.simplefilter("error", hx.AccuracyWarning)
             yield
     finally:
         plt.close("all")

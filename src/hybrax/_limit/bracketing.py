@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
+from .._model.linalg import divide
 from .._model.model import Vector
+from .._solvers.step_control import StepError
 from .event_functions import EventValues
 from .state import Values
 
@@ -30,19 +32,42 @@ class Probe(NamedTuple):
     values: EventValues  # Less their aim.
     slopes: EventValues
     multipliers: Values | None = None
+    error: StepError | None = None
 
 
-def sampled_peak(a: Probe, b: Probe, guards: Callable[[Array, Vector], Array]) -> Array:
-    """The earliest time between the probes at which a guard peaks near or above zero, or −1.
+def sampled(
+    a: Probe, b: Probe, guards: Callable[[Array, Vector], Array]
+) -> Float[Array, "parts guards"]:
+    """`guards(tau, x)` between the probes, on the Hermite cubic through their states."""
+    xs = _hermite(a.x, a.velocity, b.x, b.velocity, b.tau - a.tau)
+    return jax.vmap(guards)(a.tau + _shares(a.x)[:, 0] * (b.tau - a.tau), xs)
 
-    `guards(tau, x)` is sampled on the Hermite cubic through the states, which needs no field.
+
+def misfit(a: Probe, b: Probe, inner: Array, window: EventValues) -> Array:
+    """How far the `inner` samples are from the cubic through the guards' values and slopes, in
+    quarters of each guard's range and distance from zero. A kink gives at most 1, and a leap 4.
     """
-    width, s = b.tau - a.tau, jnp.arange(1, PARTS, dtype=a.x.dtype)[:, None] / PARTS
-    change, start, end = (v[None] for v in (b.x - a.x, width * a.velocity, width * b.velocity))
-    xs = a.x[None] + s * change + s * (1 - s) * ((1 - s) * (start - change) + s * (change - end))
-    taus = a.tau + s * width
-    inner = jax.vmap(guards)(taus[:, 0], xs)
     count = inner.shape[1]
+    start, rise, end, fall = (v[:count] for v in (a.values, a.slopes, b.values, b.slopes))
+    gap = jnp.max(jnp.abs(inner - _hermite(start, rise, end, fall, b.tau - a.tau)), 0)
+    values = jnp.concatenate([a.values[None, :count], inner, b.values[None, :count]])
+    room = jnp.ptp(values, 0) + jnp.min(jnp.abs(values), 0) + 1024 * window[:count]
+    return jnp.max(jnp.nan_to_num(4 * divide(gap, room)))
+
+
+def _shares(like: Array) -> Array:
+    return jnp.arange(1, PARTS, dtype=like.dtype)[:, None] / PARTS
+
+
+def _hermite(a: Array, a_slope: Array, b: Array, b_slope: Array, width: Array) -> Array:
+    s = _shares(a)
+    change, start, end = (v[None] for v in (b - a, width * a_slope, width * b_slope))
+    return a[None] + s * change + s * (1 - s) * ((1 - s) * (start - change) + s * (change - end))
+
+
+def sampled_peak(a: Probe, b: Probe, inner: Array) -> Array:
+    """The earliest time of the `inner` samples at which a guard peaks near or above zero, or −1."""
+    taus, count = a.tau + _shares(a.x) * (b.tau - a.tau), inner.shape[1]
     values = jnp.concatenate([a.values[None, :count], inner, b.values[None, :count]])
     left, right = values[:-2], values[2:]
     peaks = (inner > left) & (inner >= right) & (2 * inner > jnp.minimum(left, right))

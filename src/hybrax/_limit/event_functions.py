@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,7 +14,8 @@ from .._model.geometry import linearise, rate
 from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
 from .._model.tolerances import loose, rounding
-from .._solvers.integrator import Integrator
+from .._solvers.integrator import Integrator, Step
+from .._solvers.step_control import StepError
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .multipliers import Constrained, constrained_at
@@ -39,6 +41,9 @@ class Evaluation(NamedTuple):
     noise: Float[Array, " margins"]  # The rounding error of the active guards' margins.
     spread: Values  # What the active guards' forces add to the scale of each guard.
     multipliers: Values
+    unprojected: tuple[Step, Vector] | None = (
+        None  # For an estimate: the step, and the field there.
+    )
 
 
 class EventFunctions(eqx.Module):
@@ -76,9 +81,26 @@ class EventFunctions(eqx.Module):
         """The field of the mode."""
         return self.model.field(self.active_set.mode, t, x)
 
-    def free_step(self, t: Time, x: Vector, dt: Array, first: Vector | None = None) -> Vector:
+    def free_step(
+        self, t: Time, x: Vector, dt: Array, first: Vector | None = None, estimated: bool = True
+    ) -> Step:
         """One step of the integrator along the field of the mode."""
-        return self.integrator.step(self.free_field, t, x, dt, first, self.model.can.light)
+        return self.integrator.attempt(
+            self.free_field, t, x, dt, first, self.model.can.light, estimated
+        )
+
+    def step_error(
+        self, unprojected: Any, x: Vector, dt: Array, y: Vector | None = None
+    ) -> StepError:
+        """The error of a step from `x`. A projection that took its end to `y` is error too."""
+        step, last = lax.stop_gradient(unprojected)
+        x, dt, y = lax.stop_gradient((x, dt, y))
+        found = StepError.of(self.integrator.estimate(step, x, dt, last), step.x, dt)
+        return (
+            found
+            if y is None
+            else found._replace(error=jnp.maximum(found.error, jnp.abs(y - step.x)))
+        )
 
     def constrained(self, t: Time, x: Vector) -> tuple[Constrained, GuardJet]:
         """The motion on the active guards."""
@@ -92,14 +114,23 @@ class EventFunctions(eqx.Module):
         """The field that applies."""
         return self.either(lambda: self.constrained_field(t, x), lambda: self.free_field(t, x))
 
-    def step(self, t: Time, x: Vector, dt: Array) -> Evaluation:
+    def step(self, t: Time, x: Vector, dt: Array, estimated: bool = False) -> Evaluation:
         """One step of the integrator, put back on the active guards.
 
-        Only the state, the multipliers and the values, which are the margins, are filled in.
+        Of the event functions, only the margins are filled in.
         """
+
+        def free() -> Evaluation:
+            step = self.free_step(t, x, dt, None, estimated)
+            here = self._free(step.x, jnp.zeros_like(x))
+            return (
+                here._replace(unprojected=(step, self.free_field(t + dt, step.x)))
+                if estimated
+                else here
+            )
+
         return self.either(
-            lambda: self._constrained_step(t, x, dt, t + dt, None, STEP, (0.0,)),
-            lambda: self._free(self.free_step(t, x, dt), jnp.zeros_like(x)),
+            lambda: self._constrained_step(t, x, dt, t + dt, None, STEP, (0.0,), estimated), free
         )
 
     def boundaries(self, t: Time, x: Vector) -> Array:
@@ -147,11 +178,16 @@ class EventFunctions(eqx.Module):
         """
 
         def free() -> Evaluation:
-            y = lax.cond(plan == STEP, lambda: self.free_step(t, x, dt, first), lambda: x)
-            return self._free(y, self.free_field(end, y))
+            def stepped() -> Step:
+                return self.free_step(t, x, dt, first)
+
+            stayed = jax.tree.map(lambda _: x, jax.eval_shape(stepped))
+            step = lax.cond(plan == STEP, stepped, lambda: stayed)
+            velocity = self.free_field(end, step.x)
+            return self._free(step.x, velocity)._replace(unprojected=(step, velocity))
 
         here = self.either(
-            lambda: self._constrained_step(t, x, dt, end, first, plan, (0, 2, -0.5)), free
+            lambda: self._constrained_step(t, x, dt, end, first, plan, (0, 2, -0.5), True), free
         )
         values, slopes = rate(self.boundaries, end, here.x, here.velocity)
         slopes = jnp.concatenate([slopes, here.slopes])
@@ -160,8 +196,10 @@ class EventFunctions(eqx.Module):
             slopes=jnp.where(jnp.isfinite(slopes), slopes, 0),
         )
 
-    def noise(self, t: Time, x: Vector) -> Any:
-        """A function that gives the rounding error of the event functions near `x`."""
+    def noise(self, t: Time, x: Vector) -> tuple[Any, Array]:
+        """A function that gives the rounding error of the event functions near `x`, and the
+        magnitudes of the gradients of the guards and faces.
+        """
         h = self.model.h
         _, in_t, in_x = linearise(self.boundaries, t, x)
         in_t, in_x = (jnp.where(jnp.isfinite(d), jnp.abs(d), 0) for d in (in_t, in_x))
@@ -172,7 +210,7 @@ class EventFunctions(eqx.Module):
             drift = jnp.abs(here.slopes[len(size) :]) * (jnp.abs(t) + h)
             return jnp.concatenate([rounding(x) * size, here.noise + rounding(x) * drift])
 
-        return noise
+        return noise, in_x
 
     def _free(self, x: Vector, velocity: Vector) -> Evaluation:
         can = self.model.can
@@ -189,6 +227,7 @@ class EventFunctions(eqx.Module):
         first: Vector | None,
         plan: Array | int,
         stencil: tuple[float, ...],
+        estimated: bool,
     ) -> Evaluation:
         """The stages of a step, its projection, and the margins at each point of `stencil`.
 
@@ -201,8 +240,9 @@ class EventFunctions(eqx.Module):
         )
 
         def evaluate(
-            call: Index, s: Time, y: Vector, memo: Evaluation
-        ) -> tuple[Vector, Evaluation]:
+            call: Index, s: Time, y: Vector, both: tuple[Evaluation, Vector]
+        ) -> tuple[Vector, Any]:
+            memo, last = both
             sample = call - STAY
             ahead = jnp.maximum(sample, 0).astype(x.dtype) * gap
             s = jnp.where(call >= PROJECT, end + ahead, s)
@@ -225,10 +265,13 @@ class EventFunctions(eqx.Module):
                 change = at(jnp.asarray(stencil, x.dtype), sample) * (values - memo.values)
                 return select(sample == 0, here, memo._replace(slopes=memo.slopes + change))
 
-            return motion.velocity, lax.cond(sample >= 0, measure, project)
+            last = jnp.where(call == PROJECT, motion.velocity, last)
+            return motion.velocity, (lax.cond(sample >= 0, measure, project), last)
 
         start, calls = self._free(x, jnp.zeros_like(x)), (plan, STAY + len(stencil))
         dt = dt if isinstance(plan, int) else jnp.where(plan == STEP, dt, 0)
-        _, here = self.integrator.step_then(evaluate, t, x, dt, first, start, calls)
+        step, (here, last) = self.integrator.step_then(
+            evaluate, t, x, dt, first, (start, x), calls, estimated
+        )
         slopes = jnp.where(jnp.abs(here.slopes) > 4 * here.noise, here.slopes, 0)
-        return here._replace(slopes=slopes / gap)
+        return here._replace(slopes=slopes / gap, unprojected=(step, last) if estimated else None)

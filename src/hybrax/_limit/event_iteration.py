@@ -21,7 +21,7 @@ is differentiated.
 The regular path has no trials. It jumps, and hands over if a guard is slow or sends it back.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,12 @@ from .._model.geometry import linearise
 from .._model.linalg import matvec
 from .._model.model import Index, Vector
 from .._model.tolerances import negligible, rounding
-from .guard_jet import GuardJet, guard_jet
+from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .guard_status import GuardStatus, guard_status, onto_guard
 from .multipliers import Constrained, constrained
 from .partners import directions, find_partners, round_trip
+from .singular import active_jet, is_root, stalls
 from .state import (
     ABOVE,
     ACTIVE,
@@ -47,6 +48,8 @@ from .state import (
     MUST_JUMP,
     NOTHING,
     PUSHED,
+    REACHED,
+    STALLED,
     TRIAL,
     ActiveSet,
     Flags,
@@ -71,6 +74,7 @@ class Move(NamedTuple):
     velocity: Vector
     speed: Array  # ġ
     crossing: Bool[Array, ""]  # The guard is being crossed, so the time has a derivative.
+    grazing: Bool[Array, ""]
 
 
 class _Feasibility(NamedTuple):
@@ -80,6 +84,7 @@ class _Feasibility(NamedTuple):
     tangent: Flags
     near_fails: Flags
     far_fails: Flags
+    stalls: Flags
 
 
 @jax.jit  # So that each derivative skips it as one operation, and all share its trace.
@@ -92,11 +97,11 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     landing = onto_guard(
         *guards, iteration.slot, model.flowing(active_set.mode, state.size), duration
     )
-    landing = jnp.where(iteration.cause == CROSSED, landing, 0)
-    jet = guard_jet(model, active_set.mode, t, state.x + landing, True)
+    landing = jnp.where(iteration.located, landing, 0)
+    jet = active_jet(model, active_set, t, state.x + landing, True)
 
     none = jnp.zeros(slots, bool)
-    feasible = _Feasibility(jet.f, active_set.tangent, none, none)
+    feasible = _Feasibility(jet.f, active_set.tangent, none, none, none)
     if model.can.holds:
         feasible = lax.cond(
             jnp.any(active_set.active),
@@ -112,13 +117,15 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     knocked_off = (jnp.abs(jet.g) > now.reach) | (
         active_set.tangent & (jnp.abs(jet.rate) > now.still)
     )
-    unseated = held & ((iteration.reset & knocked_off) | ~now.enabled | forced(LET_GO))
+    unseated = held & (
+        (iteration.reset & knocked_off) | ~now.enabled | forced(LET_GO) | feasible.stalls
+    )
     armed = free | (iteration.reset & (active_set.status == ABOVE))
     fires = armed & now.enabled & (now.beyond | (now.touching & now.rising & ~iteration.spent))
     fails = feasible.near_fails | feasible.far_fails
 
     # The first of these that has any guard names the move.
-    urgent = forced(MUST_JUMP) | forced(PUSHED) | forced(LET_GO)
+    urgent = forced(MUST_JUMP) | forced(PUSHED) | forced(LET_GO) | forced(STALLED)
     chosen = fires
     for group in (trial, held & fails, trial & fails, unseated, urgent):
         chosen = jnp.where(jnp.any(group), group, chosen)
@@ -155,14 +162,17 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         doubtful = firing & now.touching & (now.slow | (iteration.jumps > 0))
         doubtful &= model.may_hold(active_set.mode, now.slow)
         action = jnp.where(jnp.any(doubtful), HAND_OVER, action)
+    cause = jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING)
     return Move(
         action=jnp.where(done, DONE, action),
         slot=slot,
         active_set=active_set._replace(status=status),
         iteration=iteration._replace(
-            cause=jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING).astype(jnp.int32),
+            cause=jnp.where(jnp.any(this & feasible.stalls), STALLED, cause).astype(jnp.int32),
             slot=slot,
-            spent=iteration.spent | (this & forced(LET_GO)) | (rejected & ~passes_on),
+            spent=iteration.spent
+            | (this & forced(LET_GO) & ~feasible.stalls)
+            | (rejected & ~passes_on),
             moves=iteration.moves + 1,
             speed=jnp.where(jnp.any(firing), speed, iteration.speed),
             slow=jnp.where(jnp.any(firing), at(now.slow_speed, slot), iteration.slow),
@@ -171,7 +181,10 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         x=jet.x + jnp.where(jnp.any(on_guard), snap, 0),
         velocity=feasible.velocity,
         speed=speed,
-        crossing=jnp.any(firing & now.touching & (now.speed > now.still)),
+        crossing=jnp.any(
+            firing & now.touching & (now.speed > now.still) & (iteration.cause < REACHED)
+        ),
+        grazing=jnp.any(forced(CROSSED) & armed & now.enabled & now.grazing),
     )
 
 
@@ -202,8 +215,28 @@ def _begin_trials(
     )
     found &= wanted & jnp.any(found & firing)
     new = active_set._replace(partner=partner, tangent=slow, impact=impact)
-    merged = jax.tree.map(lambda a, b: jnp.where(found, a, b), new[2:], active_set[2:])
-    return ActiveSet(active_set.mode, active_set.status, *merged), found
+    if active_set.singular is not None:
+        root = jnp.zeros_like(found)
+        if model.can.roots:
+            root |= (
+                firing
+                & ~impact
+                & lax.cond(
+                    jnp.any(found & firing),
+                    lambda: is_root(model, active_set, jet, first(firing), state.size),
+                    lambda: jnp.array(False),
+                )
+            )
+            # A brisk crossing would leave again at once.
+            root &= slow | (iteration.cause == REACHED)
+        new = new._replace(
+            singular=root | (firing & (iteration.cause == STALLED)),
+            tangent=slow & ~root,
+            size=state.size,
+        )
+    names = ["partner", "tangent", "impact"] + ["singular"] * (new.singular is not None)
+    merged: Any = {k: jnp.where(found, getattr(new, k), getattr(active_set, k)) for k in names}
+    return new._replace(**merged), found
 
 
 def _feasibility(
@@ -218,6 +251,10 @@ def _feasibility(
     noise = rounding(jet.x) * matvec(jnp.abs(jet.g_x), jnp.abs(jet.f))
     opposed = (iteration.speed > noise) & (far_speed < -noise)
     both_slow = (jnp.abs(far_speed) <= 4 * iteration.slow + noise) & ~opposed
+    stalled = jnp.zeros_like(trial)
+    if model.can.kinks:
+        both_slow |= jnp.isinf(iteration.slow)
+        stalled = stalls(active_set, jet, rows, state.size)
     active_set = active_set._replace(
         tangent=active_set.tangent & (~trial | active_set.impact | both_slow)
     )
@@ -235,7 +272,7 @@ def _feasibility(
             lambda: _still_changing(model, state, jet, motion, first(resting)),
             lambda: jnp.array(False),
         )
-    return _Feasibility(motion.velocity, active_set.tangent, near_fails, far_fails)
+    return _Feasibility(motion.velocity, active_set.tangent, near_fails, far_fails, stalled)
 
 
 def _still_changing(

@@ -18,7 +18,7 @@ from .._solvers.integrator import Field
 from .._solvers.tableaus import RK4, Heun
 from .event_functions import EventFunctions
 from .root_finding import Stop
-from .state import NOTHING, LimitState
+from .state import NOTHING, REACHED, LimitState
 
 HIGHEST_DERIVATIVE = 3
 
@@ -66,8 +66,8 @@ def with_derivatives(
     t = stop.t + tangent_only(jnp.where(stop.arrived, target, jnp.where(at_once, state.t, 0)))
     here = events.step(state.t, state.x, stop.tau + tangent_only(t - state.t))
     end, can = (t, stop.x + tangent_only(here.x)), events.model.can
-    if can.holds or can.faces:
-        passed = (stop.number >= can.slots) & (stop.slope > 0)
+    if can.guards or can.faces:
+        passed = ((stop.number >= can.slots) | (stop.cause == REACHED)) & (stop.slope > 0)
         end = lax.cond(
             passed, lambda t, x: _at_margin(events, stop, t, x, here.values, order), _same, *end
         )
@@ -86,7 +86,7 @@ def _same(t: Time, x: Vector) -> tuple[Time, Vector]:
 def _at_margin(
     events: EventFunctions, stop: Stop, t: Time, x: Vector, margins: Array, order: int
 ) -> tuple[Time, Vector]:
-    """Ties the time to the margin or the face of the domain that stopped the flow."""
+    """Ties the time to the margin, the face or the singular guard that stopped the flow."""
 
     def stopping(t: Time, x: Vector, margins: Array) -> Array:
         return at(jnp.concatenate([events.boundaries(t, x), margins]), stop.number)

@@ -1,6 +1,7 @@
 """The limit execution: what the relaxation tends to as ε → 0, computed directly."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,14 +11,16 @@ from .._jax.arrays import at, first, only, select, tangent_only
 from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.outcomes import NEEDS_CONSTRAINTS, EventKind, Result
-from .._model.tolerances import shortest_flight
+from .._model.tolerances import loose, shortest_flight
 from .._solvers.integrator import Integrator
+from .._solvers.step_control import STIFF_STEPS, Monitor, Tolerances
 from .event_functions import EventFunctions
 from .event_iteration import DONE, HAND_OVER, JUMP, RELEASE, Move, decide
 from .event_sensitivity import retime, with_derivatives
 from .fast_path import FreeFlow
 from .guard_model import Capabilities, GuardModel
-from .root_finding import locate
+from .pacing import doubted, first_pace, paced, reseeded
+from .root_finding import Stop, locate, whole_step
 from .state import (
     ACTIVE,
     BROKE,
@@ -27,8 +30,10 @@ from .state import (
     NOTHING,
     OUTSIDE,
     ActiveSet,
+    Doubts,
     Iteration,
     LimitState,
+    Pace,
 )
 
 # The moves at one instant that make a chain endless. An inelastic collapse takes hundreds.
@@ -36,20 +41,30 @@ LONGEST_CHAIN = 2000
 CHAIN_PER_SLOT = 200
 # A crossing that was only integration error widens that guard's tolerance by this factor.
 SLACK_GROWTH = 16
+# A fixed step is plainly too coarse if its error is this share of the size of a state.
+COARSE = 0.02
+# A chosen step is stretched by up to this factor to reach its target.
+STRETCH = 1.05
 
 Advance = tuple[LimitState, Entry]
 
 
 def limit_execution(
-    model: Model, integrator: Integrator, time_scale: Array, regular: bool = False
+    model: Model,
+    integrator: Integrator,
+    time_scale: Array,
+    tolerances: Tolerances | None = None,
+    regular: bool = False,
 ) -> "Limit":
-    """The limit execution of `model`. Its tolerances and its Zeno cut follow `time_scale`.
+    """The limit execution of `model`. Its noise levels and its Zeno cut follow `time_scale`.
+
+    With `tolerances` it chooses its steps. `time_scale` is then the first, and follows them.
 
     A `regular` one has no code for sliding and rest, and ends with NEEDS_CONSTRAINTS short of them.
     """
     h = lax.stop_gradient(jnp.where(time_scale > 0, time_scale, 1))
     can = Capabilities.of(model)._replace(regular=regular)
-    return Limit(GuardModel(model, h, jnp.int32(0), can), integrator)
+    return Limit(GuardModel(model, h, jnp.int32(0), can), integrator, tolerances)
 
 
 class Limit(Execution):
@@ -57,6 +72,7 @@ class Limit(Execution):
 
     model: GuardModel
     integrator: Integrator
+    tolerances: Tolerances | None
 
     @property
     def codes(self) -> int:
@@ -66,20 +82,26 @@ class Limit(Execution):
         can, none = self.model.can, jnp.int32(-1)
         zeros = jnp.zeros(can.slots, jnp.int32)
         iteration = Iteration.new(can.slots, x.dtype, jnp.int32(NOTHING), jnp.int32(0))
+        size, flags = jnp.abs(lax.stop_gradient(x)), zeros > 0
+        active_set = ActiveSet(self.model.bound.sided(mode, t, x), zeros, zeros, flags, flags)
+        if can.slides and (can.roots or can.kinks):
+            active_set = active_set._replace(singular=flags, size=size)
         return LimitState(
             t=t,
             x=x,
-            active_set=ActiveSet(
-                self.model.bound.sided(mode, t, x), zeros, zeros, zeros > 0, zeros > 0
-            ),
+            active_set=active_set,
             iteration=iteration._replace(reset=jnp.array(True)),
             iterating=jnp.array(can.guards > 0),
             arrived=jnp.array(False),
-            size=jnp.abs(lax.stop_gradient(x)),
+            size=size,
             speeds=jnp.zeros(can.guards, x.dtype),
             multipliers=jnp.zeros(can.slots, x.dtype) if can.slides else None,
             recent_jumps=jnp.int32(0),
             slack=jnp.ones_like(t),
+            pace=first_pace(*lax.stop_gradient((t, x, self.model.h))) if self.tolerances else None,
+            monitor=Monitor.new(x),
+            doubts=Doubts(*[jnp.full((), jnp.inf, x.dtype)] * 3),
+            slope=(jnp.zeros_like(x), none) if self._is_smooth else None,
             result=jnp.int32(Result.SUCCESS),
             failed_edge=none,
             second_edge=none,
@@ -92,6 +114,7 @@ class Limit(Execution):
             state,
             x=x,
             size=size,
+            slope=fresh.slope,
             iteration=fresh.iteration,
             iterating=fresh.iterating,
             arrived=fresh.arrived,
@@ -115,8 +138,8 @@ class Limit(Execution):
     def advance(
         self, state: LimitState, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[LimitState, Entry, Bool[Array, ""]]:
-        can, events = self.model.can, self.events(state.active_set, piece)
-        if can.guards == can.faces == 0:
+        can, events = self.model.can, self.events(state.active_set, piece, state.pace)
+        if self._is_smooth:
             state, entry = self._smooth(events, state, target)
         elif can.guards == 0:
             state, entry = self._flow(events, state, target, order, early)
@@ -132,28 +155,102 @@ class Limit(Execution):
             recent_jumps=jnp.where(arrived, 0, state.recent_jumps),
             slack=jnp.where(arrived, 1, state.slack),
         )
-        return state, entry, arrived | early
+        return state, entry, (arrived & (state.t >= target)) | early
 
     def sample(self, state: LimitState, t: Time, piece: Index, order: int) -> Point:
-        here = self.events(state.active_set, piece).step(state.t, state.x, t - state.t)
+        here = self.events(state.active_set, piece, state.pace).step(state.t, state.x, t - state.t)
         multipliers = None if state.multipliers is None else here.multipliers
         return self.point(replace(state, t=t, x=here.x, multipliers=multipliers))
 
     def fast_paths(self, order: int) -> tuple[FastPath, ...]:
         # A heavier model gains too little for the time that a second loop takes to compile.
-        worth_it = self.model.can.light and self.model.can.guards > 0
+        worth_it = self.model.can.light and self.model.can.guards > 0 and self.tolerances is None
         return (FreeFlow(self.model, self.integrator),) if worth_it else ()
 
-    def events(self, active_set: ActiveSet, piece: Index) -> EventFunctions:
+    def stats(self, state: LimitState) -> dict[str, Any]:
+        monitor, pace = state.monitor, state.pace
+        error, when = monitor.worst(state.size)
+        doubts = state.doubts._asdict()
+        if pace is not None:
+            stiff = monitor.strain >= STIFF_STEPS
+            return {
+                "steps": pace.accepted,
+                "rejected": pace.rejected,
+                "error": error,
+                "stiff": stiff,
+                "doubts": doubts,
+            }
+        doubts |= {"coarse": jnp.where(error > COARSE, when, jnp.inf), "unstable": monitor.strained}
+        return {"error": error, "stiff": jnp.isfinite(monitor.strained), "doubts": doubts}
+
+    def events(
+        self, active_set: ActiveSet, piece: Index, pace: Pace | None = None
+    ) -> EventFunctions:
         """The motion on one piece of the control, while `active_set` lasts."""
-        return EventFunctions(replace(self.model, piece=piece), self.integrator, active_set)
+        h = self.model.h if pace is None else lax.stop_gradient(pace.dt)
+        return EventFunctions(replace(self.model, piece=piece, h=h), self.integrator, active_set)
+
+    @property
+    def _is_smooth(self) -> bool:
+        return self.model.can.guards == self.model.can.faces == 0 and self.tolerances is None
 
     def _smooth(self, events: EventFunctions, state: LimitState, target: Time) -> Advance:
-        """The step of a model in which nothing can happen."""
-        x = events.free_step(state.t, state.x, target - state.t)
+        """A fixed step of a model in which nothing can happen."""
+        assert state.slope is not None
+        (slope, piece), t, x, dt = state.slope, state.t, state.x, target - state.t
+        slope = lax.cond(
+            piece == events.model.piece, lambda: slope, lambda: events.free_field(t, x)
+        )
+        if self.model.can.light:
+            step = events.free_step(t, x, dt, slope)
+            slope = events.free_field(target, step.x)
+        else:
+            step, slope = self.integrator.step_then(
+                lambda _, t, y, __: (events.free_field(t, y),) * 2,
+                t,
+                x,
+                dt,
+                slope,
+                slope,
+                (-1, 1),
+                True,
+            )
+        error = events.step_error((step, slope), x, dt)
         failed = replace(state, arrived=jnp.array(False), result=jnp.int32(Result.NONFINITE))
-        after = replace(state, t=target, x=x, arrived=jnp.array(True))
-        return select(jnp.all(jnp.isfinite(x)), after, failed), Entry.nothing(x, self.codes)
+        after = replace(
+            state,
+            t=target,
+            x=step.x,
+            arrived=jnp.array(True),
+            size=jnp.maximum(state.size, jnp.abs(lax.stop_gradient(step.x))),
+            monitor=state.monitor.after(
+                error, lax.stop_gradient(t), self.integrator.stability, False
+            ),
+            slope=(slope, events.model.piece),
+        )
+        return select(jnp.all(jnp.isfinite(step.x)), after, failed), Entry.nothing(x, self.codes)
+
+    def _search(
+        self, events: EventFunctions, state: LimitState, end: Time, blind: Array, order: int
+    ) -> tuple[Stop, LimitState]:
+        """Where the flow towards `end` stops, and `state` with what was learnt of the step."""
+        tolerances, can = lax.stop_gradient(self.tolerances), self.model.can
+        events, now, end = lax.stop_gradient((events, state, end))
+        if tolerances is not None and can.guards == can.faces == 0:
+            stop = whole_step(events, now.t, now.x, end, tolerances, now.size)
+        else:
+            stop = locate(events, now.t, now.x, end, now.slack, blind, tolerances, now.size)
+        if tolerances is not None:
+            stop, pace, result = paced(events, now, end, stop, tolerances, order > 0)
+            state = replace(state, pace=pace, result=result)
+        monitor = now.monitor.after(
+            stop.error, now.t, self.integrator.stability, tolerances is not None
+        )
+        stop, raised = doubted(stop, self.integrator.order, tolerances is None)
+        doubts = now.doubts.at(stop.t, **raised)
+        return stop, replace(
+            state, monitor=select(stop.tau > 0, monitor, now.monitor), doubts=doubts
+        )
 
     def _flow(
         self, events: EventFunctions, state: LimitState, target: Time, order: int, early: Array
@@ -163,20 +260,24 @@ class Limit(Execution):
         entering = (state.iteration.entering >= 0) & can.holds
         target = jnp.where(early, lax.stop_gradient(state.t) + tangent_only(target), target)
         target, blind = jnp.where(entering, state.t, target), entering | early
-        stop = locate(*lax.stop_gradient((events, state.t, state.x, target, state.slack)), blind)
+        if state.pace is not None:
+            t, dt = lax.stop_gradient((state.t, state.pace.dt))
+            target = jnp.where(t + STRETCH * dt >= target, target, t + dt)
+        stop, state = self._search(events, state, target, blind, order)
         stop = with_derivatives(events, state, target, stop, order) if order else stop
 
         iteration = Iteration.new(can.slots, state.x.dtype, stop.cause, stop.slot)
         carried = state.iteration._replace(entering=jnp.int32(-1))
         result = jnp.where(stop.cause == OUTSIDE, jnp.int32(Result.LEFT_DOMAIN), state.result)
+        examined = (stop.cause != NOTHING) | (state.slack > 1)
+        if can.kinks and state.pace is not None:  # A slide whose steps vanish may have stalled.
+            examined |= events.is_constrained & (state.pace.dt < loose(stop.t) * jnp.abs(stop.t))
         after = replace(
             state,
             t=stop.t,
             x=stop.x,
             iteration=select(blind, carried, iteration),
-            iterating=jnp.where(
-                blind, state.iterating, (stop.cause != NOTHING) | (state.slack > 1)
-            ),
+            iterating=jnp.where(blind, state.iterating, examined),
             arrived=stop.arrived & ~blind,
             size=jnp.maximum(state.size, jnp.abs(lax.stop_gradient(stop.x))),
             multipliers=stop.multipliers,
@@ -192,7 +293,12 @@ class Limit(Execution):
     def _iterate(self, events: EventFunctions, state: LimitState, order: int) -> Advance:
         """Makes one move at the present instant."""
         model, active_set = events.model, state.active_set
-        flight = shortest_flight(self.integrator.order, model.h, state.recent_jumps)
+        flight = shortest_flight(
+            self.integrator.order,
+            model.h,
+            state.recent_jumps,
+            lax.stop_gradient(self.tolerances.rtol) if self.tolerances else None,
+        )
         move: Move = decide(*lax.stop_gradient((model, state)), flight)
         t, x = state.t, move.x
         if order:
@@ -223,6 +329,7 @@ class Limit(Execution):
             iterating=~done,
             arrived=state.arrived & done,
             slack=jnp.where(in_vain, SLACK_GROWTH, 1) * state.slack,
+            doubts=state.doubts.at(t, grazing=move.grazing),
         )
         after = lax.cond(
             move.action == JUMP, lambda: self._jump(after, move, number), lambda: after
@@ -265,6 +372,7 @@ class Limit(Execution):
             ),
             speeds=jnp.where(only(number, len(state.speeds)), iteration.speed, state.speeds),
             recent_jumps=state.recent_jumps + 1,
+            pace=state.pace and reseeded(state.pace, lax.stop_gradient(state.size)),
             result=jnp.where(finite, result, jnp.int32(Result.NONFINITE)),
         )
 

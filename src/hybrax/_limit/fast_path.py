@@ -11,7 +11,7 @@ from .._model.geometry import rate
 from .._model.model import Index, Time, Vector
 from .._model.tolerances import loose
 from .._solvers.integrator import Integrator
-from .bracketing import Probe, may_peak, sampled_peak
+from .bracketing import Probe, may_peak, sampled, sampled_peak
 from .event_functions import EventFunctions
 from .guard_model import GuardModel
 from .state import LimitState
@@ -43,16 +43,22 @@ class FreeFlow(NamedTuple):
             EventFunctions(replace(self.model, piece=piece), self.integrator, state.active_set),
             target - state.t,
         )
-        x = events.free_step(state.t, state.x, dt, here.velocity)
-        there = _probe(events, target, x)
+        step = events.free_step(state.t, state.x, dt, here.velocity)
+        x, there = step.x, _probe(events, target, step.x)
 
         fixed, t, a, b = lax.stop_gradient((events, state.t, here, there._replace(tau=dt)))
         # An event on the grid point itself is left to `locate` too.
         valid = jnp.all(b.values < -(loose(x) ** 0.5) * b.tau * jnp.abs(b.slopes))
         valid &= jnp.all(jnp.isfinite(x)) & (b.tau > 0) & ~jnp.any(may_peak(a, b, 0 * b.values))
-        valid &= sampled_peak(a, b, lambda tau, x: fixed.boundaries(t + tau, x)) < 0
+        valid &= sampled_peak(a, b, sampled(a, b, lambda tau, x: fixed.boundaries(t + tau, x))) < 0
         size = jnp.maximum(state.size, jnp.abs(b.x))
-        return replace(state, t=target, x=x, size=size, recent_jumps=jnp.int32(0)), there, valid
+        error = events.step_error((step, there.velocity), state.x, dt)
+        monitor = state.monitor.after(error, t, self.integrator.stability, False)
+        return (
+            replace(state, t=target, x=x, size=size, recent_jumps=jnp.int32(0), monitor=monitor),
+            there,
+            valid,
+        )
 
 
 def _probe(events: EventFunctions, t: Time, x: Vector) -> Probe:

@@ -62,38 +62,56 @@ class GuardJet(NamedTuple):
         return self.x[None] + self.speed_directions() * shift[:, None]
 
 
-def guard_jet(model: GuardModel, mode: Mode, t: Time, x: Vector, curved: Array | bool) -> GuardJet:
-    """The jet at a point. The derivatives of ġ are zero unless `curved`."""
+def guard_jet(
+    model: GuardModel,
+    mode: Mode,
+    t: Time,
+    x: Vector,
+    curved: Array | bool,
+    shift: Vector | None = None,
+    other: tuple[Array, Mode] | None = None,
+) -> GuardJet:
+    """The jet at a point. The derivatives of ġ are zero unless `curved`.
+
+    The field is read at `x + shift`. If `other` is a true flag and a mode, ġ is that
+    under the mean of the two modes' fields.
+    """
+    inside = x if shift is None else x + shift
 
     def guards(t: Time, x: Vector) -> Values:
         return model.guards(mode, t, x)
 
-    def rates(t: Time, x: Vector) -> tuple[Values, Vector]:
-        f = model.field(mode, t, x)
-        return rate(guards, t, x, f)[1], f
+    def rates(t: Time, x: Vector) -> tuple[Values, tuple[Vector, Vector]]:
+        mean = f = model.field(mode, t, x)
+        if other is not None:
+            mean = lax.cond(other[0], lambda: (f + model.field(other[1], t, x)) / 2, lambda: f)
+        return rate(guards, t, x, mean)[1], (f, mean)
 
-    def second_order() -> tuple[Vector, Values, Rows]:
+    def second_order() -> tuple[tuple[Vector, Vector], Values, Rows]:
         # A rounding inside the guard, a root of g has a finite slope.
         on_guard = jnp.sum(jnp.where((g == 0)[:, None], jnp.sign(g_x), 0), 0)
-        y = x - lax.stop_gradient(2 * epsilon(x) * jnp.abs(x) * on_guard)
+        y = inside - lax.stop_gradient(2 * epsilon(x) * jnp.abs(x) * on_guard)
         modes = (jax.jacrev, jax.jacfwd) if len(g) < len(x) else (jax.jacfwd, jax.jacrev)
         allowed = [m for m in modes if all(field.allows(m) for field in model.bound.fields)]
         if allowed:
-            (rate_t, rate_x), f = allowed[0](rates, (0, 1), has_aux=True)(t, y)
+            (rate_t, rate_x), fields = allowed[0](rates, (0, 1), has_aux=True)(t, y)
         else:
-            f = model.field(mode, t, y)
-            rate_t, rate_x = _differences(lambda *at: rates(*at)[0], t, y, f, model.h)
+            fields = rates(t, y)[1]
+            rate_t, rate_x = _differences(lambda *at: rates(*at)[0], t, y, fields[0], model.h)
         rate_t, rate_x = (jnp.where(jnp.isfinite(d), d, 0) for d in (rate_t, model.moving(rate_x)))
         across = divide(jnp.sum(rate_x * g_x, 1), jnp.sum(g_x**2, 1))
-        return f, rate_t - across * g_t, rate_x - across[:, None] * g_x
+        return fields, rate_t - across * g_t, rate_x - across[:, None] * g_x
 
-    def first_order() -> tuple[Vector, Values, Rows]:
-        return model.field(mode, t, x), jnp.zeros_like(g_t), jnp.zeros_like(g_x)
+    def first_order() -> tuple[tuple[Vector, Vector], Values, Rows]:
+        f = model.field(mode, t, inside)
+        return (f, f), jnp.zeros_like(g_t), jnp.zeros_like(g_x)
 
     g, g_t, g_x = linearise(guards, t, x)
     g_x = model.moving(g_x)
-    f, *second = second_order() if curved is True else lax.cond(curved, second_order, first_order)
-    return GuardJet(t, x, f, g, g_t, g_x, g_t + matvec(g_x, f), *second)
+    (f, mean), *second = (
+        second_order() if curved is True else lax.cond(curved, second_order, first_order)
+    )
+    return GuardJet(t, x, f, g, g_t, g_x, g_t + matvec(g_x, mean), *second)
 
 
 def _differences(

@@ -29,6 +29,8 @@ class Capabilities(NamedTuple):
     conditions: bool  # Some edge has an `enabled`.
     far_edges: bool  # Something in a far mode could end a slide.
     seams: bool  # Some guard can leap.
+    roots: bool  # Two fields may meet as a root of the distance to their guard.
+    kinks: bool  # A guard between two fields may have a kink.
     affine: bool  # The field is affine in the multipliers.
     light: bool  # The model is small enough to be compiled several times over.
     regular: bool = False  # It keeps to the regular path, and stops where a guard might hold.
@@ -53,6 +55,8 @@ class Capabilities(NamedTuple):
         """Those of `model`."""
         edges = model.edges
         paired = [edge for edge in edges if model.returns(edge)]
+        sides = [edge.guards for edge in paired if edge.reset is None]
+        sides += [model.surfaces.values] if model.surfaces else []
         return Capabilities(
             slots=model.slots + model.signs,
             guards=len(model.owners) + model.signs,
@@ -67,6 +71,8 @@ class Capabilities(NamedTuple):
                 for back in model.returns(edge)
             ),
             seams=any(owner and owner.seams for owner in (*edges, model.surfaces)),
+            roots=bool(sides) and any(f.primitives & {"sqrt", "pow", "cbrt"} for f in model.fields),
+            kinks=any(g.primitives & {"abs", "max", "min", "sign", "select_n"} for g in sides),
             affine=_is_affine(model),
             light=model.light,
         )

@@ -11,7 +11,8 @@ from .._model.model import Index, Vector
 from .._model.tolerances import loose, rounding
 from .guard_jet import GuardJet
 from .guard_model import GuardModel, Rows
-from .state import CROSSED, Flags, LimitState, Values
+from .root_finding import GRAZING
+from .state import REACHED, STALLED, Flags, LimitState, Values
 
 
 class GuardStatus(NamedTuple):
@@ -27,6 +28,7 @@ class GuardStatus(NamedTuple):
     rising: Flags
     slow: Flags  # Ready to come to rest.
     enabled: Flags
+    grazing: Flags
 
 
 def guard_status(
@@ -46,22 +48,28 @@ def guard_status(
     speed_noise += tiny * (matvec(jnp.abs(jet.rate_x), jnp.abs(x)) + jnp.abs(jet.rate_t * jet.t))
     still = speed_noise + 3 * jnp.sqrt(jnp.abs(push)) * jnp.sqrt(state.slack * near)
 
-    located = only(iteration.slot, len(size)) & (iteration.cause == CROSSED)
+    located = only(iteration.slot, len(size)) & iteration.located
     # Crossings whose times differ by rounding are one instant.
     imminent = tiny * jnp.maximum(speed, 0) * jnp.abs(jet.t)
     touching = located | ((jet.g >= -near - imminent) & (jet.g <= reach))
     # A chain of jumps at zero speed may have no end although the motion has one. Time is then let
     # pass, until a guard is really crossed.
-    stalled = iteration.jumps > 8 + 4 * len(size)
+    idling = iteration.jumps > 8 + 4 * len(size)
     # Likewise if a sliding guard's multiplier enters ġ, for `push` then lacks its rate of change.
     known = jnp.abs(speed - jet.rate) <= speed_noise
-    turning = (speed >= -speed_noise) & (push > push_noise) & known & ~stalled
+    turning = (speed >= -speed_noise) & (push > push_noise) & known & ~idling
     rising = (speed > jnp.where(located, 0, speed_noise)) | turning
+    rising |= located & (iteration.cause >= REACHED)
+    # The guard would turn back at once, or before it is clear of zero.
+    grazing = (push < -push_noise) & (speed <= jnp.maximum(-GRAZING * h * push, still))
 
     previous = state.speeds[jnp.maximum(model.numbers(state.active_set.mode), 0)]
     shrinking = speed < previous * (1 - 2 * epsilon(x) ** 0.5)
     slow_speed = jnp.maximum(still, flight * push / 2)
     slow = speed <= jnp.where(shrinking, slow_speed, still)
+
+    stalled = located & (iteration.cause == STALLED)
+    slow, slow_speed = slow | stalled, jnp.where(stalled, jnp.inf, slow_speed)
 
     enabled = jnp.ones_like(slow)
     if model.can.conditions:
@@ -72,7 +80,7 @@ def guard_status(
         enabled = model.enabled(state.active_set.mode, jet.t, xs) > 0
     beyond = (jet.g > reach) & ~located
     return GuardStatus(
-        speed, near, reach, still, slow_speed, touching, beyond, rising, slow, enabled
+        speed, near, reach, still, slow_speed, touching, beyond, rising, slow, enabled, grazing
     )
 
 

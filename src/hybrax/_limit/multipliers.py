@@ -11,9 +11,10 @@ from .._model.geometry import linearise
 from .._model.linalg import divide, matvec, vecmat
 from .._model.model import Time, Vector
 from .._model.tolerances import loose, negligible, rounding
-from .guard_jet import GuardJet, guard_jet
+from .guard_jet import GuardJet
 from .guard_model import GuardModel, Rows
 from .partners import directions
+from .singular import active_jet
 from .state import ACTIVE, ActiveSet, Flags, Values
 
 MOST_NEWTON_STEPS = 60
@@ -51,9 +52,9 @@ def constrained_at(
 
     if model.can.pairs:
         curved = jnp.any(resting)
-        jet = guard_jet(model, active_set.mode, t, lax.cond(curved, lifted, lambda: x), curved)
+        jet = active_jet(model, active_set, t, lax.cond(curved, lifted, lambda: x), curved)
     else:
-        jet = guard_jet(model, active_set.mode, t, lifted(), True)
+        jet = active_jet(model, active_set, t, lifted(), True)
     return constrained(model, active_set, jet, directions(model, active_set, jet)), jet
 
 

@@ -16,6 +16,7 @@ from .._model.model import END, Index, Mode, Time, Vector
 from .._model.tolerances import loose, negligible, rounding
 from .guard_jet import GuardJet
 from .guard_model import GuardModel, Rows
+from .singular import far_point
 from .state import ActiveSet, Flags, Values
 
 # A guard of the far mode must exceed its rounding this many times to end a slide, so that the
@@ -54,7 +55,9 @@ def directions(model: GuardModel, active_set: ActiveSet, jet: GuardJet) -> Rows:
     mode, can = active_set.mode, model.can
 
     def chord(slot: Index) -> Vector:
-        return model.field(model.far_mode(mode, slot), jet.t, jet.x) - jet.f
+        return (
+            model.field(model.far_mode(mode, slot), jet.t, far_point(active_set, jet, slot)) - jet.f
+        )
 
     def direction(slot: Index) -> Vector:
         impact = at(active_set.impact, slot)

@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._jax.arrays import at, epsilon, first, select
-from .._model.linalg import divide
+from .._model.linalg import divide, matvec
 from .._model.model import Index, Time, Vector, lookup
 from .._model.tolerances import loose, rounding
-from .bracketing import PARTS, Probe, crossing, may_peak, sampled_peak
+from .._solvers.step_control import StepError, Tolerances
+from .bracketing import PARTS, Probe, crossing, may_peak, misfit, sampled, sampled_peak
 from .event_functions import PROJECT, STAY, STEP, EventFunctions, EventValues
 from .state import BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE, Values
 
@@ -25,6 +26,30 @@ SUSPICIOUS_PROBES = 128  # After this many, only a change of sign counts.
 MOST_PROBES = 400  # Enough to bisect down to rounding after that.
 # A face of the domain must be exceeded by this many roundings, so that a guard on it fires first.
 DOMAIN_MARGIN = 64
+MOST_MISFIT = 8  # Twice that of a leap. A chosen step with more has passed over oscillations.
+GRAZING = 1e-2  # A guard grazes if it would turn back within this share of a step.
+
+
+class Approach(NamedTuple):
+    """The guards at the two ends of a flow, their rounding, and the error that the step gives."""
+
+    values: tuple[Values, Values]
+    slopes: tuple[Values, Values]
+    window: Values
+    error: Values
+    grazed: Bool[Array, ""]  # One came near to zero and turned back.
+
+
+class Trial(NamedTuple):
+    """A whole chosen step: its error against the tolerance, and the `misfit` of the guards."""
+
+    ratio: Array
+    misfit: Array
+
+    @property
+    def fails(self) -> Bool[Array, ""]:
+        """Whether it is too long to be searched."""
+        return (self.ratio > 1) | (self.misfit > MOST_MISFIT)
 
 
 class Stop(NamedTuple):
@@ -40,6 +65,9 @@ class Stop(NamedTuple):
     number: Index
     slope: Array  # Of that function, or zero if it did not pass smoothly through zero.
     arrived: Bool[Array, ""]
+    error: StepError
+    approach: Approach | None = None
+    trial: Trial | None = None
 
 
 class _Bracket(NamedTuple):
@@ -52,19 +80,30 @@ class _Bracket(NamedTuple):
     unclear: Probe  # Its tau is negative if there is none.
     hit: Bool[Array, " functions"]  # What stops the flow at `clear`, once the search is done.
     done: Bool[Array, ""]
+    start: tuple[EventValues, EventValues]  # The first values and slopes.
+    grazed: Bool[Array, ""]
+    trial: Trial | None
 
 
 @jax.jit  # So that each derivative skips it as one operation, and all share its trace.
 def locate(
-    events: EventFunctions, t: Time, x: Vector, target: Time, slack: Array, project: Array
+    events: EventFunctions,
+    t: Time,
+    x: Vector,
+    target: Time,
+    slack: Array,
+    project: Array,
+    tolerances: Tolerances | None,
+    size: Vector,
 ) -> Stop:
     """Flows from `(t, x)` to `target`, or to the first event before it.
 
-    With `project`, it only puts `x` on the active guards, and `target` must be `t`.
+    With `project`, it only puts `x` on the active guards, and `target` must be `t`. With
+    `tolerances`, it gives up if the whole step fails them. `size` is that of the states so far.
     """
     causes, slots = events.layout()
     dt, h, eps = jnp.maximum(target - t, 0), events.model.h, epsilon(x)
-    noise_near = events.noise(t, x)
+    (noise_near, steepness), count = events.noise(t, x), events.model.can.slots
 
     def time(tau: Array) -> Time:
         return jnp.where(tau >= dt, target, jnp.minimum(t + tau, target))
@@ -75,6 +114,8 @@ def locate(
         end = jnp.where(begun, time(search.tau), t)
         here = events.evaluate(t, x, search.tau, end, search.first_stage, plan)
         found = Probe(search.tau, here.x, here.velocity, here.values - search.aim, here.slopes)
+        error = events.step_error(here.unprojected, x, search.tau, here.x)
+        found = found._replace(error=select(begun, error, StepError.none(x)))
         if events.model.can.slides:
             found = found._replace(multipliers=here.multipliers)
 
@@ -83,8 +124,16 @@ def locate(
             start = found._replace(values=here.values - aim)
             hit = (start.values > window) & ~project
             done = jnp.any(hit) | project
-            return _Bracket(
-                jnp.int32(1), dt, here.velocity, aim, window, start, search.unclear, hit, done
+            return search._replace(
+                probes=jnp.int32(1),
+                tau=dt,
+                first_stage=here.velocity,
+                aim=aim,
+                window=window,
+                clear=start,
+                hit=hit,
+                done=done,
+                start=(start.values, start.slopes),
             )
 
         def refine() -> _Bracket:
@@ -99,9 +148,23 @@ def locate(
             wide = (search.probes < SUSPICIOUS_PROBES) & (
                 found.tau - search.clear.tau > h / PARTS**2
             )
-            peak = jnp.where(wide, sampled_peak(search.clear, found, guards), -1)
+            inner = sampled(search.clear, found, guards)
+            peak = jnp.where(wide, sampled_peak(search.clear, found, inner), -1)
             widened = search._replace(window=search.window + grown)
-            return _refine(widened, found, peak, dt, *resolution)
+            after = _refine(widened, found, peak, dt, *resolution)
+            grazed = (after.clear.tau == found.tau) & jnp.any(
+                _grazes(search.clear, found, h)[:count]
+                & (search.start[0] < -4 * search.window)[:count]
+            )
+            after = after._replace(grazed=search.grazed | grazed)
+            if tolerances is None:
+                return after
+            ratio = tolerances.ratio(error.error, x, found.x, size)
+            # A field may be undefined past a guard, which the search can still reach.
+            ratio = jnp.where(~_finite(found) & _nearing(search.clear, dt), -1, ratio)
+            trial: Any = Trial(ratio, misfit(search.clear, found, inner, search.window))
+            trial = select(search.probes == 1, trial, search.trial)
+            return after._replace(trial=trial, done=after.done | trial.fails)
 
         def guards(tau: Array, x: Vector) -> Array:
             values = events.boundaries(t + tau, x)
@@ -110,11 +173,25 @@ def locate(
         return lax.cond(begun, refine, begin)
 
     zeros = jnp.zeros(len(causes), x.dtype)
-    blank = Probe(-jnp.ones_like(t), x, x, zeros, zeros)
+    blank = Probe(-jnp.ones_like(t), x, x, zeros, zeros, None, StepError.none(x))
     if events.model.can.slides:
-        blank = blank._replace(multipliers=zeros[: events.model.can.slots])
+        blank = blank._replace(multipliers=zeros[:count])
     no = jnp.array(False)
-    start = _Bracket(jnp.int32(0), 0 * dt, x, zeros, zeros, blank, blank, zeros > 0, no)
+    trial = None if tolerances is None else Trial(0 * h, 0 * h)
+    start = _Bracket(
+        jnp.int32(0),
+        0 * dt,
+        x,
+        zeros,
+        zeros,
+        blank,
+        blank,
+        zeros > 0,
+        no,
+        (zeros, zeros),
+        no,
+        trial,
+    )
     search = lax.while_loop(lambda search: ~search.done, probe, start)
 
     end, index, stopped = search.clear, first(search.hit), jnp.any(search.hit)
@@ -127,8 +204,12 @@ def locate(
     arrived = ~stopped & (end.tau >= dt) & (search.unclear.tau < 0)
     # A field may be undefined past a guard that the state is about to reach. The step is then
     # cut short. Anywhere else, a step that cannot be completed is a failure.
-    nearing = jnp.any((end.slopes > 0) & (end.values + 2 * dt * end.slopes > 0)) & (end.tau > 0)
-    broke = ~stopped & ~arrived & ~nearing
+    broke = ~stopped & ~arrived & ~(_nearing(end, dt) & (end.tau > 0))
+    assert end.error is not None
+    values, slopes = (
+        (a[:count], b[:count]) for a, b in zip(search.start, (end.values, end.slopes), strict=True)
+    )
+    errors = matvec(steepness[:count], end.error.error)
     tau = jnp.where(broke, 0, end.tau)
     return Stop(
         tau=tau,
@@ -141,7 +222,47 @@ def locate(
         number=index,
         slope=jnp.where(stopped & smooth, at(end.slopes, index), 0),
         arrived=arrived,
+        error=end.error,
+        approach=Approach(values, slopes, search.window[:count], errors, search.grazed),
+        trial=search.trial,
     )
+
+
+@jax.jit
+def whole_step(
+    events: EventFunctions, t: Time, x: Vector, target: Time, tolerances: Tolerances, size: Vector
+) -> Stop:
+    """`locate` for a model without guards."""
+    dt, zero = target - t, jnp.int32(0)
+    here = events.step(t, x, dt, True)
+    error = events.step_error(here.unprojected, x, dt)
+    trial = Trial(tolerances.ratio(error.error, x, here.x, size), 0 * dt)
+    return Stop(
+        dt,
+        target,
+        here.x,
+        x,
+        None,
+        zero + NOTHING,
+        zero,
+        zero,
+        0 * dt,
+        jnp.array(True),
+        error,
+        None,
+        trial,
+    )
+
+
+def _nearing(probe: Probe, dt: Array) -> Bool[Array, ""]:
+    return jnp.any((probe.slopes > 0) & (probe.values + 2 * dt * probe.slopes > 0))
+
+
+def _grazes(a: Probe, b: Probe, h: Array) -> Bool[Array, " functions"]:
+    """Which functions peak just under zero. The search has closed in on such a peak."""
+    width = b.tau - a.tau
+    near = a.values + 4 * width * (a.slopes - b.slopes) > 0
+    return (a.slopes > 0) & (b.slopes <= 0) & near & (width < 2 * GRAZING * h)
 
 
 def _levels(

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.model import Index, Mode, Time, Vector
+from .._solvers.step_control import Monitor
 
 Flags = Bool[Array, " slots"]
 Values = Float[Array, " slots"]
@@ -26,6 +28,8 @@ PUSHED = 4  # An active guard lets go, to the far side.
 MUST_JUMP = 5  # What follows PUSHED, once the release is logged.
 OUTSIDE = 6  # The state left its domain.
 BROKE = 7  # The state or a guard became non-finite.
+REACHED = 8  # A guard is about to be reached, at a singular point that no step can pass.
+STALLED = 9  # A slide has come to a point at which neither field moves the guard.
 
 
 class ActiveSet(NamedTuple):
@@ -33,7 +37,8 @@ class ActiveSet(NamedTuple):
 
     A guard on trial or active has a `partner`, the slot of the far mode that sends the state back.
     It is `tangent` if the state is held by g̈ = 0 and not by ġ = 0, and an `impact` if the reset
-    holds it and not the far field.
+    holds it and not the far field. `singular.py` explains a guard that is `singular`, and takes
+    its distances from the `size` of the states.
     """
 
     mode: Mode
@@ -41,6 +46,8 @@ class ActiveSet(NamedTuple):
     partner: Int[Array, " slots"]
     tangent: Flags
     impact: Flags
+    singular: Flags | None = None
+    size: Vector | None = None
 
     @property
     def active(self) -> Flags:
@@ -73,12 +80,47 @@ class Iteration(NamedTuple):
     slow: Float[Array, ""]  # ...and the speed under which it counts as being at rest.
     entering: Index  # The slot whose sliding or rest is still to be logged, or −1.
 
+    @property
+    def located(self) -> Bool[Array, ""]:
+        """Whether the flow stopped on the guard in `slot`."""
+        return (self.cause == CROSSED) | (self.cause >= REACHED)
+
     @staticmethod
     def new(slots: int, dtype: jnp.dtype, cause: Array, slot: Array) -> "Iteration":
         """The instant at which the flow has stopped."""
         no, zero, speed = jnp.array(False), jnp.int32(0), jnp.zeros((), dtype)
         spent = jnp.zeros(slots, bool)
         return Iteration(cause, slot, no, spent, zero, zero, speed, speed, jnp.int32(-1))
+
+
+class Pace(NamedTuple):
+    """The state of the controller of the step.
+
+    `probe` is a perturbation of the run, whose error is controlled too if a derivative is wanted.
+    """
+
+    dt: Float[Array, ""]  # The next step to try.
+    ideal: Float[Array, ""]  # What the error of the last whole step asked for.
+    t0: Time
+    accepted: Index
+    rejected: Index
+    probe: Vector
+    probe_size: Vector
+
+
+class Doubts(NamedTuple):
+    """The first time of each doubt about an event, or infinity."""
+
+    singular: Time
+    steep: Time
+    grazing: Time
+
+    def at(self, t: Time, **raised: Array) -> "Doubts":
+        """With those that are `raised` at `t`."""
+        old, t = self._asdict(), lax.stop_gradient(t)
+        return self._replace(
+            **{k: jnp.where(flag, jnp.minimum(old[k], t), old[k]) for k, flag in raised.items()}
+        )
 
 
 class LimitState(eqx.Module):
@@ -95,6 +137,10 @@ class LimitState(eqx.Module):
     multipliers: Values | None  # Kept for the solution, if the state can slide.
     recent_jumps: Index  # In this step.
     slack: Float[Array, ""]  # Widens the tolerance of guards that integration error crosses.
+    pace: Pace | None
+    monitor: Monitor
+    doubts: Doubts
+    slope: tuple[Vector, Index] | None  # Without guards: the field here, and its piece.
     result: Index
     failed_edge: Index
     second_edge: Index

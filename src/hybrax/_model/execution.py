@@ -106,6 +106,6 @@ class Execution(eqx.Module):
         """The kinds of cheap step. Each gets its own loop, which is faster than a branch."""
         return ()
 
-    def stats(self, state: Any) -> dict[str, Array]:
+    def stats(self, state: Any) -> dict[str, Any]:
         """Fields of `Stats` that this execution fills in."""
         return {}

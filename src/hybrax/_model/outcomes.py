@@ -14,6 +14,7 @@ class Result(enum.IntEnum):
     MAX_EVENTS = 5
     MAX_STEPS = 6
     INVALID_INPUT = 7
+    STEP_UNDERFLOW = 8
 
 
 class EventKind(enum.IntEnum):
@@ -38,7 +39,13 @@ REQUIREMENTS = {
     "eps": "eps must be positive and finite",
     "width": "eps is too small for the dtype of x0 to resolve; take a larger eps, or enable "
     "float64 with jax.config.update('jax_enable_x64', True)",
+    "tolerances": "rtol, atol and max_step must not be negative or NaN, and max_step and one of "
+    "the tolerances must be positive",
 }
 
 # Not a result, but the signal by which the regular path hands a run to the constrained path.
 NEEDS_CONSTRAINTS = 100
+
+# The keys of `Stats.doubts`: reasons not to trust a run, and reasons not to trust its derivative.
+VALUE_DOUBTS = ("unstable", "coarse", "singular")
+DERIVATIVE_DOUBTS = ("steep", "grazing", "resting")

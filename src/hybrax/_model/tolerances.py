@@ -26,14 +26,17 @@ def negligible(like: Any) -> float:
     return epsilon(like) ** 0.75
 
 
-def shortest_flight(order: int, h: Array, recent_jumps: Array) -> Array:
+def shortest_flight(order: int, h: Array, recent_jumps: Array, rtol: Array | None) -> Array:
     """The flight time δ at which a shrinking sequence of bounces is cut short.
 
     The cut costs about δ³, so methods of higher order wait longer. Euler's own error keeps up
     bounces that last a few steps. δ grows with the jumps in a step, up to h / 8, so that a
-    restitution near one does not need thousands of events in each of many steps.
+    restitution near one does not need thousands of events in each of many steps. It costs
+    a derivative about δ², so with a tolerance it is h √rtol, and grows up to h ∛rtol.
     """
     if order == 1:
         return 8 * h
-    fraction = 1e-2 if order < 4 else 1e-3 if order < 8 else 1e-4
-    return h * jnp.minimum(fraction * (1 + recent_jumps.astype(h.dtype) / 24) ** 4, 1 / 8)
+    growth = (1 + recent_jumps.astype(h.dtype) / 24) ** 4
+    if rtol is not None:
+        return h * jnp.minimum(jnp.sqrt(rtol) * growth, jnp.minimum(jnp.cbrt(rtol), 1 / 8))
+    return h * jnp.minimum((1e-2 if order < 4 else 1e-3 if order < 8 else 1e-4) * growth, 1 / 8)

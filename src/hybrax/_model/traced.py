@@ -27,7 +27,7 @@ class Traced(eqx.Module):
     examples: tuple[Any, ...] = eqx.field(static=True)
     result: jax.ShapeDtypeStruct = eqx.field(static=True)
     size: int = eqx.field(static=True)  # Its operations, as a measure of the code it compiles to.
-    opaque: bool = eqx.field(static=True)
+    primitives: frozenset[str] = eqx.field(static=True)
     zeros: tuple[bool, ...] = eqx.field(static=True)  # The entries that are always zero.
     tracers: tuple[Array, ...]
 
@@ -44,7 +44,7 @@ class Traced(eqx.Module):
         # Under `jit`, JAX reuses each derivative of the callback wherever the solver needs it.
         self.evaluate, self.examples = jax.jit(evaluate), examples
         self.size = _operations(jaxpr)
-        self.opaque = any(equation.primitive.name in OPAQUE for equation in equations(jaxpr))
+        self.primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))
         self.zeros = tuple(always_zero(jaxpr, known).ravel().tolist())
         self.tracers = tuple(c for c in closed.consts if is_traced(c))
 
@@ -54,7 +54,7 @@ class Traced(eqx.Module):
     def allows(self, jacobian: Callable[..., Any]) -> bool:
         """Whether `jacfwd` or `jacrev` can differentiate it in its first two arguments."""
         try:
-            if self.opaque:
+            if self.primitives & OPAQUE:
                 closed = jax.make_jaxpr(jacobian(self.__call__, (0, 1)))(*self.examples)
                 # Forward mode through a `custom_vjp` fails only when it is compiled.
                 return all(e.primitive.name != "custom_lin" for e in equations(closed.jaxpr))

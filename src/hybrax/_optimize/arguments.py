@@ -18,6 +18,7 @@ from .variables import Variables, box
 STRETCH = 16
 # ...and it cannot shrink it to less than this, which keeps the control's intervals apart.
 SQUEEZE = 1e-6
+USUAL_ROWS = 100  # Without a grid.
 
 _SIGNATURES = {
     "running_cost": "(t, x, u, p)",
@@ -37,6 +38,7 @@ def checked_problem(
     t0: Any,
     h: Any,
     steps: int | None,
+    tolerances: dict[str, Any],
     **rest: Any,
 ) -> ControlProblem:
     """The problem in which `free` says what of `guess` varies. `rest` are its other fields."""
@@ -50,7 +52,16 @@ def checked_problem(
     x0 = guess["x0"] if initial is None else call_user("x0", initial, p=params)
     x0 = arguments.initial_state(x0)
     t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", guess["t1"])
-    h, steps = arguments.scalar("h", h), arguments.count("steps", steps, 1)
+    steps = arguments.count("steps", steps, 1)
+    tolerances = arguments.tools_tolerances(
+        h is not None or steps is not None, False, x0.dtype, **tolerances
+    )
+    if "atol" in tolerances:
+        tolerances["atol"] = arguments.tolerances(None, tolerances["atol"], None, x0).atol
+    if h is None:
+        h = (t1 - t0) / (steps or USUAL_ROWS) if is_traced(t0, t1) or t1 > t0 else 1.0
+        steps = (STRETCH if free["t1"] else 1) * (steps or USUAL_ROWS) + 1
+    h = arguments.scalar("h", h)
     cap, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
     if not is_traced(t0, t1) and t1 == t0:
         raise ValueError(f"t1 must be later than t0, but both are {t0}.")
@@ -82,6 +93,7 @@ def checked_problem(
         initial=initial,
         t0=t0,
         h=h,
+        tolerances=tolerances,
         saturation=saturation,
         steps=cap,
         windows=intervals * math.ceil((needed or cap) / intervals),

@@ -10,12 +10,13 @@ import optax
 from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
+from .._model.outcomes import VALUE_DOUBTS
 from .._model.systems import SwitchedSystem
 from .._relaxed.relax import Relaxed
 from .._simulate.arguments import System, count, positive, unrelaxed
 from .._simulate.interpolation import map_rows
+from .._simulate.throw import warn_of
 from .._solvers.integrator import Integrator
-from .._solvers.tableaus import RK4
 from . import homotopy
 from .arguments import checked_problem
 from .history import History
@@ -39,7 +40,7 @@ def optimize(
     x0: Numbers | Function,
     *,
     t1: ArrayLike,
-    h: ArrayLike,
+    h: ArrayLike | None = None,
     controls: Numbers | None = None,
     running_cost: Function | None = None,
     terminal_cost: Function | None = None,
@@ -54,7 +55,7 @@ def optimize(
     free_t1: bool | Bounds = False,
     t0: ArrayLike = 0.0,
     steps: int | None = None,
-    integrator: Integrator = RK4(),  # noqa: B008
+    integrator: Integrator | None = None,
     execution: Literal["both", "relaxed", "limit"] = "both",
     eps: Numbers | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -62,6 +63,8 @@ def optimize(
     tol: ArrayLike | None = None,
     constraint_tol: Numbers | None = None,
     progress: bool = False,
+    rtol: ArrayLike | None = None,
+    atol: Numbers | None = None,
 ) -> Optimum:
     """Finds a local minimum of ∫ running_cost dt + terminal_cost, subject to the constraints.
 
@@ -72,7 +75,8 @@ def optimize(
         system: What to run. A relaxed system gives its first ε and its transition function.
         x0: The initial state, or a function of the parameters that returns it.
         t1: The final time.
-        h: The step of the limit execution. The relaxation takes shorter ones if it needs them.
+        h: The step of the limit execution. Without it or `steps`, or with a tolerance, its steps
+            are chosen. The relaxation takes shorter steps if it needs them.
         controls: The first guess, of shape (intervals, m), held constant on equal intervals.
         running_cost: A function `(t, x, u, p)`.
         terminal_cost: A function `(x, p)`.
@@ -98,6 +102,8 @@ def optimize(
         tol: The largest relative gradient that counts as converged: 1e-4, or 1e-2 in float32.
         constraint_tol: The largest violation that counts as met, for all constraints or for each.
         progress: Whether to show a progress bar.
+        rtol: As for `simulate`, for the limit execution. The default is 1e-10, or 1e-5 in float32.
+        atol: As for `simulate`.
 
     Returns:
         An `Optimum` with the best point found. If the search failed, `ok` is false and `message`
@@ -106,7 +112,7 @@ def optimize(
     Example:
         >>> cart = hx.HybridSystem({"roll": lambda t, x, u, p: u})
         >>> miss = lambda x, p: (x[0] - 1) ** 2
-        >>> best = hx.optimize(cart, [0.0], t1=1.0, h=0.1, controls=[[0.0]], terminal_cost=miss)
+        >>> best = hx.optimize(cart, [0.0], t1=1.0, controls=[[0.0]], terminal_cost=miss)
     """
     if execution not in ("both", "relaxed", "limit"):
         raise ValueError(f'execution must be "both", "relaxed" or "limit", not {execution!r}.')
@@ -122,6 +128,7 @@ def optimize(
         t0=t0,
         h=h,
         steps=steps,
+        tolerances={"rtol": rtol, "atol": atol},
         mode=mode,
         integrator=integrator,
         running_cost=running_cost,
@@ -177,6 +184,7 @@ def _optimum(problem: ControlProblem, outcome: homotopy.Outcome, equalities: int
     choice, run = problem.variables.at(z), problem.run(z)
     solution, history = problem.solution(z), History(recorder.count, *recorder.rows.T)
     if not is_traced(z, solution):
+        warn_of(solution.stats, VALUE_DOUBTS)
         history = jax.tree.map(lambda x: _first(x, int(history.count)) if x.ndim else x, history)
         # A cap on the steps leaves rows over, after the end.
         ts = np.asarray(solution.ts)

@@ -87,7 +87,8 @@ class ControlProblem(eqx.Module):
     t0: Any
     h: Any
     mode: Any
-    integrator: Integrator
+    integrator: Integrator | None
+    tolerances: dict[str, Any]  # Of a limit run, if its steps are chosen.
     saturation: tuple[Array, Array] | None
     running_cost: Function | None
     terminal_cost: Function | None
@@ -120,7 +121,7 @@ class ControlProblem(eqx.Module):
 
     def solution(self, z: Flat) -> Solution:
         """The limit execution of the user's own system at `z`."""
-        return simulate(self.system, h=self.h, steps=self.steps, **self.run(z))
+        return simulate(self.system, h=self.h, steps=self.steps, **self.run(z), **self.tolerances)
 
     def layout(self) -> Layout:
         """Checks the costs and constraints, and counts the constraints."""
@@ -158,6 +159,10 @@ class ControlProblem(eqx.Module):
             run["x0"] = jnp.pad(x0, (0, 1))
             if control is not None and not isinstance(control, PiecewiseConstant):
                 run["control"] = lambda t, x: control(t, x[:n])
+        if relaxation is None:
+            run |= self.tolerances
+            if self.running_cost is not None and jnp.ndim(run.get("atol", 0)):
+                run["atol"] = jnp.append(run["atol"], jnp.min(run["atol"]))
         times = None
         if self.path_constraint is not None:
             times = node_times(run["t0"], run["t1"], self.windows)

@@ -11,6 +11,7 @@ from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._model.linalg import divide
 from .._model.systems import Edge, HybridSystem, SwitchedSystem
+from .._relaxed.relax import Relaxed
 from .._simulate import arguments
 from .._simulate.arguments import System, positive, unrelaxed
 from .._simulate.interpolation import scalar_guard
@@ -24,20 +25,22 @@ from .state import Setup, Task
 # Enough for Newton's method on a curved guard, or for a few flat ones in turn.
 PROJECTIONS = 12
 # A segment needs rows to place a node on and to interpolate.
-FEWEST_STEPS = 4
+FEWEST_STEPS, USUAL_ROWS = 4, 128
 
 
 def prepare(
     system: System,
     x0: Any,
     period: Any,
-    steps: int,
+    steps: int | None,
     mode: Any,
     forced: bool,
     t0: Any,
     segments: int | None,
     tolerance: Any,
     max_iterations: int,
+    rtol: Any,
+    atol: Any,
     **options: Any,
 ) -> Setup:
     """The start of a search. The `options` are those that go to `simulate` as they are."""
@@ -46,15 +49,17 @@ def prepare(
     count = arguments.count("segments", segments, 1) or given
     if given not in (1, count):
         raise ValueError(f"x0 has {given} rows, but there are {count} segments.")
-    steps_in_all = arguments.count("steps", steps, FEWEST_STEPS * count)
-    if steps_in_all is None:
-        raise TypeError("steps must be a Python integer, but is None.")
+    steps_in_all = arguments.count("steps", steps, FEWEST_STEPS * count) or USUAL_ROWS * count
+    options |= arguments.tools_tolerances(
+        steps is not None, isinstance(system, Relaxed), dtype, rtol=rtol, atol=atol
+    )
     modes = _modes(base, mode, given)
     if isinstance(base, SwitchedSystem):
         options["mode"] = arguments.starting_mode(base, mode)
     if tolerance is None:
         # Far above the rounding of a long run, and above the drift of a conserved quantity.
         tolerance = float(np.finfo(dtype).eps) ** 0.45
+        tolerance = library(options.get("rtol")).maximum(tolerance, 100 * options.get("rtol", 0))
 
     def real(name: str, value: Any) -> Arr:
         value = finite_scalar(name, value)
@@ -67,7 +72,7 @@ def prepare(
         max_iterations=np.int32(arguments.count("max_iterations", max_iterations, 1) or 1),
         steps=-(-steps_in_all // count),
         forced=bool(forced),
-        relaxed=system is not base,
+        relaxed=isinstance(system, Relaxed),
     )
     simulator = strongly_typed(Simulator(system, options, problem.steps), dtype)
     one = np.ones((), dtype)

@@ -28,7 +28,7 @@ def continuation(
     parameter: Hashable | Callable[[float], PyTree],
     to: float,
     period: ArrayLike | Callable[[float], ArrayLike],
-    steps: int,
+    steps: int | None = None,
     params: PyTree = None,
     start: float | None = None,
     bounds: tuple[float, float] | None = None,
@@ -47,7 +47,7 @@ def continuation(
         to: The value to head for.
         period: A guess of the first period. If the system is forced, the exact period, or a
             function that gives it for each value.
-        steps: The steps of the integrator in one period.
+        steps: As for `periodic_orbit`.
         params: A dict, unless `parameter` is a function.
         start: The first value. By default it is the one in `params`.
         bounds: The interval that the branch may not leave. By default, from `start` to `to`.
@@ -60,7 +60,7 @@ def continuation(
 
     Example:
         >>> walker = hx.models.compass_gait()
-        >>> run = {"period": 0.7, "steps": 400, "params": walker.params}
+        >>> run = {"period": 0.7, "params": walker.params}
         >>> branch = hx.continuation(walker.system, walker.x0, parameter="gamma", to=0.06, **run)
     """
     name, params_at, start = _parameter(parameter, params, start)
@@ -77,7 +77,8 @@ def continuation(
     max_points = arguments.count("max_points", max_points, 1) or 1
 
     period_at = period if callable(period) else lambda _: period
-    defaults = periodic_orbit.__kwdefaults__ or {}
+    defaults = dict(periodic_orbit.__kwdefaults__ or {})
+    del defaults["steps"]
     if unknown := sorted(search.keys() - defaults.keys()):
         raise TypeError(f"continuation got an unexpected keyword argument {unknown[0]!r}.")
     search = defaults | search | {"params": params_at(start)}

@@ -116,7 +116,8 @@ def laps(nodes: Nodes, shots: Shot, scale: Arr, tolerance: Arr) -> Arr:
     starts = nodes.phases - nodes.phases[0]
     segment = xp.searchsorted(starts, 1 / counts, side="right") - 1
     place = (1 / counts - starts[segment]) * nodes.period / shots.segment.h[segment]
-    row = xp.clip(xp.round(place), 1, solution.stats.steps[segment].astype(scale.dtype) - 1)
+    rows = (solution.ts < solution.stats.t[:, None]).sum(1)
+    row = xp.clip(xp.round(place), 1, rows[segment].astype(scale.dtype) - 1)
     index = row.astype(segment.dtype)
     before, here, after = (solution.xs[segment, index + i] / scale[None] for i in (-1, 0, 1))
 

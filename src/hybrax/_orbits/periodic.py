@@ -14,11 +14,12 @@ from .._jax.arrays import is_traced
 from .._jax.callbacks import tied
 from .._jax.compiled import compiled
 from .._jax.internals import under_jit
+from .._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS
 from .._relaxed.relax import Relaxed
 from .._relaxed.warning import warn
 from .._simulate.arguments import System
+from .._simulate.throw import warn_of
 from .._solvers.integrator import Integrator
-from .._solvers.tableaus import RK4
 from .arguments import constant, prepare
 from .arrays import to_host
 from .derivative import differentiable
@@ -32,17 +33,19 @@ def periodic_orbit(
     x0: ArrayLike | Sequence[ArrayLike | Sequence[float]],
     *,
     period: ArrayLike,
-    steps: int,
+    steps: int | None = None,
     mode: str | ArrayLike | Sequence[str | ArrayLike] | None = None,
     params: PyTree = None,
     forced: bool = False,
     t0: ArrayLike = 0.0,
     control: Callable[..., ArrayLike] | None = None,
-    integrator: Integrator = RK4(),  # noqa: B008
+    integrator: Integrator | None = None,
     segments: int | None = None,
     tolerance: ArrayLike | None = None,
     max_iterations: int = 60,
     max_events: int | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | Sequence[float] | None = None,
 ) -> Orbit:
     """Finds a periodic orbit near a guess, stable or not, and its Floquet multipliers.
 
@@ -54,7 +57,8 @@ def periodic_orbit(
         x0: A guess of a point of the orbit, which may lie on a guard. For multiple shooting it
             may have one row for each segment, at equally spaced times.
         period: A guess of the period. If `forced`, the exact period.
-        steps: The steps of the integrator in one period.
+        steps: The steps of the integrator in one period. Without it, or with a tolerance, they are
+            chosen, and this is the number of rows.
         mode: The mode of the guess, or a list with that of each row.
         params: Any tree, passed to the callbacks as `p`.
         forced: Whether the system or its control depends on time, with this period.
@@ -63,16 +67,19 @@ def periodic_orbit(
         integrator: As for `simulate`.
         segments: Into how many parts the period is cut. Several tame a very unstable orbit.
         tolerance: How closely the segments must close, relative to the range of each state. The
-            default is 9e-8 in float64 and 8e-4 in float32. The search goes beyond it if it can.
+            default is 9e-8 in float64 and 8e-4 in float32, or 100 `rtol` if that is more. The
+            search goes beyond it if it can.
         max_iterations: The most steps in each of up to three attempts.
         max_events: As for `simulate`, for each segment.
+        rtol: As for `simulate`. The default is 1e-10, or 1e-5 in float32.
+        atol: As for `simulate`.
 
     Returns:
         An `Orbit`. A search that fails raises nothing: `ok` is false, and `message` says why.
 
     Example:
         >>> walker = hx.models.compass_gait()
-        >>> run = {"period": 0.7, "steps": 400, "params": walker.params}
+        >>> run = {"period": 0.7, "params": walker.params}
         >>> gait = hx.periodic_orbit(walker.system, walker.x0, **run)
     """
     setup = prepare(**locals())
@@ -83,11 +90,12 @@ def periodic_orbit(
 
 
 def warned(orbit: Orbit, system: System) -> Orbit:
-    """`orbit`, with a warning if its multipliers come from a run that under-resolved a strip."""
-    if not (isinstance(system, Relaxed) and system.warn):
-        return orbit
+    """`orbit`, with a warning if its multipliers come from a run that is in doubt."""
     stats, names = orbit.solution.stats, ("monodromy", "multipliers", "spectral_radius")
-    token = warn(stats.under_resolved & orbit.ok, stats.resolving_h)
+    if not isinstance(system, Relaxed):
+        token = warn_of(stats, VALUE_DOUBTS + DERIVATIVE_DOUBTS, orbit.ok)
+    else:
+        token = warn(stats.under_resolved & orbit.ok, stats.resolving_h) if system.warn else None
     return dataclasses.replace(orbit, **tied({name: getattr(orbit, name) for name in names}, token))
 
 

@@ -218,6 +218,7 @@ def _joined(shots: Shot, start: Arr, steps: int) -> Solution:
         steps=xp.where(reached, pieces.stats.steps, 0).sum(dtype=np.int32),
         t=ts[-1],
         resolving_h=pieces.stats.resolving_h.min(),
+        doubts=jax.tree.map(lambda ts: (ts + shifts[:, 0]).min(), pieces.stats.doubts),
     )
     logs = {name: joined_log(log) for name, log in logs_of(pieces).items()}
     return dataclasses.replace(joined, **logs, ts=ts, result=pieces.result[last], stats=stats)

@@ -72,6 +72,11 @@ class Simulator(eqx.Module):
             # Trial runs would warn too. The orbit that is found warns for itself.
             system = dataclasses.replace(system, warn=False)
         t, duration, h, x, _ = segment
+        if "rtol" in options:  # A segment with half the step asks for a more accurate run.
+            share = jnp.where(self.steps * h < 0.55 * duration, 1 / 16, 1).astype(x.dtype)
+            given = [name for name in ("rtol", "atol") if name in options]
+            options |= {name: share * jnp.asarray(options[name], x.dtype) for name in given}
+            options["max_step"] = h * self.steps / 10
         cap = 2 * self.steps + 1
         return simulate(system, x, t0=t, t1=t + duration, h=h, steps=cap, throw=False, **options)
 

@@ -38,20 +38,25 @@ class FreeSteps(NamedTuple):
 
 
 class BlendedSteps(NamedTuple):
-    """Steps that stay in the same strips, as in sliding and at rest."""
+    """Steps that stay in the same strips, as in sliding and at rest. Unless they are in `any`
+    number of strips, there is at least one.
+    """
 
     scheme: HybridScheme
+    any: bool = False
 
     def begin(self, state: HybridState, piece: Index) -> tuple[None, Bool[Array, ""]]:
         status, arrival = state.strips.status, state.strips.arrival
         settled = (status <= SPENT) | (status == INSIDE)
-        return None, (state.splits == 0) & jnp.all(settled) & jnp.any(arrival != NOWHERE)
+        return None, (state.splits == 0) & jnp.all(settled) & (
+            jnp.any(arrival != NOWHERE) | self.any
+        )
 
     def step(
         self, state: HybridState, _: None, target: Time, piece: Index
     ) -> tuple[HybridState, None, Bool[Array, ""]]:
         scheme = self.scheme
-        field = scheme.flow(state, piece, surely=scheme.model.slots == 1)
+        field = scheme.flow(state, piece, surely=scheme.model.slots == 1 and not self.any)
         y = scheme.integrator.step(field, state.t, scheme.pack(state), target - state.t)
         trial = scheme.trial(state, target, y)
         after = trial.moved.strips
@@ -67,3 +72,6 @@ class QuickScheme(HybridScheme):
         # Beside the cost of derivatives, a second loop gains too little to be worth compiling.
         blends = order == 0 and self.charts.blending
         return (FreeSteps(self), BlendedSteps(self)) if blends else (FreeSteps(self),)
+
+    def plain_path(self) -> FastPath:
+        return BlendedSteps(self, any=True)

@@ -1,7 +1,7 @@
 """The relaxed execution of a `HybridSystem`: the blended field, and steps without events."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -70,7 +70,19 @@ class HybridScheme(Scheme):
         aim = Aim(none, never, jnp.zeros_like(x), jnp.array(False))
         success = jnp.int32(Result.SUCCESS)
         return HybridState(
-            t, x, mode.number, strips, aim, zero, zero, never, never, success, none, none
+            t,
+            x,
+            mode.number,
+            strips,
+            aim,
+            zero,
+            zero,
+            never,
+            never,
+            never + jnp.inf,
+            success,
+            none,
+            none,
         )
 
     def moved(self, state: HybridState, x: Vector) -> HybridState:
@@ -201,6 +213,9 @@ class HybridScheme(Scheme):
     def fire(self, state: HybridState) -> tuple[HybridState, Entry]:
         return jumps.fire(self.charts, state, self.h)
 
+    def stats(self, state: HybridState) -> dict[str, Any]:
+        return super().stats(state) | {"doubts": {"resting": state.rested}}
+
     def trial(self, state: HybridState, t: Time, y: Packed) -> Trial:
         """Looks at a step from `state` that gave `y` at `t`."""
         charts, strips, mode = self.charts, state.strips, state.mode
@@ -223,8 +238,24 @@ class HybridScheme(Scheme):
         winding = jnp.where(depths > self.eps / 2, strips.advancing & (depths < before), leaping)
         # A face that coincides with a guard is no exit, as deep as the state is in the strip.
         allowed = self.eps + jnp.max(jnp.where(inside, depths, 0))
+        rested = state.rested
+        if any(edge.reset and edge.source == edge.target for edge in self.model.edges):
+            turned = (
+                inside
+                & (strips.arrival == self.model.guards_of(mode))
+                & strips.advancing
+                & (depths < before)
+            )
+            rested = jnp.where(jnp.any(turned), jnp.minimum(rested, lax.stop_gradient(t)), rested)
         return Trial(
-            moved=replace(state, t=t, x=x, strips=after, demand=jnp.maximum(state.demand, demand)),
+            moved=replace(
+                state,
+                t=t,
+                x=x,
+                strips=after,
+                demand=jnp.maximum(state.demand, demand),
+                rested=rested,
+            ),
             entered=(strips.status == ENTERING) | ((strips.status == ARMED) & (values > 0)),
             crossed=inside & (depths > self.eps),
             turned=inside & strips.lossy & winding & (not self.literal),

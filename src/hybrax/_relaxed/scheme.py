@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._model.execution import Entry, Execution, Point
+from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.model import Index, Time
 from .._solvers.integrator import Field, Integrator
 from .depth import Scalar
@@ -58,6 +58,10 @@ class Scheme(Execution):
     def fire(self, state: Any) -> tuple[Any, Entry]:
         """Fires the first edge that is due."""
 
+    def plain_path(self) -> FastPath:
+        """One kind of step that serves wherever nothing happens."""
+        raise NotImplementedError
+
     def end(self, state: Any, target: Time) -> Time:
         """The time at which the next step ends."""
         return target
@@ -95,6 +99,6 @@ class Scheme(Execution):
         needed = jnp.maximum(self.steps_per_crossing * speed, self.phi.slope * jnp.abs(far - near))
         return lax.stop_gradient(needed / self.eps)
 
-    def stats(self, state: Any) -> dict[str, Array]:
+    def stats(self, state: Any) -> dict[str, Any]:
         resolving_h = 1 / lax.stop_gradient(state.demand)
         return {"resolving_h": resolving_h, "under_resolved": self.h > resolving_h}

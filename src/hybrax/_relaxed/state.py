@@ -43,7 +43,10 @@ class Aim(eqx.Module):
 
 
 class HybridState(eqx.Module):
-    """`splits` counts the aims in this grid step, and `chain` the jumps at the time `jumped`."""
+    """`splits` counts the aims in this grid step, and `chain` the jumps at the time `jumped`.
+
+    `rested` is the first time at which a bounce turned back inside its strip.
+    """
 
     t: Time
     x: Vector
@@ -54,6 +57,7 @@ class HybridState(eqx.Module):
     chain: Index
     jumped: Time
     demand: Float[Array, ""]
+    rested: Time
     result: Index
     failed_edge: Index
     second_edge: Index

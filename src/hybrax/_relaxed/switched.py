@@ -128,6 +128,9 @@ class SwitchedScheme(Scheme):
         # Beside the cost of derivatives, the loop gains too little to be worth compiling.
         return (self,) if order == 0 else ()
 
+    def plain_path(self) -> FastPath:
+        return self
+
     def begin(self, state: SwitchedState, piece: Index) -> tuple[None, Bool[Array, ""]]:
         return None, (state.probed >= 0) & ~self.is_due(state)
 

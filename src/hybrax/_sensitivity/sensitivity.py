@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._jax.callbacks import tied
+from .._model.outcomes import DERIVATIVE_DOUBTS
 from .._simulate.arguments import initial_state
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
-from .._simulate.throw import checked
+from .._simulate.throw import checked, warn_of
 
 INPUTS = ("x0", "params", "control")
 
@@ -48,7 +50,11 @@ def sensitivity(system: Any, x0: Any, *, wrt: str | Sequence[str] = "x0", **run:
         return solution.xs, solution
 
     jacobians, solution = jax.jacfwd(states, has_aux=True)(varied)
-    jacobians = _until_failure(jacobians, checked(solution) if throw else solution)
+    if throw:
+        solution = checked(solution, ())
+        if getattr(system, "warn", True):
+            solution = tied(solution, warn_of(solution.stats, DERIVATIVE_DOUBTS))
+    jacobians = _until_failure(jacobians, solution)
     return jacobians[wrt] if isinstance(wrt, str) else tuple(jacobians[name] for name in names)
 
 

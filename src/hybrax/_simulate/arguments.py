@@ -18,9 +18,16 @@ from .._model.outcomes import REQUIREMENTS
 from .._model.systems import HybridSystem, SwitchedSystem
 from .._relaxed.relax import Relaxed
 from .._solvers.integrator import Integrator
+from .._solvers.step_control import Tolerances
+from .._solvers.tableaus import RK4, Dopri8, Tsit5
 from .grid import SLIVER, steps_needed
 
 MOST_STEPS = 2**29  # Counters are int32, and also count events and saved rows.
+DEFAULT_RTOL = {4: 1e-4, 8: 1e-8}  # By the bytes of a float.
+FIXED_STEP = (
+    "A relaxed system keeps the paper's fixed step. Give the step h, or the number of steps, and "
+    "no tolerance."
+)
 System = HybridSystem | SwitchedSystem | Relaxed
 
 
@@ -35,10 +42,13 @@ def unrelaxed(system: Any) -> HybridSystem | SwitchedSystem:
     return system.system if isinstance(system, Relaxed) else system
 
 
-def require_integrator(integrator: Any) -> None:
-    """Refuses what is not an integrator, such as its class."""
+def integrator_or_default(integrator: Any, chosen: bool, dtype: Any) -> Integrator:
+    """`integrator`, or the default for steps that are `chosen` or fixed."""
+    if integrator is None:
+        return RK4() if not chosen else Dopri8() if dtype == np.float64 else Tsit5()
     if not isinstance(integrator, Integrator):
         raise TypeError(f"integrator must be an instance such as RK4(), but is {integrator!r}.")
+    return integrator
 
 
 def require_width(system: System, x0: Any) -> None:
@@ -116,8 +126,6 @@ def count(name: str, value: Any, least: int) -> int | None:
 
 def grid_size(t0: Any, t1: Any, h: Any, steps: int | None, dtype: Any) -> tuple[int, int | None]:
     """The most steps the run may take, and how many it needs if that is known by now."""
-    if h is None and steps is None:
-        raise ValueError("Give the step h, or the number of steps, or both.")
     if not is_traced(t0, t1):
         require(np.isfinite([t0, t1]).all() and t1 >= t0, "times", f"t0 = {t0}, t1 = {t1}")
     if h is not None and not is_traced(h):
@@ -142,6 +150,52 @@ def grid_size(t0: Any, t1: Any, h: Any, steps: int | None, dtype: Any) -> tuple[
             "h, or split the run and keep few points with save=."
         )
     return needed if steps is None else steps, needed
+
+
+def tolerances(rtol: Any, atol: Any, max_step: Any, x0: Any) -> Tolerances:
+    """What chosen steps must meet. `max_step` stays None if it is not given."""
+    rtol = DEFAULT_RTOL[x0.dtype.itemsize] if rtol is None else scalar("rtol", rtol)
+    max_step = None if max_step is None else scalar("max_step", max_step)
+    if atol is not None:
+        atol = numbers("atol", atol)
+        if atol.shape not in ((), x0.shape):
+            raise ValueError(
+                f"atol must be a number or have the state's shape {x0.shape}, not {atol.shape}."
+            )
+        atol = atol.astype(x0.dtype)
+    chosen = Tolerances(rtol, atol, max_step)
+    if not is_traced(chosen):
+        require(
+            valid(chosen, np), "tolerances", f"rtol = {rtol}, atol = {atol}, max_step = {max_step}"
+        )
+        if 0 < rtol < np.finfo(x0.dtype).eps:
+            raise ValueError(
+                f"rtol = {rtol:g} is below the rounding of {x0.dtype}. Loosen it, or enable "
+                "float64 with jax.config.update('jax_enable_x64', True)."
+            )
+    return chosen
+
+
+def tools_tolerances(fixed: bool, relaxed: bool, dtype: Any, **given: Any) -> dict[str, Any]:
+    """The tolerances that a tool passes to `simulate`. There are none if its steps are `fixed`.
+
+    A search needs runs that are much more accurate than its answer, so its default is tighter.
+    """
+    given = {name: value for name, value in given.items() if value is not None}
+    if relaxed and (given or not fixed):
+        raise ValueError(FIXED_STEP)
+    return {} if fixed and not given else {"rtol": DEFAULT_RTOL[dtype.itemsize] ** 1.25} | given
+
+
+def valid(tolerances: Tolerances, xp: Any) -> Any:
+    """Whether `tolerances` have values that can be met. `xp` is NumPy or `jax.numpy`."""
+    rtol, atol, max_step = tolerances.rtol, tolerances.atol, tolerances.max_step
+    holds = (
+        (rtol > 0)
+        if atol is None
+        else (rtol >= 0) & xp.all((atol > 0) | ((atol == 0) & (rtol > 0)))
+    )
+    return holds & (rtol < np.inf) & (True if max_step is None else max_step > 0)
 
 
 def starting_mode(system: HybridSystem | SwitchedSystem, mode: Any) -> Any:

@@ -45,7 +45,7 @@ class Summary(eqx.Module):
     steps: Index
     events: Index
     rows: Index
-    stats: dict[str, Array]
+    stats: dict[str, Any]
 
 
 class Driver(Loop):
@@ -162,7 +162,14 @@ class Driver(Loop):
     def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
         if not self.progress:
             return super().iterate(order)
-        return iterate_with_bar(self, order, lambda carry: carry.steps, self.grid.count)
+        grid, total = self.grid, jnp.where(self.grid.count > 1, self.grid.count, 100)
+
+        def steps(carry: Carry) -> Index:
+            """A run that is one leg shows its hundredths."""
+            share = jnp.nan_to_num((carry.state.t - grid.t0) / (grid.t1 - grid.t0))
+            return jnp.where(grid.count > 1, carry.steps, (100 * share).astype(jnp.int32))
+
+        return iterate_with_bar(self, order, steps, total)
 
     def finish(self, carry: Carry) -> Summary:
         state = carry.state

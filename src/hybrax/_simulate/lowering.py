@@ -13,17 +13,24 @@ from .._model.model import Mode, Model, Vector
 from .._model.outcomes import REQUIREMENTS
 from .._relaxed.relax import Relaxed
 from .._solvers.integrator import Integrator
+from .._solvers.step_control import Tolerances
 from .arguments import System, unrelaxed
 
 
 def lowered(
-    system: System, x: Vector, params: Any, control: Any, integrator: Integrator, h: Array
+    system: System,
+    x: Vector,
+    params: Any,
+    control: Any,
+    integrator: Integrator,
+    h: Array,
+    tolerances: Tolerances | None = None,
 ) -> tuple[Model, Execution]:
     """The model of `system` for states like `x`, and its execution with steps of `h`."""
     model = bind(unrelaxed(system), x, params, control)
     if isinstance(system, Relaxed):
         return model, system._execution(model, integrator, h, x)
-    return model, limit_execution(model, integrator, h)
+    return model, limit_execution(model, integrator, h, tolerances)
 
 
 def first_mode(model: Model, mode: Array) -> Mode:

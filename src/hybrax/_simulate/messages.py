@@ -1,7 +1,10 @@
-"""The words for each result code."""
+"""The words for each result code, and for each doubt."""
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from .._model.outcomes import REQUIREMENTS, Result
@@ -20,36 +23,72 @@ _MESSAGES = {
     Result.MAX_EVENTS: "The budget of events ran out at t = {t} in mode {mode}{near}. Raise "
     "max_events, or take a smaller h if the model really switches this often.",
     Result.MAX_STEPS: "The steps ran out at t = {t}, before t1. Raise steps, or h.",
+    Result.STEP_UNDERFLOW: "No step that the dtype can resolve meets the tolerance at t = {t} in "
+    "mode {mode}. The solution may blow up there, or the field may be singular. If not, loosen "
+    "rtol or atol.",
+}
+# What differs when the steps are chosen.
+_CHOSEN = {
+    Result.MAX_STEPS: "The run took too many steps, and ended at t = {t}. Loosen rtol, split the "
+    "run, or if t1 is infinite check that an edge ends it.",
+}
+_STIFF = " The field looks stiff: use integrator=Kvaerno5()."
+
+_SHORTER = "Take a smaller h, or give rtol and let hybrax choose the steps"
+_DOUBTS = {
+    "unstable": "the step is unstable from t = {t}, so the result cannot be trusted. "
+    f"{_SHORTER}. The field looks stiff: use integrator=Kvaerno5().",
+    "coarse": "the step at t = {t} is too coarse: its error is about {error} of the size of a "
+    f"state. {_SHORTER}.",
+    "singular": "a guard is approached ever more slowly at t = {t}, and the step's error may "
+    f"decide whether and when it fires. {_SHORTER}.",
+    "steep": f"the step is too coarse for the derivative of the event at t = {{t}}. {_SHORTER}.",
+    "grazing": "the run grazes a guard at t = {t}, where it has no derivative. Move the guard or "
+    "the start, or differentiate a relaxation.",
+    "resting": "a relaxed bounce comes to rest at t = {t}, after which the derivative does not "
+    "converge to the true one. Simulate the system without relaxing it.",
 }
 
 
-def describe(
-    mode_names: Sequence[str],
-    edge_names: Sequence[str],
-    result: np.ndarray,
-    *details: np.ndarray,
-) -> str:
-    """The message for one run, or for the first failure in a batch.
+def _member(tree: Any, flags: np.ndarray) -> tuple[Any, list[int]]:
+    """The first member of a batch that is flagged, and its index."""
+    index = np.argwhere(flags)[0].tolist()
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, flags.shape)[*index], tree), index
 
-    `details` are the time, the mode, and the two edges to blame.
-    """
+
+def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, stats: Any) -> str:
+    """The message for one run, or for the first failure in a batch."""
     if result.ndim > 0:
-        failed = np.argwhere(result > Result.TERMINATED)
-        if len(failed) == 0:
+        failed = result > Result.TERMINATED
+        if not failed.any():
             return "All runs are ok."
-        index = tuple(int(i) for i in failed[0])
-        member = [np.broadcast_to(value, result.shape)[index] for value in (result, *details)]
+        member, index = _member((result, stats), failed)
         first = describe(mode_names, edge_names, *member)
-        return f"{len(failed)} of {result.size} runs failed. Member {list(index)}: {first}"
+        return f"{failed.sum()} of {result.size} runs failed. Member {index}: {first}"
 
-    t, mode, *edges = details
     if result == Result.INVALID_INPUT:
-        return f"Invalid input: {list(REQUIREMENTS.values())[int(edges[0])]}."
-    names = [repr(edge_names[e]) for e in dict.fromkeys(map(int, edges)) if e >= 0]
+        return f"Invalid input: {list(REQUIREMENTS.values())[int(stats.edge)]}."
+    edges = dict.fromkeys(map(int, (stats.edge, stats._other_edge)))
+    names = [repr(edge_names[e]) for e in edges if e >= 0]
     edge = ("edges " if len(names) > 1 else "edge ") + " and ".join(names)
-    return _MESSAGES[Result(int(result))].format(
-        t=f"{float(t):.10g}",
-        mode=repr(mode_names[int(mode)]),
+    text = (_MESSAGES | _CHOSEN if stats._chosen else _MESSAGES)[Result(int(result))]
+    if stats._chosen:
+        text = re.sub(r", or take a smaller h[^.]*", "", text)
+    return (text + _STIFF * bool(stats.stiff and result > Result.TERMINATED)).format(
+        t=f"{float(stats.t):.10g}",
+        mode=repr(mode_names[int(stats._mode)]),
         edge=edge,
         near=f", at {edge}" if names else "",
     )
+
+
+def describe_doubt(kinds: Sequence[str], flags: np.ndarray, stats: Any) -> str:
+    """The first of the `kinds` of doubt that the first flagged member of a batch has."""
+    stats, index = _member(stats, flags)
+    kind = next(kind for kind in kinds if np.isfinite(stats.doubts[kind]))
+    text = _DOUBTS[kind].format(
+        t=f"{float(stats.doubts[kind]):.6g}", error=f"{float(stats.error):.0%}"
+    )
+    if flags.ndim:
+        return f"{flags.sum()} of {flags.size} runs are in doubt. In member {index}, {text}"
+    return text[0].upper() + text[1:]

@@ -14,9 +14,11 @@ from .._jax.scan import scan
 from .._model.controls import Piecewise
 from .._model.execution import Entry, Point
 from .._model.model import Model
+from .._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS
 from .._relaxed.relax import Relaxed
 from .._solvers.integrator import Integrator
-from .arguments import MOST_STEPS, System
+from .._solvers.step_control import Tolerances
+from .arguments import MOST_STEPS, System, valid
 from .driver import Driver, Summary
 from .grid import SLIVER, Grid, steps_needed
 from .lowering import first_mode, first_violation, lowered
@@ -26,6 +28,9 @@ from .solution import Events, Solution, Stats
 ITERATIONS_PER_EVENT = 8
 # A scan allows this many iterations for each step, row and breakpoint, and some blocks more.
 SCANNED_PER_STEP, BLOCK, SPARE_BLOCKS = 32, 256, 16
+# A chosen step is at most this share of the run, so that it meets a pulse in a quiet field. The
+# first is this share of that, or of a unit of time if the run has no end.
+LONGEST_STEP, FIRST_STEP = 0.1, 1e-2
 
 
 class Limits(NamedTuple):
@@ -58,6 +63,7 @@ class Request(NamedTuple):
     params: Any
     control: Any
     integrator: Integrator
+    tolerances: Tolerances | None
     times: Any
     limits: Limits
     rows: int
@@ -75,12 +81,24 @@ def solve(request: Request) -> Solution:
     grid = _grid(request, x0.dtype)
     system, control = request.system, request.control
     h = grid.h if isinstance(system, Relaxed) else jnp.minimum(grid.h, grid.t1 - grid.t0)
-    model, execution = lowered(system, x0, request.params, control, request.integrator, h)
+    tolerances = request.tolerances and _tolerances(request.tolerances, grid)
+    if tolerances is not None:
+        span = jnp.minimum(tolerances.max_step, grid.t1 - grid.t0)
+        h = FIRST_STEP * jnp.where(jnp.isfinite(span), span, FIRST_STEP**2 * (1 + jnp.abs(grid.t0)))
+    model, execution = lowered(
+        system, x0, request.params, control, request.integrator, h, tolerances
+    )
 
     breakpoints = control.breakpoints if isinstance(control, Piecewise) else jnp.zeros(0)
     times = None if request.times is None else request.times.astype(x0.dtype)
     order = None if request.in_order or times is None else jnp.argsort(times)
     holds = _requirements(request, grid, times, breakpoints)
+    if tolerances is not None:
+        if times is None and request.rows:
+            # The end of the run fills the rows from t1 on.
+            k = jnp.arange(request.rows, dtype=jnp.int32)
+            times = jnp.where(k < jnp.minimum(grid.count, request.rows - 1), grid.time(k), jnp.inf)
+        grid = Grid(grid.t0, grid.t1, jnp.zeros_like(grid.h), jnp.int32(1))
     most = SCANNED_PER_STEP // 2 * request.scanned
     driver = Driver(
         execution=execution,
@@ -104,7 +122,7 @@ def solve(request: Request) -> Solution:
     points = _filled(points, summary)
     if order is not None:
         points = jax.tree.map(lambda rows: rows[jnp.argsort(order)], points)
-    return _solution(model, summary, points, log)
+    return _solution(model, summary, points, log, tolerances is not None)
 
 
 def _grid(request: Request, dtype: Any) -> Grid:
@@ -116,6 +134,15 @@ def _grid(request: Request, dtype: Any) -> Grid:
         needed = steps_needed(t0, t1, h, float(jnp.finfo(dtype).eps), jnp)
         count = jnp.minimum(needed, 2 * MOST_STEPS).astype(jnp.int32)
     return Grid(t0, t1, h, count)
+
+
+def _tolerances(given: Tolerances, grid: Grid) -> Tolerances:
+    dtype, span = grid.h.dtype, grid.t1 - grid.t0
+    longest = (
+        LONGEST_STEP * jnp.where(span > 0, span, 1) if given.max_step is None else given.max_step
+    )
+    rtol, longest = (jnp.asarray(value).astype(dtype) for value in (given.rtol, longest))
+    return Tolerances(jnp.maximum(rtol, jnp.finfo(dtype).eps), given.atol, longest)
 
 
 def _requirements(
@@ -130,6 +157,11 @@ def _requirements(
         "resolution": (h >= rounding / 2) | (t1 == t0),
         "control": jnp.all(jnp.diff(breakpoints) >= 0),
     }
+    if request.tolerances is not None:
+        del holds["resolution"]
+        holds["tolerances"] = valid(request.tolerances, jnp)
+        if request.rows == 0:
+            holds |= {"times": jnp.isfinite(t0) & (t1 >= t0), "h": jnp.array(True)}
     if times is not None:
         holds["save"] = jnp.all((times >= t0 - rounding) & (times <= t1 + rounding))
     return holds
@@ -147,9 +179,19 @@ def _filled(points: Point, summary: Summary) -> PyTree:
     return jax.tree.map(fill, points, summary.point)
 
 
-def _solution(model: Model, summary: Summary, points: Point, log: Entry) -> Solution:
+def _solution(model: Model, summary: Summary, points: Point, log: Entry, chosen: bool) -> Solution:
     end = summary.point
-    resolution = {"resolving_h": jnp.full_like(end.t, jnp.inf), "under_resolved": jnp.array(False)}
+    never, no = jnp.full((), jnp.inf, end.t.dtype), jnp.array(False)
+    stats: dict[str, Any] = {
+        "steps": summary.steps,
+        "resolving_h": never,
+        "under_resolved": no,
+        "stiff": no,
+    }
+    stats |= {"rejected": jnp.int32(0), "error": jnp.zeros_like(never)} | summary.stats
+    stats["doubts"] = dict.fromkeys(VALUE_DOUBTS + DERIVATIVE_DOUBTS, never) | stats.get(
+        "doubts", {}
+    )
     return Solution(
         ts=points.t,
         xs=points.x,
@@ -161,12 +203,12 @@ def _solution(model: Model, summary: Summary, points: Point, log: Entry) -> Solu
         ),
         result=summary.result,
         stats=Stats(
-            steps=summary.steps,
             t=end.t,
             edge=summary.failed_edge,
             _mode=end.mode,
             _other_edge=summary.second_edge,
-            **(resolution | summary.stats),
+            _chosen=chosen,
+            **stats,
         ),
         mode_names=model.mode_names,
         edge_names=model.edge_names,

@@ -13,7 +13,6 @@ from .._model.controls import Piecewise
 from .._relaxed.relax import Relaxed
 from .._relaxed.warning import warn_if_differentiated
 from .._solvers.integrator import Integrator
-from .._solvers.tableaus import RK4
 from . import arguments
 from .arguments import System
 from .run import Limits, Request, solve
@@ -24,6 +23,8 @@ from .throw import checked
 BASE_EVENTS = 10_000
 EVENTS_PER_STEP = 100
 MOST_EVENTS = 2**26
+CHOSEN_STEPS = 20_000  # What a run of chosen steps counts as.
+DEFAULT_ROWS = 1001
 UNLIMITED = 2**31 - 1
 # The default log has an entry for each saved row, within these bounds.
 LOG_SIZES = (256, 2**15)
@@ -40,14 +41,20 @@ def simulate(
     mode: Any = None,
     params: PyTree = None,
     control: Callable[..., Any] | None = None,
-    integrator: Integrator = RK4(),  # noqa: B008
+    integrator: Integrator | None = None,
     save: Literal["steps", "final"] | Any = "steps",
     max_events: int | None = None,
     throw: bool = True,
     progress: bool = False,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | Sequence[float] | None = None,
+    max_step: ArrayLike | None = None,
     adjoint: Adjoint = "auto",
 ) -> Solution:
-    """Runs `system` from `x0` at `t0` until `t1`, on a grid of fixed step.
+    """Runs `system` from `x0` at `t0` until `t1`.
+
+    With `h` or `steps` and no tolerance, the steps are those of that grid. Otherwise they are
+    chosen to meet the tolerance, and the grid only says where rows are saved.
 
     A `HybridSystem` or `SwitchedSystem` gets the limit execution, which locates events, slides
     and passes Zeno points. The result of `relax` gets the paper's relaxed scheme.
@@ -55,7 +62,8 @@ def simulate(
     Args:
         system: What to run.
         x0: The initial state. Its dtype is that of the whole run.
-        t1: The final time. It may be traced if `steps` is given.
+        t1: The final time. It may be traced if `steps` is given or the steps are chosen. It may be
+            infinite if they are chosen, `save` is "final" and an edge ends the run.
         h: The step. The last one is shortened to end on `t1`.
         steps: The number of steps. Beside `h`, which may then be traced, it is a cap.
         t0: The initial time.
@@ -63,11 +71,18 @@ def simulate(
             start with on surfaces that are exactly zero (+1 by default).
         params: Any tree, passed to the callbacks as `p`.
         control: A function `(t, x) -> u`, a `PiecewiseConstant` or a `PiecewiseLinear`.
-        integrator: `Euler()`, `Heun()`, `RK4()`, `Tsit5()` or `Dopri8()`.
-        save: "steps" for every grid point, "final" for the end alone, or an array of times.
+        integrator: `Euler()`, `Heun()`, `RK4()`, `Tsit5()`, `Dopri8()`, or for a stiff field
+            `Kvaerno5()`. The default is RK4 for fixed steps, and else Dopri8, or Tsit5 in float32.
+        save: "steps" for every grid point, or 1001 times without a grid; "final" for the end
+            alone; or an array of times.
         max_events: The size of the event log. The limit execution also fails after this many.
-        throw: Whether a failure raises `SimulationError`, or is left in `result`.
+        throw: Whether a failure raises `SimulationError` and a doubt gives an `AccuracyWarning`,
+            or they are left in `result` and `stats`.
         progress: Whether to show a progress bar.
+        rtol: The error allowed in a step, relative to each state: 1e-8, or 1e-4 in float32.
+        atol: The absolute error allowed, for all states or for each. By default it is rtol times a
+            hundredth of the state's largest value so far.
+        max_step: The longest chosen step. By default it is a tenth of the run.
         adjoint: How `jax.grad` goes through the run: "forward" by the Jacobian, "reverse" by a
             backward sweep, or "auto" for the cheaper of those that apply.
 
@@ -76,12 +91,15 @@ def simulate(
 
     Example:
         >>> decay = hx.HybridSystem({"free": lambda t, x, u, p: -p * x})
-        >>> round(float(hx.simulate(decay, 1.0, t1=1.0, h=0.01, params=2.0).xs[-1, 0]), 4)
+        >>> round(float(hx.simulate(decay, 1.0, t1=1.0, params=2.0).xs[-1, 0]), 4)
         0.1353
     """
     relaxed = isinstance(system, Relaxed)
     base = arguments.unrelaxed(system)
-    arguments.require_integrator(integrator)
+    gridless = h is None and steps is None
+    chosen = gridless or any(given is not None for given in (rtol, atol, max_step))
+    if chosen and relaxed:
+        raise ValueError(arguments.FIXED_STEP)
     if control is not None and not callable(control):
         raise TypeError(
             "control must be a function (t, x) -> u, a PiecewiseConstant or a PiecewiseLinear, "
@@ -92,21 +110,35 @@ def simulate(
 
     x0 = arguments.initial_state(x0)
     arguments.require_width(system, x0)
+    integrator = arguments.integrator_or_default(integrator, chosen, x0.dtype)
+    tolerances = arguments.tolerances(rtol, atol, max_step, x0) if chosen else None
     t0, t1 = arguments.scalar("t0", t0), arguments.scalar("t1", t1)
     h = None if h is None else arguments.scalar("h", h)
     max_events = arguments.count("max_events", max_events, 0)
     times, in_order = arguments.save_times(save, t0, t1, x0.dtype)
     steps = arguments.count("steps", steps, 1)
-    if isinstance(save, str) and save == "steps" and steps is None and h is not None:
+    on_grid = isinstance(save, str) and save == "steps"
+    if on_grid and steps is None and h is not None:
         if not is_traced(t0, t1, h) and h > 0 and np.isfinite((t1 - t0) / h):
             arguments.require_memory(int((t1 - t0) / h), 0, x0)
-    max_steps, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
+    needed: int | None
+    if chosen and (gridless or not on_grid):
+        if not is_traced(t0, t1):
+            ends = np.isfinite(t1) or (times is None and not on_grid)
+            hint = ', which needs save="final"' if t1 == np.inf else ""
+            arguments.require(
+                np.isfinite(t0) and t1 >= t0 and ends, "times", f"t0 = {t0}, t1 = {t1}{hint}"
+            )
+        h, (max_steps, needed) = None, (DEFAULT_ROWS - 1,) * 2
+    else:
+        max_steps, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
 
-    rows = len(times) if times is not None else max_steps + 1 if save == "steps" else 0
+    rows = len(times) if times is not None else max_steps + 1 if on_grid else 0
     log_size = int(np.clip(rows, *LOG_SIZES)) if max_events is None else max_events
     arguments.require_memory(rows, log_size, x0)
     pieces = len(control.ts) if isinstance(control, Piecewise) else 0
-    usual = min(BASE_EVENTS + EVENTS_PER_STEP * (max_steps + pieces), MOST_EVENTS)
+    usual = BASE_EVENTS + EVENTS_PER_STEP * ((CHOSEN_STEPS if chosen else max_steps) + pieces)
+    usual = min(usual, MOST_EVENTS)
     budget = usual if max_events is None else max_events
     effort = max(budget, usual)
 
@@ -121,8 +153,11 @@ def simulate(
         params=params,
         control=control,
         integrator=integrator,
+        tolerances=tolerances,
         times=times,
-        limits=Limits.of(max_steps, UNLIMITED if relaxed else budget, effort),
+        limits=Limits.of(
+            arguments.MOST_STEPS if chosen else max_steps, UNLIMITED if relaxed else budget, effort
+        ),
         rows=rows,
         log_size=log_size,
         in_order=in_order,
@@ -134,7 +169,13 @@ def simulate(
     if isinstance(system, Relaxed) and system.warn and is_traced(solution.xs):
         stats = solution.stats
         solution = warn_if_differentiated(solution, stats.under_resolved, stats.resolving_h)
-    return checked(solution) if throw else solution
+    if not throw:
+        return solution
+    return (
+        checked(solution, ())
+        if isinstance(system, Relaxed) and not system.warn
+        else checked(solution)
+    )
 
 
 def scans() -> bool:

@@ -37,10 +37,14 @@ class Events(eqx.Module):
 class Stats(eqx.Module):
     """Figures about a run.
 
-    `steps` is the number of grid steps completed and `t` the time at which the run ended. `edge`
-    is the edge that ended it or is to blame for its failure, or −1. For a relaxed run,
-    `resolving_h` is the largest step that would resolve every strip it met, and `under_resolved`
-    says that its own step was larger.
+    `steps` is the number of steps completed, `rejected` that of chosen steps tried in vain, and
+    `t` the time at which the run ended. `edge` is the edge that ended it or is to blame for its
+    failure, or −1. For a relaxed run, `resolving_h` is the largest step that would resolve every
+    strip it met, and `under_resolved` says that its own step was larger.
+
+    For a limit run, `error` is the largest estimated error of one step, relative to the size of its
+    state, and `stiff` says that stability limited the step. `doubts` has, for each reason to give
+    an `AccuracyWarning`, the time at which it arose, or infinity.
     """
 
     steps: Int[Array, ""]
@@ -50,6 +54,11 @@ class Stats(eqx.Module):
     under_resolved: Bool[Array, ""]
     _mode: Int[Array, ""]
     _other_edge: Int[Array, ""]
+    rejected: Int[Array, ""] | None = None
+    error: Float[Array, ""] | None = None
+    stiff: Bool[Array, ""] | None = None
+    doubts: dict[str, Float[Array, ""]] | None = None
+    _chosen: bool = eqx.field(static=True, default=False)
 
 
 class Solution(eqx.Module):
@@ -84,9 +93,8 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """How the run ended, with the cause and remedy of a failure. Not for use under `jit`."""
-        stats = self.stats
-        values = (self.result, stats.t, stats._mode, stats.edge, stats._other_edge)
-        return describe(self.mode_names, self.edge_names, *map(np.asarray, values))
+        details = jax.tree.map(np.asarray, (self.result, self.stats))
+        return describe(self.mode_names, self.edge_names, *details)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -1,22 +1,27 @@
 """`stepper`: an execution as a pure pair of `init` and `step`."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._jax.arrays import is_traced, select
 from .._jax.compiled import compiled
+from .._jax.internals import unvmap_any
 from .._jax.loop import Loop, run
 from .._jax.scan import scan
 from .._model.execution import Execution
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result
 from .._relaxed.relax import Relaxed
+from .._relaxed.scheme import Scheme
 from .._solvers.integrator import Integrator
 from .._solvers.tableaus import RK4
 from . import arguments
@@ -95,7 +100,7 @@ def stepper(
         0.0952
     """
     arguments.unrelaxed(system)
-    arguments.require_integrator(integrator)
+    integrator = arguments.integrator_or_default(integrator, False, None)
     h = arguments.scalar("h", h)
     arguments.require(is_traced(h) or 0 < h < math.inf, "h", f"h = {h}")
     return Stepper(system, h, params, integrator)
@@ -107,6 +112,7 @@ class _OneStep(Loop):
     execution: Execution
     state: Any
     target: Time
+    piece: Index  # Each step has a control of its own.
     iterations: int = eqx.field(static=True)
 
     def start(self) -> tuple[Any, Index]:
@@ -120,7 +126,7 @@ class _OneStep(Loop):
 
     def step(self, carry: tuple[Any, Index], order: int) -> tuple[tuple[Any, Index], tuple[()]]:
         state, _, arrived = self.execution.advance(
-            carry[0], self.target, jnp.int32(0), order, jnp.array(False)
+            carry[0], self.target, self.piece, order, jnp.array(False)
         )
         return (state, jnp.where(arrived, -1, carry[1] - 1)), ()
 
@@ -128,6 +134,24 @@ class _OneStep(Loop):
         state, left = carry
         stalled = (left == 0) & (state.result == Result.SUCCESS)
         return fail(state, stalled, Result.ENDLESS_JUMPS, state.failed_edge)
+
+
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _relaxed_step(loop: _OneStep) -> Any:
+    """Most steps meet nothing, and need no loop."""
+
+    def plain(loop: Any) -> tuple[Any, Array]:
+        path = loop.execution.plain_path()
+        memo, ready = path.begin(loop.state, loop.piece)
+        state, _, valid = path.step(loop.state, memo, loop.target, loop.piece)
+        return state, ready & valid
+
+    def eventful(loop: _OneStep) -> Any:
+        return scan(loop, *[math.isqrt(loop.iterations)] * 2)[0]
+
+    # A step that is not valid may be NaN, so it is not the one that is differentiated.
+    needed = unvmap_any(~plain(lax.stop_gradient(loop))[1])
+    return lax.cond(needed, eventful, lambda loop: plain(loop)[0], loop)
 
 
 def _visible(execution: Execution, inner: Any, t0: Time, steps: Index) -> StepperState:
@@ -167,12 +191,13 @@ def _step(stepper: Stepper, state: StepperState, u: PyTree) -> StepperState:
     inner = select(jnp.all(x == inner.x), replace(inner, x=x), execution.moved(inner, x))
     # The time is computed from the index, so that rounding does not accumulate.
     target = state._t0 + steps.astype(x.dtype) * h
-    if isinstance(stepper.system, Relaxed):
+    if isinstance(execution, Scheme):
         most = RELAXED_ITERATIONS + RELAXED_ITERATIONS_PER_GUARD * (model.slots + model.signs)
-        side = math.isqrt(most - 1) + 1
-        inner, _ = scan(_OneStep(execution, inner, target, side**2), side, side)
+        inner = _relaxed_step(
+            _OneStep(execution, inner, target, steps, (math.isqrt(most) + 1) ** 2)
+        )
     else:
-        inner, _ = run(_OneStep(execution, inner, target, LIMIT_ITERATIONS))
+        inner, _ = run(_OneStep(execution, inner, target, steps, LIMIT_ITERATIONS))
     return select(
         state.result == Result.SUCCESS,
         _visible(execution, inner, state._t0, steps),

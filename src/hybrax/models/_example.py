@@ -36,7 +36,7 @@ class Example:
     _: dataclasses.KW_ONLY
     x0: Any
     t1: float
-    h: float
+    h: float | None = None
     params: Any = None
     mode: Any = None
     control: Any = None
@@ -52,6 +52,7 @@ class Example:
         """Runs the example. Any argument of `hybrax.simulate` replaces the example's own.
 
         `params` may be a dict of only the parameters to change. `steps` alone replaces `h`.
+        With a tolerance, `h` only spaces the rows.
         """
         names = ("system", "x0", "t1", "params", "mode", "control")
         run = {name: getattr(self, name) for name in names}
