@@ -18,6 +18,7 @@ PARTS = {
     "chosen": "steps.chosen",
     "monitor": "steps.monitor",
     "stiff": "steps.stiff",
+    "switches": "switches.cost",
     "answers": "answers.past_zeno_and_sliding",
     "length": "scaling.length",
     "size": "scaling.size",

@@ -22,7 +22,8 @@ PUBLIC = {
     for name in module.__all__
 }
 RESULT_TYPES = (
-    "Events Stats Relaxed Stepper StepperState Sweep Orbit Branch Bifurcation Optimum History"
+    "Events Switches Stats Relaxed Stepper StepperState Sweep Orbit Branch Bifurcation"
+    " Optimum History"
 )
 
 # JAX and Equinox come first, since they define the settings that are compared.

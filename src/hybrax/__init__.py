@@ -10,6 +10,7 @@ from ._ensemble.ensemble import ensemble
 from ._model.controls import PiecewiseConstant, PiecewiseLinear
 from ._model.outcomes import EventKind, Result
 from ._model.shapes import Affine, Plane, Polytope
+from ._model.switches.library import assume_smooth
 from ._model.systems import Edge, HybridSystem, SwitchedSystem
 from ._optimize.history import History
 from ._optimize.optimize import optimize
@@ -24,7 +25,7 @@ from ._sensitivity.linearize import linearize
 from ._sensitivity.saltation import saltation
 from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
-from ._simulate.solution import Events, Solution, Stats
+from ._simulate.solution import Events, Solution, Stats, Switches
 from ._simulate.stepper import Stepper, StepperState, stepper
 from ._simulate.throw import AccuracyWarning, SimulationError
 from ._solvers.implicit import Kvaerno5
@@ -62,8 +63,10 @@ __all__ = [
     "StepperState",
     "Sweep",
     "SwitchedSystem",
+    "Switches",
     "Tsit5",
     "UnderResolvedWarning",
+    "assume_smooth",
     "continuation",
     "distance",
     "ensemble",

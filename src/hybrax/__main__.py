@@ -3,6 +3,7 @@
 import argparse
 import csv
 import dataclasses
+import inspect
 import os
 import re
 import runpy
@@ -19,6 +20,7 @@ import numpy as np
 
 import hybrax as hx
 from hybrax import models
+from hybrax._model.systems import described
 from hybrax._relaxed.relax import Relaxed, relax
 from hybrax._simulate.throw import checked
 from hybrax.models._example import overridden
@@ -94,6 +96,8 @@ def _load(model: str) -> Any:
     if name not in namespace:
         raise ValueError(f"{file} defines no {name!r}.")
     found = namespace[name]
+    if callable(found) and list(inspect.signature(found).parameters) == ["t", "x", "u", "p"]:
+        return described(found)
     return (lambda **params: _users(path, lambda: found(**params))) if callable(found) else found
 
 
@@ -111,6 +115,7 @@ def _example(args: argparse.Namespace) -> models.Example:
     found, params = _load(args.model), _assignments(args.param)
     if callable(found):  # It gets the parameters, since its first run may depend on them.
         found, params = found(**params), {}
+    found = described(found)
     x0 = None if args.x0 is None else [number for part in args.x0 for number in part]
     run = {"x0": x0, "t1": args.t1, "h": args.h, "mode": args.mode}
     run = {name: value for name, value in run.items() if value is not None}

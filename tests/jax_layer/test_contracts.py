@@ -88,12 +88,13 @@ def test_adjoint_is_checked():
 
 def test_the_tape_of_a_large_state_is_short():
     gradient = jax.jit(jax.grad(lambda x0: end(DECAY, x0, [1.0]))).lower(np.ones(10**5)).compile()
-    assert gradient.memory_analysis().temp_size_in_bytes < 2**27 + 50 * 8 * 10**5
+    # The shortest tape has 49 carries of five vectors. The work needs some 60 vectors more.
+    assert gradient.memory_analysis().temp_size_in_bytes < (49 * 5 + 64) * 8 * 10**5
     close(gradient(np.ones(10**5))[:2], [factor(1.0), 0])
 
 
 def test_debug_nans_raises():
-    kinked = system(lambda t, x, p: jnp.sqrt(x * x))
+    kinked = system(lambda t, x, p: jnp.cbrt(x * x * x))
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="in a run or in its deriv"):
         jax.grad(lambda x0: end(kinked, [x0]))(0.0)
 
@@ -114,7 +115,7 @@ def test_a_debug_callback_fires_though_no_result_is_read(ordered):
 
     jax.jit(lambda x0: (run(system(field), x0), None)[1])(np.ones(1))
     jax.effects_barrier()
-    assert (seen if ordered else sorted(seen)) == TIMES.tolist()
+    assert (seen if ordered else sorted(seen)) == [*TIMES, 1.0]
 
 
 def test_an_ordered_callback_under_a_sweep():
@@ -126,7 +127,7 @@ def test_an_ordered_callback_under_a_sweep():
 
     close(jax.grad(lambda k: end(system(field), [1.0], k, adjoint="reverse"))(1.0), slope(1.0))
     jax.effects_barrier()
-    assert seen == set(TIMES)
+    assert seen == {*TIMES, 1.0}
 
 
 def test_checkify_reports_a_check_in_a_field():

@@ -72,7 +72,7 @@ def test_argument(run, kind, text):
 
 def test_not_a_system():
     with raises(TypeError, "system must be a HybridSystem"):
-        hx.simulate(lambda t, x, u, p: x, [1.0], t1=1.0, h=0.1)
+        hx.simulate({"a": lambda t, x, u, p: x}, [1.0], t1=1.0, h=0.1)
 
 
 @pytest.mark.parametrize("eps", [0.0, -1e-3, NAN, INF])

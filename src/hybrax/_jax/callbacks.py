@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from .arrays import is_traced
 from .compiled import compiled
-from .internals import unvmap_any
+from .internals import under_jit, unvmap_any
 
 T = TypeVar("T")
 Token = Int[Array, ""]  # Always 1, which the compiler cannot know.
@@ -73,7 +73,9 @@ def _selected(arrays: Any, token: Token) -> Any:
 def when_differentiated(tree: T, flag: ArrayLike, function: Callable[..., object], *args: Any) -> T:
     """`tree`, whose derivative does `on_host(flag, function, *args)`."""
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(_identity(function, floats, flag, args), rest)
+    # Under `jit`, equal calls then give one and the same jaxpr.
+    identity = _jitted_identity if under_jit() else _identity
+    return eqx.combine(identity(function, floats, flag, args), rest)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -85,6 +87,9 @@ def _identity(function: Callable[..., object], floats: Any, flag: Any, args: Any
 def _identity_jvp(function: Callable[..., object], primals: Any, tangents: Any) -> tuple[Any, Any]:
     floats, flag, args = primals
     return floats, tied(tangents[0], on_host(flag, function, *args))
+
+
+_jitted_identity = jax.jit(_identity, static_argnums=0)
 
 
 def bar(total: int | None, unit: str, **options: Any) -> Any:

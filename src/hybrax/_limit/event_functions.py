@@ -13,7 +13,7 @@ from .._jax.arrays import at, epsilon, select
 from .._model.geometry import linearise, rate
 from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
-from .._model.tolerances import loose, rounding
+from .._model.tolerances import loose, or_zero, rounding
 from .._solvers.integrator import Integrator, Step
 from .._solvers.step_control import StepError
 from .guard_jet import GuardJet
@@ -133,10 +133,11 @@ class EventFunctions(eqx.Module):
             lambda: self._constrained_step(t, x, dt, t + dt, None, STEP, (0.0,), estimated), free
         )
 
-    def boundaries(self, t: Time, x: Vector) -> Array:
+    def boundaries(self, t: Time, x: Vector, switches: bool = True) -> Array:
         """The guards that are not active, signed to be negative now, and the domain's faces."""
         status, mode = self.active_set.status, self.active_set.mode
-        g = self.model.guards(mode, t, x)
+        g = self.model.guards(mode, t, x, switches)
+        status = status[: len(g)]
         g = jnp.where(status == FREE, g, jnp.where(status == ABOVE, -g, -1))
         return (
             jnp.concatenate([g, self.model.bound.outside(mode.number, x)])
@@ -193,7 +194,7 @@ class EventFunctions(eqx.Module):
         slopes = jnp.concatenate([slopes, here.slopes])
         return here._replace(
             values=jnp.concatenate([values, here.values]),
-            slopes=jnp.where(jnp.isfinite(slopes), slopes, 0),
+            slopes=or_zero(slopes),
         )
 
     def noise(self, t: Time, x: Vector) -> tuple[Any, Array]:
@@ -202,7 +203,7 @@ class EventFunctions(eqx.Module):
         """
         h = self.model.h
         _, in_t, in_x = linearise(self.boundaries, t, x)
-        in_t, in_x = (jnp.where(jnp.isfinite(d), jnp.abs(d), 0) for d in (in_t, in_x))
+        in_t, in_x = (jnp.abs(or_zero(d)) for d in (in_t, in_x))
 
         def noise(here: Evaluation) -> EventValues:
             size = matvec(in_x, jnp.abs(x) + h * jnp.abs(here.velocity)) + in_t * (jnp.abs(t) + h)

@@ -21,6 +21,7 @@ is differentiated.
 The regular path has no trials. It jumps, and hands over if a guard is slow or sends it back.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -28,11 +29,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._jax.arrays import at, first, only
+from .._jax.arrays import at, first, only, select
 from .._model.geometry import linearise
 from .._model.linalg import matvec
 from .._model.model import Index, Vector
 from .._model.tolerances import negligible, rounding
+from . import switches
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .guard_status import GuardStatus, guard_status, onto_guard
@@ -91,13 +93,17 @@ class _Feasibility(NamedTuple):
 def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     """The next move."""
     active_set, iteration, slots = state.active_set, state.iteration, model.can.slots
+    guarded = model.is_guarded(active_set.mode)
     t, duration = state.t, jnp.abs(state.t) + model.h
     # A located guard is examined at exactly zero, because a field may be singular next to it.
     guards = linearise(lambda t, x: model.guards(active_set.mode, t, x), t, state.x)
     landing = onto_guard(
         *guards, iteration.slot, model.flowing(active_set.mode, state.size), duration
     )
-    landing = jnp.where(iteration.located, landing, 0)
+    landing = jnp.where(iteration.located & ~at(guarded, iteration.slot), landing, 0)
+    if model.bound.switches:
+        active_set = switches.refreshed(model, state, *guards[1:])
+        state = replace(state, active_set=active_set)
     jet = active_jet(model, active_set, t, state.x + landing, True)
 
     none = jnp.zeros(slots, bool)
@@ -118,7 +124,10 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         active_set.tangent & (jnp.abs(jet.rate) > now.still)
     )
     unseated = held & (
-        (iteration.reset & knocked_off) | ~now.enabled | forced(LET_GO) | feasible.stalls
+        ((iteration.reset | iteration.switched) & knocked_off)
+        | ~now.enabled
+        | forced(LET_GO)
+        | feasible.stalls
     )
     armed = free | (iteration.reset & (active_set.status == ABOVE))
     fires = armed & now.enabled & (now.beyond | (now.touching & now.rising & ~iteration.spent))
@@ -152,7 +161,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     status = jnp.where(tried, TRIAL, status)
 
     overshot = (status == FREE) & now.touching & (jet.g > now.near)
-    on_guard = jnp.where(done, overshot, firing & now.touching)
+    on_guard = jnp.where(done, overshot, firing & now.touching) & ~guarded
     slot = first(jnp.where(done, overshot, this))
     speed = at(now.speed, slot)
     size = model.flowing(active_set.mode, jnp.abs(jet.x) + model.h * jnp.abs(jet.f))
@@ -163,7 +172,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         doubtful &= model.may_hold(active_set.mode, now.slow)
         action = jnp.where(jnp.any(doubtful), HAND_OVER, action)
     cause = jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING)
-    return Move(
+    move = Move(
         action=jnp.where(done, DONE, action),
         slot=slot,
         active_set=active_set._replace(status=status),
@@ -184,8 +193,27 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         crossing=jnp.any(
             firing & now.touching & (now.speed > now.still) & (iteration.cause < REACHED)
         ),
-        grazing=jnp.any(forced(CROSSED) & armed & now.enabled & now.grazing),
+        grazing=jnp.any(
+            forced(CROSSED) & armed & now.enabled & now.grazing & ~model.is_kink(active_set.mode)
+        ),
     )
+    if not model.bound.switches:
+        return move
+    sides = jnp.where(
+        done, switches.settled(model, move.active_set, jet, now), active_set.mode.sides
+    )
+    move = move._replace(active_set=switches.with_sides(move.active_set, sides))
+    # A tie is as written, so no other move can be judged until it is broken.
+    sides = switches.untied(model, state.active_set, now, forced(CROSSED))
+    pivot = move._replace(
+        action=jnp.full_like(move.action, PIVOT),
+        active_set=switches.with_sides(state.active_set, sides),
+        iteration=iteration._replace(moves=iteration.moves + 1),
+        x=state.x,
+        crossing=jnp.array(False),
+        grazing=jnp.array(False),
+    )
+    return select(jnp.any(sides != active_set.mode.sides), pivot, move)
 
 
 def _begin_trials(

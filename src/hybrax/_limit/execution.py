@@ -4,13 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from .._jax.arrays import at, first, only, select, tangent_only
 from .._model.execution import Entry, Execution, FastPath, Point
-from .._model.model import Index, Mode, Model, Time, Vector
-from .._model.outcomes import NEEDS_CONSTRAINTS, EventKind, Result
+from .._model.model import Index, Mode, Model, Time, Vector, lookup
+from .._model.outcomes import CHATTERS, NEEDS_CONSTRAINTS, EventKind, Result
+from .._model.switches.table import lines
 from .._model.tolerances import loose, shortest_flight
 from .._solvers.integrator import Integrator
 from .._solvers.step_control import STIFF_STEPS, Monitor, Tolerances
@@ -35,6 +37,7 @@ from .state import (
     LimitState,
     Pace,
 )
+from .switches import note, unwatched, with_sides
 
 # The moves at one instant that make a chain endless. An inelastic collapse takes hundreds.
 LONGEST_CHAIN = 2000
@@ -45,6 +48,8 @@ SLACK_GROWTH = 16
 COARSE = 0.02
 # A chosen step is stretched by up to this factor to reach its target.
 STRETCH = 1.05
+# Switches are no longer watched once they exceed so many a step by so many in all.
+SWITCHES_PER_STEP, MOST_CHATTER = 100, 5000
 
 Advance = tuple[LimitState, Entry]
 
@@ -76,7 +81,7 @@ class Limit(Execution):
 
     @property
     def codes(self) -> int:
-        return 1 + self.model.bound.signs + self.model.can.slots
+        return 1 + self.model.bound.signs + self.model.bound.switches + self.model.can.slots
 
     def start(self, t: Time, x: Vector, mode: Mode) -> LimitState:
         can, none = self.model.can, jnp.int32(-1)
@@ -100,8 +105,11 @@ class Limit(Execution):
             slack=jnp.ones_like(t),
             pace=first_pace(*lax.stop_gradient((t, x, self.model.h))) if self.tolerances else None,
             monitor=Monitor.new(x),
-            doubts=Doubts(*[jnp.full((), jnp.inf, x.dtype)] * 3),
-            slope=(jnp.zeros_like(x), none) if self._is_smooth else None,
+            doubts=Doubts(*[jnp.full((), jnp.inf, x.dtype)] * 4),
+            note=none,
+            chatter=jnp.int32(0),
+            piece=none,
+            slope=jnp.zeros_like(x) if self._is_smooth else None,
             result=jnp.int32(Result.SUCCESS),
             failed_edge=none,
             second_edge=none,
@@ -114,31 +122,52 @@ class Limit(Execution):
             state,
             x=x,
             size=size,
-            slope=fresh.slope,
+            piece=fresh.piece,
             iteration=fresh.iteration,
             iterating=fresh.iterating,
             arrived=fresh.arrived,
         )
 
+    def resumed(self, state: LimitState) -> LimitState:
+        count, active_set = self.model.bound.switches, state.active_set
+        status = jnp.where(np.arange(len(active_set.status))[::-1] < count, FREE, active_set.status)
+        return replace(
+            state, active_set=with_sides(active_set._replace(status=status), jnp.zeros(count))
+        )
+
     def point(self, state: LimitState) -> Point:
         can, bound, active_set = self.model.can, self.model.bound, state.active_set
-        active, (number, signs) = active_set.status == ACTIVE, active_set.mode
+        active, (number, signs, _) = active_set.status == ACTIVE, active_set.mode
         point = Point(state.t, state.x, number, jnp.any(active))
-        if can.pairs:
+        declared = bound.slots + bound.signs
+        if can.edge_pairs or bound.signs:
             multipliers = 0 if state.multipliers is None else state.multipliers
             weights = jnp.where(active & ~active_set.impact, multipliers, 0).astype(state.x.dtype)
-            flipped = jnp.append(jnp.zeros(bound.slots, bool), signs > 0)
+            flipped, weights = (
+                jnp.append(jnp.zeros(bound.slots, bool), signs > 0),
+                weights[:declared],
+            )
             point = replace(point, weights=jnp.where(flipped, 1 - weights, weights))
         if bound.signs:
-            point = replace(
-                point, signs=jnp.where(active[bound.slots :], 0, signs).astype(state.x.dtype)
-            )
+            sliding = active[bound.slots : declared]
+            point = replace(point, signs=jnp.where(sliding, 0, signs).astype(state.x.dtype))
         return point
 
     def advance(
         self, state: LimitState, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[LimitState, Entry, Bool[Array, ""]]:
         can, events = self.model.can, self.events(state.active_set, piece, state.pace)
+        if self.model.bound.switches:  # Their guards may read the control.
+            changed = piece != state.piece
+            fresh = Iteration.new(can.slots, state.x.dtype, jnp.int32(NOTHING), jnp.int32(0))
+            iteration = select(changed & ~state.iterating, fresh, state.iteration)
+            iteration = iteration._replace(switched=iteration.switched | changed)
+            state = replace(
+                state,
+                iteration=iteration,
+                iterating=state.iterating | changed,
+                arrived=state.arrived & ~changed,
+            )
         if self._is_smooth:
             state, entry = self._smooth(events, state, target)
         elif can.guards == 0:
@@ -154,6 +183,9 @@ class Limit(Execution):
             state,
             recent_jumps=jnp.where(arrived, 0, state.recent_jumps),
             slack=jnp.where(arrived, 1, state.slack),
+            chatter=state.chatter
+            - jnp.where(arrived, jnp.clip(state.chatter, 0, SWITCHES_PER_STEP), 0),
+            piece=piece,
         )
         return state, entry, (arrived & (state.t >= target)) | early
 
@@ -164,24 +196,25 @@ class Limit(Execution):
 
     def fast_paths(self, order: int) -> tuple[FastPath, ...]:
         # A heavier model gains too little for the time that a second loop takes to compile.
-        worth_it = self.model.can.light and self.model.can.guards > 0 and self.tolerances is None
+        can, switches = self.model.can, self.model.bound.switches
+        worth_it = (can.light or switches) and can.guards > 0 and self.tolerances is None
         return (FreeFlow(self.model, self.integrator),) if worth_it else ()
 
     def stats(self, state: LimitState) -> dict[str, Any]:
         monitor, pace = state.monitor, state.pace
         error, when = monitor.worst(state.size)
         doubts = state.doubts._asdict()
+        found = {"error": error, "_note": state.note}
         if pace is not None:
             stiff = monitor.strain >= STIFF_STEPS
-            return {
+            return found | {
                 "steps": pace.accepted,
                 "rejected": pace.rejected,
-                "error": error,
                 "stiff": stiff,
                 "doubts": doubts,
             }
         doubts |= {"coarse": jnp.where(error > COARSE, when, jnp.inf), "unstable": monitor.strained}
-        return {"error": error, "stiff": jnp.isfinite(monitor.strained), "doubts": doubts}
+        return found | {"stiff": jnp.isfinite(monitor.strained), "doubts": doubts}
 
     def events(
         self, active_set: ActiveSet, piece: Index, pace: Pace | None = None
@@ -197,7 +230,7 @@ class Limit(Execution):
     def _smooth(self, events: EventFunctions, state: LimitState, target: Time) -> Advance:
         """A fixed step of a model in which nothing can happen."""
         assert state.slope is not None
-        (slope, piece), t, x, dt = state.slope, state.t, state.x, target - state.t
+        slope, piece, t, x, dt = state.slope, state.piece, state.t, state.x, target - state.t
         slope = lax.cond(
             piece == events.model.piece, lambda: slope, lambda: events.free_field(t, x)
         )
@@ -226,7 +259,7 @@ class Limit(Execution):
             monitor=state.monitor.after(
                 error, lax.stop_gradient(t), self.integrator.stability, False
             ),
-            slope=(slope, events.model.piece),
+            slope=slope,
         )
         return select(jnp.all(jnp.isfinite(step.x)), after, failed), Entry.nothing(x, self.codes)
 
@@ -285,6 +318,10 @@ class Limit(Execution):
         )
         if not can.holds:
             return after, Entry.nothing(state.x, self.codes)
+        after = _noted(
+            after,
+            unwatched(*lax.stop_gradient((events.model, state, stop.t, stop.x, stop.velocity))),
+        )
         slot = jnp.maximum(state.iteration.entering, 0)
         kind = jnp.where(at(active_set.tangent, slot), int(EventKind.REST), int(EventKind.SLIDE))
         free = active_set._replace(status=jnp.where(only(slot, can.slots), FREE, active_set.status))
@@ -292,7 +329,7 @@ class Limit(Execution):
 
     def _iterate(self, events: EventFunctions, state: LimitState, order: int) -> Advance:
         """Makes one move at the present instant."""
-        model, active_set = events.model, state.active_set
+        model = events.model
         flight = shortest_flight(
             self.integrator.order,
             model.h,
@@ -300,6 +337,12 @@ class Limit(Execution):
             lax.stop_gradient(self.tolerances.rtol) if self.tolerances else None,
         )
         move: Move = decide(*lax.stop_gradient((model, state)), flight)
+        # The move was made on sides that may have been read again.
+        active_set = state.active_set._replace(mode=move.active_set.mode)
+        state, events = (
+            replace(state, active_set=active_set),
+            replace(events, active_set=active_set),
+        )
         t, x = state.t, move.x
         if order:
             x += tangent_only(state.x)
@@ -308,7 +351,8 @@ class Limit(Execution):
                 return at(model.guards(active_set.mode, t, x), move.slot)
 
             t, x = lax.cond(
-                move.crossing,
+                # A kink has no saltation, and its time matters only to higher derivatives.
+                move.crossing & ~(at(model.is_kink(active_set.mode), move.slot) & (order == 1)),
                 lambda: retime(
                     guard, events.field, t, x, guard(t, x), move.velocity, move.speed, order
                 ),
@@ -335,6 +379,22 @@ class Limit(Execution):
             move.action == JUMP, lambda: self._jump(after, move, number), lambda: after
         )
 
+        if model.bound.switches:
+            switch = move.slot - model.bound.slots - model.bound.signs
+            chatter = after.chatter + ((switch >= 0) & (move.action == JUMP)).astype(jnp.int32)
+            hopeless = (switch >= 0) & (endless | (chatter > MOST_CHATTER)) & ~done
+            line = lookup(lines(model.bound), active_set.mode.number, jnp.maximum(switch, 0))
+            iteration = after.iteration._replace(
+                moves=jnp.where(hopeless, 0, after.iteration.moves)
+            )
+            after = replace(
+                after, chatter=jnp.where(hopeless, -(2**30), chatter), iteration=iteration
+            )
+            after, endless = (
+                _noted(after, jnp.where(hopeless, note(model, CHATTERS, line), -1)),
+                endless & ~hopeless,
+            )
+
         # Blame falls on the last two edges to move, or else on one that is active.
         active = move.active_set.status == ACTIVE
         other = jnp.where(jnp.any(active), at(numbers, first(active)), state.second_edge)
@@ -356,6 +416,7 @@ class Limit(Execution):
     def _jump(self, state: LimitState, move: Move, number: Index) -> LimitState:
         active_set, iteration = state.active_set, state.iteration
         mode, x, ends = self.model.jump(active_set.mode, move.slot, state.t, state.x)
+        switch = move.slot >= self.model.bound.slots + self.model.bound.signs
         finite = jnp.all(jnp.isfinite(x))
         result = jnp.where(ends, jnp.int32(Result.TERMINATED), state.result)
         return replace(
@@ -366,7 +427,8 @@ class Limit(Execution):
                 status=jnp.where(mode.number == active_set.mode.number, active_set.status, FREE),
             ),
             iteration=iteration._replace(
-                reset=jnp.array(True),
+                reset=iteration.reset | ~switch,
+                switched=iteration.switched | switch,
                 spent=jnp.zeros_like(iteration.spent),
                 jumps=iteration.jumps + 1,
             ),
@@ -383,3 +445,9 @@ class Limit(Execution):
         discrete = jnp.stack([before.active_set.packed(), after.active_set.packed()])
         kind, number = (jnp.where(happened, code, -1).astype(jnp.int32) for code in (kind, number))
         return Entry(after.t, kind, number, before.x, after.x, discrete)
+
+
+def _noted(state: LimitState, note: Array) -> LimitState:
+    """`state` with a doubt about a switch, unless `note` is negative or it has one already."""
+    doubts = state.doubts.at(state.t, switch=note >= 0)
+    return replace(state, doubts=doubts, note=jnp.where(state.note < 0, note, state.note))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from .._model.geometry import rate
 from .._model.model import Index, Time, Vector
-from .._model.tolerances import loose
+from .._model.tolerances import loose, or_zero
 from .._solvers.integrator import Integrator
 from .bracketing import Probe, may_peak, sampled, sampled_peak
 from .event_functions import EventFunctions
@@ -34,7 +34,7 @@ class FreeFlow(NamedTuple):
             & (state.slack == 1)
             & jnp.all(here.values <= 0)
         )
-        return here, ready
+        return here, ready & ((state.piece == piece) | (not self.model.bound.switches))
 
     def step(
         self, state: LimitState, here: Probe, target: Time, piece: Index
@@ -50,7 +50,13 @@ class FreeFlow(NamedTuple):
         # An event on the grid point itself is left to `locate` too.
         valid = jnp.all(b.values < -(loose(x) ** 0.5) * b.tau * jnp.abs(b.slopes))
         valid &= jnp.all(jnp.isfinite(x)) & (b.tau > 0) & ~jnp.any(may_peak(a, b, 0 * b.values))
-        valid &= sampled_peak(a, b, sampled(a, b, lambda tau, x: fixed.boundaries(t + tau, x))) < 0
+        if self.model.bound.switches:
+            # The guard of a switch can cost as much as the field, so only its ends are read.
+            inner = sampled(a, b, lambda tau, x: fixed.boundaries(t + tau, x, False))
+            inner = inner[:, : self.model.can.slots - self.model.bound.switches]
+        else:
+            inner = sampled(a, b, lambda tau, x: fixed.boundaries(t + tau, x))
+        valid &= sampled_peak(a, b, inner) < 0 if inner.size else True
         size = jnp.maximum(state.size, jnp.abs(b.x))
         error = events.step_error((step, there.velocity), state.x, dt)
         monitor = state.monitor.after(error, t, self.integrator.stability, False)
@@ -66,4 +72,4 @@ def _probe(events: EventFunctions, t: Time, x: Vector) -> Probe:
     velocity = events.free_field(t, x)
     fixed, t, x, motion = lax.stop_gradient((events, t, x, velocity))
     values, slopes = rate(fixed.boundaries, t, x, motion)
-    return Probe(jnp.zeros_like(t), x, velocity, values, jnp.where(jnp.isfinite(slopes), slopes, 0))
+    return Probe(jnp.zeros_like(t), x, velocity, values, or_zero(slopes))

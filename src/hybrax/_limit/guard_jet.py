@@ -12,7 +12,7 @@ from .._jax.arrays import epsilon
 from .._model.geometry import linearise, rate
 from .._model.linalg import divide, matvec
 from .._model.model import Mode, Time, Vector
-from .._model.tolerances import rounding
+from .._model.tolerances import or_zero, rounding
 from .guard_model import GuardModel, Rows
 from .state import Values
 
@@ -98,7 +98,7 @@ def guard_jet(
         else:
             fields = rates(t, y)[1]
             rate_t, rate_x = _differences(lambda *at: rates(*at)[0], t, y, fields[0], model.h)
-        rate_t, rate_x = (jnp.where(jnp.isfinite(d), d, 0) for d in (rate_t, model.moving(rate_x)))
+        rate_t, rate_x = (or_zero(d) for d in (rate_t, model.moving(rate_x)))
         across = divide(jnp.sum(rate_x * g_x, 1), jnp.sum(g_x**2, 1))
         return fields, rate_t - across * g_t, rate_x - across[:, None] * g_x
 

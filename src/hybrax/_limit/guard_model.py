@@ -7,11 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import at, only
 from .._jax.internals import reads
 from .._model.model import END, BoundEdge, Index, Mode, Model, Time, Vector, lookup
+from .._model.switches.lifted import Lifted
+from .._model.switches.table import across, gathered, table
 from .state import Flags, Values
 
 Rows = Float[Array, "slots n"]
@@ -24,7 +27,8 @@ class Capabilities(NamedTuple):
     guards: int
     faces: int  # Of domains.
     edge_pairs: bool  # Some edge has another that leads back.
-    pairs: bool  # That, or there are surfaces.
+    found: bool  # The state could slide on a switch that was found in a field.
+    pairs: bool  # Either of those, or there are surfaces.
     impacts: bool  # Some reset could hold the state on its guard.
     conditions: bool  # Some edge has an `enabled`.
     far_edges: bool  # Something in a far mode could end a slide.
@@ -55,14 +59,15 @@ class Capabilities(NamedTuple):
         """Those of `model`."""
         edges = model.edges
         paired = [edge for edge in edges if model.returns(edge)]
-        sides = [edge.guards for edge in paired if edge.reset is None]
-        sides += [model.surfaces.values] if model.surfaces else []
+        plain = [edge for edge in paired if edge.reset is None]
+        found = bool(table(model, "holds").any())
         return Capabilities(
-            slots=model.slots + model.signs,
-            guards=len(model.owners) + model.signs,
+            slots=model.slots + model.signs + model.switches,
+            guards=len(model.owners) + model.signs + model.switches,
             faces=model.faces,
             edge_pairs=bool(paired),
-            pairs=bool(paired or model.signs),
+            pairs=bool(paired or model.signs or found),
+            found=found,
             impacts=any(may_impact(model, edge) for edge in edges),
             conditions=any(edge.enabled for edge in edges),
             far_edges=any(
@@ -71,8 +76,10 @@ class Capabilities(NamedTuple):
                 for back in model.returns(edge)
             ),
             seams=any(owner and owner.seams for owner in (*edges, model.surfaces)),
-            roots=bool(sides) and any(f.primitives & {"sqrt", "pow", "cbrt"} for f in model.fields),
-            kinks=any(g.primitives & {"abs", "max", "min", "sign", "select_n"} for g in sides),
+            roots=bool(plain or found or model.signs)
+            and any(f.primitives & {"sqrt", "pow", "cbrt"} for f in model.fields),
+            kinks=any(owner and owner.lifted for owner in (*paired, model.surfaces))
+            or _has_kinked_jump(model),
             affine=_is_affine(model),
             light=model.light,
         )
@@ -82,7 +89,9 @@ class GuardModel(eqx.Module):
     """`bound` on one `piece` of the control, with `h` as the time scale of its tolerances.
 
     The slots of a mode hold the guards that leave it, and then −σᵢ Sᵢ for each surface, whose jump
-    flips σᵢ. While guard i is active the motion gains λᵢ dᵢ. For a pair of edges or a surface, dᵢ
+    flips σᵢ, and then the guards of the switches in its code.
+
+    While guard i is active the motion gains λᵢ dᵢ. For a pair of edges or a surface, dᵢ
     is the far field, pulled back, less the near one, and λᵢ ∈ [0, 1]. For an impact it is the
     direction of the impulse, and λᵢ ≥ 0.
     """
@@ -94,35 +103,67 @@ class GuardModel(eqx.Module):
 
     def field(self, mode: Mode, t: Time, x: Vector) -> Vector:
         """The free field."""
-        return self.bound.field(mode.number, t, x, self.piece, mode.signs.astype(x.dtype))
+        return self.bound.field(
+            mode.number, t, x, self.piece, mode.signs.astype(x.dtype), mode.sides
+        )
 
-    def guards(self, mode: Mode, t: Time, x: Vector) -> Values:
-        """The guards, negative inside the mode."""
-        guards = self.bound.guard_values(mode.number, t, x)
-        if self.bound.surfaces is None:
-            return guards
-        return jnp.append(guards, -mode.signs.astype(x.dtype) * self.bound.surfaces.values(t, x))
+    def guards(self, mode: Mode, t: Time, x: Vector, switches: bool = True) -> Values:
+        """The guards, negative inside the mode. The last are those of the `switches`."""
+        bound, surfaces = self.bound, self.bound.surfaces
+        parts = [bound.guard_values(mode.number, t, x, mode.sides)]
+        if surfaces is not None:
+            lifted = surfaces.lifted
+            values = lifted(mode.sides[: lifted.count], t, x) if lifted else surfaces.values(t, x)
+            parts.append(-mode.signs.astype(x.dtype) * values)
+        if bound.switches and switches:
+
+            def guards(part: Lifted, own: Any, _: Any, *args: Any) -> Array:
+                return part.guards(own(mode.sides), *args)
+
+            parts.append(gathered(bound, mode, t, x, self.piece, guards, -jnp.ones_like(t)))
+        return jnp.concatenate(parts)
 
     def enabled(self, mode: Mode, t: Time, xs: Rows | Vector) -> Values:
         """A margin for each slot, positive where it is enabled at its own row of `xs`."""
         margins = self.bound.enabled(mode.number, t, xs)
-        return jnp.append(margins, jnp.ones(self.bound.signs, xs.dtype))
+        return jnp.append(margins, jnp.ones(self.can.slots - len(margins), xs.dtype))
 
     def numbers(self, mode: Mode) -> Int[Array, " slots"]:
         """The number of the guard in each slot, or −1."""
         surfaces = jnp.arange(len(self.bound.owners), self.can.guards, dtype=jnp.int32)
         return jnp.append(self.bound.guards_of(mode.number), surfaces)
 
-    def per_slot(self, mode: Mode, read: Callable[[BoundEdge], Any], surface: Any) -> Array:
-        """`read` of the edge in each slot, and `surface` for the surfaces."""
-        table = self.bound.slot_table(
-            self.bound.per_guard(read), surface if surface == END else type(surface)(0)
+    def per_slot(
+        self, mode: Mode, read: Callable[[BoundEdge], Any], surface: Any, switch: Any = None
+    ) -> Array:
+        """`read` of the edge in each slot, `surface` for the surfaces, and for the switches the
+        same, or else the table `switch`.
+        """
+        bound = self.bound
+        edges = bound.slot_table(
+            bound.per_guard(read), surface if surface == END else type(surface)(0)
         )
-        return lookup(np.c_[table, np.full((len(table), self.bound.signs), surface)], mode.number)
+        switch = np.full((len(edges), bound.switches), surface) if switch is None else switch
+        return lookup(
+            np.c_[edges, np.full((len(edges), bound.signs), surface), switch], mode.number
+        )
 
     def is_surface(self, mode: Mode) -> Flags:
-        """The slots that hold surfaces."""
+        """The slots that hold surfaces or switches."""
         return self.per_slot(mode, lambda _: False, True)
+
+    def is_guarded(self, mode: Mode) -> Flags:
+        """The slots of switches inside guards. These fire just past zero, so that the code as
+        written agrees with their new side.
+        """
+        return self.per_slot(mode, lambda _: False, False, table(self.bound, "guarded"))
+
+    def is_kink(self, mode: Mode) -> Flags:
+        """The slots across which the motion is continuous."""
+        kinks = ~(
+            table(self.bound, "jump") | table(self.bound, "guarded") | table(self.bound, "kinked")
+        )
+        return self.per_slot(mode, lambda _: False, False, kinks)
 
     def moving(self, rows: Array) -> Array:
         """`rows` without their parts along the states that no flow changes."""
@@ -136,16 +177,25 @@ class GuardModel(eqx.Module):
     def far_mode(self, mode: Mode, slot: Index) -> Mode:
         """The mode that `slot` leads to. Its number is END after a terminal edge."""
         number = at(self.per_slot(mode, lambda edge: edge.target, 0), slot)
-        if not self.bound.signs:
-            return Mode(number, mode.signs)
-        flips = only(slot - self.bound.slots, self.bound.signs)
-        signs = jnp.where(flips, -mode.signs, mode.signs)
-        return Mode(jnp.where(jnp.any(flips), mode.number, number), signs)
+        bound, on_edge = self.bound, slot < self.bound.slots
+        if not bound.signs + bound.switches:
+            return mode._replace(number=number)
+        signs = jnp.where(only(slot - bound.slots, bound.signs), -mode.signs, mode.signs)
+        sides, switch = mode.sides, slot - bound.slots - bound.signs
+        if bound.switches:
+            sides = jnp.where(switch >= 0, across(bound, mode, jnp.maximum(switch, 0)), sides)
+            sides = jnp.where(on_edge & (number != mode.number) & (number != END), 0, sides)
+        return Mode(jnp.where(on_edge, number, mode.number), signs, sides)
 
     def reset(self, mode: Mode, slot: Index, t: Time, x: Vector) -> Vector:
         """The state after the jump from `slot`."""
-        y = self.bound.reset(at(self.numbers(mode), slot), t, x)
-        return jnp.where(slot >= self.bound.slots, x, y) if self.bound.signs else y
+        bound = self.bound
+
+        def reset() -> Vector:
+            return bound.reset(at(self.numbers(mode), slot), t, x)
+
+        mixed = bound.switches and any(edge.reset for edge in bound.edges)
+        return lax.cond(slot < bound.slots, reset, lambda: x) if mixed else reset()
 
     def jump(
         self, mode: Mode, slot: Index, t: Time, x: Vector
@@ -158,15 +208,17 @@ class GuardModel(eqx.Module):
 
     def may_hold(self, mode: Mode, slow: Flags) -> Flags:
         """The guards for which it is worth looking for a partner."""
-        paired = self.per_slot(mode, lambda edge: bool(self.bound.returns(edge)), True)
+        paired = self.per_slot(
+            mode, lambda edge: bool(self.bound.returns(edge)), True, table(self.bound, "holds")
+        )
         return paired | (slow & self.per_slot(mode, lambda e: may_impact(self.bound, e), False))
 
     def blend(self, mode: Mode, t: Time, x: Vector, multipliers: Values) -> tuple[Vector, Rows]:
         """The field with the signs σ (1 − 2λ), and its derivatives in λ."""
 
         def field(multipliers: Values) -> tuple[Vector, Vector]:
-            signs = mode.signs.astype(x.dtype) * (1 - 2 * multipliers)
-            return (self.bound.field(mode.number, t, x, self.piece, signs),) * 2
+            signs = mode.signs.astype(x.dtype) * (1 - 2 * multipliers[: len(mode.signs)])
+            return (self.bound.field(mode.number, t, x, self.piece, signs, mode.sides),) * 2
 
         slopes, value = jax.jacfwd(field, has_aux=True)(multipliers)
         return value, slopes.T
@@ -177,6 +229,11 @@ def may_impact(model: Model, edge: BoundEdge) -> bool:
     loop = model.returns(edge)
     closes = bool(loop) or edge.source == edge.target
     return closes and any(member.reset for member in (edge, *loop))
+
+
+def _has_kinked_jump(model: Model) -> bool:
+    """Whether some field has a jump to slide on, whose guard has a kink."""
+    return any(lifted.switching.kinked for lifted in model.lifted if lifted)
 
 
 def _is_affine(model: Model) -> bool:

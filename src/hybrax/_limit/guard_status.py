@@ -29,6 +29,7 @@ class GuardStatus(NamedTuple):
     slow: Flags  # Ready to come to rest.
     enabled: Flags
     grazing: Flags
+    idle: Flags  # Neither moving nor about to.
 
 
 def guard_status(
@@ -78,9 +79,21 @@ def guard_status(
         resting = state.active_set.active & state.active_set.tangent
         xs = jnp.where((resting | (nudged & (speed <= speed_noise)))[:, None], xs, x[None])
         enabled = model.enabled(state.active_set.mode, jet.t, xs) > 0
+    idle = (jnp.abs(speed) <= speed_noise) & (jnp.abs(push) <= push_noise)
     beyond = (jet.g > reach) & ~located
     return GuardStatus(
-        speed, near, reach, still, slow_speed, touching, beyond, rising, slow, enabled, grazing
+        speed,
+        near,
+        reach,
+        still,
+        slow_speed,
+        touching,
+        beyond,
+        rising,
+        slow,
+        enabled,
+        grazing,
+        idle,
     )
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -156,7 +157,8 @@ def _equivalent_control(
         slope, chord = jnp.sum(normals * slopes, 1), jnp.sum(normals * chords, 1)
         steep = active_set.active & (slope * chord >= FLAT * chord**2)
         slopes = jnp.where(steep[:, None], slopes, chords)
-        return _solve(active_set, jet, f - vecmat(multipliers, slopes), slopes)
+        blended = jnp.where(np.arange(len(multipliers)) < model.bound.signs, multipliers, 0)
+        return _solve(active_set, jet, f - vecmat(blended, slopes), slopes)
 
     fixed = lax.stop_gradient((model, jet, chords))
 

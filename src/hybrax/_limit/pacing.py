@@ -22,7 +22,7 @@ from .event_functions import EventFunctions
 from .root_finding import Approach, Stop
 from .state import BROKE, CROSSED, NOTHING, REACHED, Flags, LimitState, Pace, Values
 
-# The most steps in a run, and in one whose steps are held down by stability.
+# The most steps in a run, and in one whose steps are held down by stability or a switch.
 MOST_STEPS, MOST_STIFF_STEPS = 10**7, 10**6
 # A guard with ġ ∝ |g|^α is reached in finite time and with no slope if 0 < α < 1, as when a tank
 # drains. α is 0 for a plain crossing, and 1 for a decay that never arrives.
@@ -112,7 +112,9 @@ def paced(
     )
 
     stiff = state.monitor.strain >= STIFF_STEPS
-    spent = pace.accepted + pace.rejected > jnp.where(stiff, MOST_STIFF_STEPS, MOST_STEPS)
+    spent = pace.accepted + pace.rejected > jnp.where(
+        stiff | (state.note >= 0), MOST_STIFF_STEPS, MOST_STEPS
+    )
     spent |= stop.t > jnp.finfo(dt.dtype).max ** 0.25
     stuck = ~accepted & (tried <= least) & (stop.cause == NOTHING)
     failure = jnp.where(nonfinite, int(Result.NONFINITE), int(Result.STEP_UNDERFLOW))

@@ -66,7 +66,7 @@ def directions(model: GuardModel, active_set: ActiveSet, jet: GuardJet) -> Rows:
         kinds = [
             (can.impacts, impact, lambda: _impulse(model, active_set, slot, jet)),
             (any(paired), resets, lambda: _field_difference(model, active_set, slot, jet)),
-            (model.bound.signs or not all(paired), True, lambda: chord(slot)),
+            (model.bound.signs or can.found or not all(paired), True, lambda: chord(slot)),
         ]
         *others, (_, result) = [kind[1:] for kind in kinds if kind[0]]
         for applies, branch in reversed(others):

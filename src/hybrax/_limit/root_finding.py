@@ -105,6 +105,9 @@ def locate(
     dt, h, eps = jnp.maximum(target - t, 0), events.model.h, epsilon(x)
     (noise_near, steepness), count = events.noise(t, x), events.model.can.slots
 
+    past = jnp.pad(events.model.is_guarded(events.active_set.mode), (0, len(causes) - count))
+    sharp = ~events.model.is_kink(events.active_set.mode)
+
     def time(tau: Array) -> Time:
         return jnp.where(tau >= dt, target, jnp.minimum(t + tau, target))
 
@@ -120,7 +123,7 @@ def locate(
             found = found._replace(multipliers=here.multipliers)
 
         def begin() -> _Bracket:
-            aim, window = _levels(causes, here.values, noise_near(here), slack)
+            aim, window = _levels(causes, past, here.values, noise_near(here), slack)
             start = found._replace(values=here.values - aim)
             hit = (start.values > window) & ~project
             done = jnp.any(hit) | project
@@ -153,7 +156,8 @@ def locate(
             widened = search._replace(window=search.window + grown)
             after = _refine(widened, found, peak, dt, *resolution)
             grazed = (after.clear.tau == found.tau) & jnp.any(
-                _grazes(search.clear, found, h)[:count]
+                sharp
+                & _grazes(search.clear, found, h)[:count]
                 & (search.start[0] < -4 * search.window)[:count]
             )
             after = after._replace(grazed=search.grazed | grazed)
@@ -209,7 +213,7 @@ def locate(
     values, slopes = (
         (a[:count], b[:count]) for a, b in zip(search.start, (end.values, end.slopes), strict=True)
     )
-    errors = matvec(steepness[:count], end.error.error)
+    errors = jnp.where(sharp, matvec(steepness[:count], end.error.error), 0)
     tau = jnp.where(broke, 0, end.tau)
     return Stop(
         tau=tau,
@@ -266,14 +270,15 @@ def _grazes(a: Probe, b: Probe, h: Array) -> Bool[Array, " functions"]:
 
 
 def _levels(
-    causes: Any, values: EventValues, noise: EventValues, slack: Array
+    causes: Any, past: Array, values: EventValues, noise: EventValues, slack: Array
 ) -> tuple[EventValues, EventValues]:
     """Each function's aim and window.
 
     One that starts at zero must rise by its rounding, or the start would be taken for the event.
-    A margin always must, so that the guard has really let go by then.
+    A margin always must, so that the guard has really let go by then. So must one that
+    fires just `past` zero.
     """
-    is_guard = jnp.asarray(causes == CROSSED)
+    is_guard = (causes == CROSSED) & ~past
     touching = values >= -noise
     most = jnp.where(is_guard, loose(noise) / rounding(noise) / 4, 4) * noise
     noise = jnp.where(touching, slack, 1) * noise

@@ -58,12 +58,13 @@ class ActiveSet(NamedTuple):
         """All of it as one vector, for the log."""
         flags = 4 * self.tangent.astype(jnp.int32) + 8 * self.impact.astype(jnp.int32)
         slots = self.status + flags + 16 * self.partner
-        return jnp.concatenate([self.mode.number[None], self.mode.signs, slots])
+        return jnp.concatenate([self.mode.number[None], self.mode.signs, self.mode.sides, slots])
 
     @staticmethod
-    def unpacked(codes: Any, signs: int) -> "ActiveSet":
-        """The inverse of `packed`, for a model with so many `signs`."""
-        mode, slots = Mode(codes[0], codes[1 : 1 + signs]), codes[1 + signs :]
+    def unpacked(codes: Any, signs: int, switches: int) -> "ActiveSet":
+        """The inverse of `packed`, for a model with so many `signs` and `switches`."""
+        end = 1 + signs + switches
+        mode, slots = Mode(codes[0], codes[1 : 1 + signs], codes[1 + signs : end]), codes[end:]
         return ActiveSet(mode, slots % 4, slots // 16, slots & 4 > 0, slots & 8 > 0)
 
 
@@ -73,6 +74,7 @@ class Iteration(NamedTuple):
     cause: Index
     slot: Index  # The guard that `cause` concerns.
     reset: Bool[Array, ""]  # The run has just begun, or has jumped.
+    switched: Bool[Array, ""]  # A switch has changed its side, or the control its piece.
     spent: Flags  # Released at this instant, and not to be taken up again.
     jumps: Index
     moves: Index
@@ -90,7 +92,7 @@ class Iteration(NamedTuple):
         """The instant at which the flow has stopped."""
         no, zero, speed = jnp.array(False), jnp.int32(0), jnp.zeros((), dtype)
         spent = jnp.zeros(slots, bool)
-        return Iteration(cause, slot, no, spent, zero, zero, speed, speed, jnp.int32(-1))
+        return Iteration(cause, slot, no, no, spent, zero, zero, speed, speed, jnp.int32(-1))
 
 
 class Pace(NamedTuple):
@@ -114,6 +116,7 @@ class Doubts(NamedTuple):
     singular: Time
     steep: Time
     grazing: Time
+    switch: Time
 
     def at(self, t: Time, **raised: Array) -> "Doubts":
         """With those that are `raised` at `t`."""
@@ -140,7 +143,10 @@ class LimitState(eqx.Module):
     pace: Pace | None
     monitor: Monitor
     doubts: Doubts
-    slope: tuple[Vector, Index] | None  # Without guards: the field here, and its piece.
+    note: Index  # Which switch is in doubt, and why: see `outcomes.SWITCH_DOUBTS`.
+    chatter: Index  # Recent switches. It is negative once they are no longer watched.
+    piece: Index  # Of the control, in the last advance.
+    slope: Vector | None  # The field here, if there are no guards.
     result: Index
     failed_edge: Index
     second_edge: Index

@@ -5,13 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from .._jax.arrays import epsilon
 from .controls import Piecewise
-from .margins import margin, seams
+from .linalg import divide
+from .margins import margin
 from .model import END, BoundEdge, Index, Model, Surfaces, Time, Vector
+from .switches.graph import CONSTANT, STATE, TIME, Graph
+from .switches.lifted import Lifted, Switching
+from .switches.pieces import pieces
+from .switches.sites import find_sites
 from .systems import Edge, HybridSystem, SwitchedSystem
 from .traced import Traced, call_user
+
+Flowing = tuple[bool, ...]
 
 
 def bind(system: HybridSystem | SwitchedSystem, x: Any, params: Any, control: Any) -> Model:
@@ -28,6 +38,7 @@ class _Binder:
         self.x = jax.ShapeDtypeStruct(x.shape, x.dtype)
         self.t = jax.ShapeDtypeStruct((), x.dtype)
         self.piece = jax.ShapeDtypeStruct((), jnp.int32)
+        self.unhandled: list[tuple[str, str]] = []
 
     def hybrid(self, system: HybridSystem) -> Model:
         for name, domain in system.domains.items():
@@ -37,9 +48,23 @@ class _Binder:
                     f"has {self.x.size} entries."
                 )
         modes, names = system.mode_names, system.edge_names
-        edges = tuple(self.edge(*pair, modes) for pair in zip(system.edges, names, strict=True))
         fields = tuple(self.field(f"The field of mode {k!r}", f) for k, f in system.modes.items())
-        return Model(fields, edges, None, system.polytopes, self.flowing(fields), modes, names)
+        flowing = self.flowing(fields)
+        ends = {(edge.source, edge.target) for edge in system.edges}
+        edges = tuple(
+            self.edge(
+                edge,
+                name,
+                modes,
+                flowing[modes.index(edge.source)],
+                (edge.target, edge.source) in ends,
+            )
+            for edge, name in zip(system.edges, names, strict=True)
+        )
+        lifted = tuple(map(self.lifted, fields, flowing))
+        return Model(
+            fields, lifted, edges, None, system.polytopes, flowing, modes, names, self.notes()
+        )
 
     def switched(self, system: SwitchedSystem) -> Model:
         def surfaces(t: Time, x: Vector) -> Array:
@@ -53,10 +78,19 @@ class _Binder:
         count = traced.result.size
         fields = (self.field("The field", system.field, count),)
         names = tuple(f"surface {index}" for index in range(count))
-        bound = Surfaces(traced, self.seams(traced), count)
-        return Model(fields, (), bound, (None,), self.flowing(fields), ("switched",), names)
+        flowing = self.flowing(fields)
+        lifted = self.lifted(traced, flowing[0])
+        bound = Surfaces(traced, self.seams(lifted), lifted, count)
+        switches = (self.lifted(fields[0], flowing[0]),)
+        return Model(
+            fields, switches, (), bound, (None,), flowing, ("switched",), names, self.notes()
+        )
 
-    def edge(self, edge: Edge, name: str, modes: tuple[str, ...]) -> BoundEdge:
+    def edge(
+        self, edge: Edge, name: str, modes: tuple[str, ...], flowing: Flowing, loops: bool
+    ) -> BoundEdge:
+        """`loops` says that some edge, perhaps itself, leads back."""
+
         def traced(role: str, shape: tuple[int, ...], *index: Any) -> Any:
             what, function = f"The {role} of edge {name!r}", getattr(edge, role)
 
@@ -67,17 +101,65 @@ class _Binder:
 
             return None if function is None else Traced(checked, self.t, self.x, *index)
 
-        guards = traced("guard", ()).differentiable(f"The guard of edge {name!r}")
+        whole = traced("guard", ()).differentiable(f"The guard of edge {name!r}")
+        guards, reset = self.split(whole, flowing), traced("reset", self.x.shape, self.piece)
+        lifted, count = self.lifted(guards, flowing), guards.result.size // whole.result.size
         return BoundEdge(
             guards=guards,
-            reset=traced("reset", self.x.shape, self.piece),
+            reset=self.decisive(reset, guards) if count > 1 and reset and reset.switches else reset,
             enabled=self.condition(name, edge.enabled),
             arrival=traced("arrival", self.x.shape),
-            seams=self.seams(guards),
+            seams=self.seams(lifted),
+            lifted=lifted if loops else None,
+            lifted_reset=self.lifted(reset, flowing, False) if loops and reset else None,
             source=modes.index(edge.source),
             target=END if edge.target is None else modes.index(edge.target),
-            width=1,
+            width=guards.result.size,
+            pieces=count,
         )
+
+    def graph(self, callback: Traced, flowing: Flowing) -> Graph:
+        return callback.graph((TIME, np.where(flowing, STATE, CONSTANT)))
+
+    def lifted(self, callback: Traced, flowing: Flowing, noted: bool = True) -> Lifted | None:
+        """`callback` with its switches, if it has any. Those that cannot be watched are `noted`."""
+        if not callback.switches:
+            return None
+        graph = self.graph(callback, flowing)
+        sites, unhandled = find_sites(graph)
+        self.unhandled += unhandled * noted
+        return Lifted(Switching(graph, sites), callback.tracers) if sites else None
+
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(f"{line} has {what}" for line, what in self.unhandled))
+
+    def split(self, guard: Traced, flowing: Flowing) -> Traced:
+        """The pieces of `guard`."""
+        if not guard.switches:
+            return guard
+        graph = self.graph(guard, flowing)
+        split = Traced(lambda t, x: pieces(graph, [*guard.tracers, t, x]).ravel(), self.t, self.x)
+        return split if split.result.size > guard.result.size else guard
+
+    def decisive(self, reset: Traced, guards: Traced) -> Traced:
+        """`reset`, whose own switches find piece i to be the largest although others tie with it.
+
+        It is evaluated a negligible way beyond that piece, and brought back along its tangent.
+        """
+
+        def nudged(t: Time, x: Vector, i: Index) -> Vector:
+            values, pull = jax.vjp(lambda x: guards(t, x), x)
+            (normal,) = pull((jnp.arange(len(values), dtype=jnp.int32) == i).astype(x.dtype))
+            scale = epsilon(x) ** 0.5 * (
+                jnp.sum(jnp.abs(normal)) * jnp.max(jnp.abs(x)) + epsilon(x) ** 0.5
+            )
+            lead = jnp.minimum(2 * (jnp.max(values) - values[i]), scale) + scale / 64
+            nudge = lax.stop_gradient(normal * divide(lead, jnp.sum(normal**2)))
+            y = x + nudge
+            after, change = jax.jvp(lambda y: reset(t, y, i), (y,), (lax.stop_gradient(y - x),))
+            return after - change
+
+        return Traced(nudged, self.t, self.x, self.piece)
 
     def field(self, what: str, function: Callable[..., Any], signs: int = 0) -> Traced:
         def field(t: Time, x: Vector, piece: Index, s: Array) -> Array:
@@ -112,9 +194,10 @@ class _Binder:
             return None
         return Traced(lambda t, x: margin(holds, t, x), self.t, self.x)
 
-    def seams(self, guard: Traced) -> Traced | None:
-        traced = Traced(lambda t, x: seams(guard, t, x), self.t, self.x)
-        return traced if traced.result.size else None
+    def seams(self, guard: Lifted | None) -> Traced | None:
+        if guard is None or not guard.switching.facts["jump"].any():
+            return None
+        return Traced(lambda t, x: guard.guards(guard.jumps(t, x), t, x), self.t, self.x)
 
     def numbers(self, what: str, value: Any) -> Array:
         try:

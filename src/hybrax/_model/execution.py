@@ -28,7 +28,7 @@ class Point(eqx.Module):
 class Entry(eqx.Module):
     """One entry of the event log. A `kind` of −1 means that nothing happened.
 
-    `discrete` has a row for each side of the event: the mode, the signs, and whatever else the
+    `discrete` has a row for each side of the event: the `Mode`, and whatever else the
     execution needs to take up its motion there.
     """
 
@@ -101,6 +101,10 @@ class Execution(eqx.Module):
     def moved(self, state: Any, x: Vector) -> Any:
         """`state` after `x` has been set from outside, as if by a reset."""
         raise NotImplementedError
+
+    def resumed(self, state: Any) -> Any:
+        """`state`, less what it knew of the switches in the model's code."""
+        return state
 
     def fast_paths(self, order: int) -> tuple[FastPath, ...]:
         """The kinds of cheap step. Each gets its own loop, which is faster than a branch."""

@@ -1,8 +1,6 @@
-"""Reads smooth functions off a callback's comparisons, so that the time at which one of them
-changes has a derivative.
+"""Reads a smooth function off a condition, so that the time at which it changes has a derivative.
 
-The condition `(x[0] < 1) & (t > 2)` has the margin `min(1 − x[0], t − 2)`. The guard
-`x[0] − t % T` has a seam where `t / T` is whole.
+The condition `(x[0] < 1) & (t > 2)` has the margin `min(1 − x[0], t − 2)`.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .._jax.internals import Literal, apply
@@ -19,17 +16,10 @@ from .._jax.internals import Literal, apply
 def margin(condition: Callable[..., Array], t: Array, x: Array) -> Array:
     """A number that is positive where `condition(t, x)` holds, and negative where it does not."""
     closed = jax.make_jaxpr(condition)(t, x)
-    ((truth, distance),) = _evaluate(closed, [(t, None), (x, None)], x.dtype, [])
+    ((truth, distance),) = _evaluate(closed, [(t, None), (x, None)], x.dtype)
     distance = _or_unit(truth, distance, x.dtype)
     # On the boundary, strict and loose comparisons differ.
     return distance + jnp.where(truth, 1, -1).astype(x.dtype) * jnp.finfo(x.dtype).tiny
-
-
-def seams(function: Callable[..., Array], t: Array, x: Array) -> Array:
-    """A vector of smooth functions, of which one is zero wherever `function(t, x)` leaps."""
-    found: list[Array] = []
-    _evaluate(jax.make_jaxpr(function)(t, x), [(t, None), (x, None)], x.dtype, found)
-    return jnp.concatenate([x[:0], *(seam.ravel().astype(x.dtype) for seam in found)])
 
 
 Pair = tuple[Any, Array | None]  # A value, and its margin if it is a condition that has one.
@@ -39,8 +29,8 @@ def _or_unit(truth: Any, distance: Array | None, dtype: Any) -> Array:
     return jnp.where(truth, 1, -1).astype(dtype) if distance is None else distance
 
 
-def _evaluate(closed: Any, args: Sequence[Pair], dtype: Any, found: list[Array]) -> list[Pair]:
-    """Evaluates a jaxpr with margins, and adds its seams to `found`."""
+def _evaluate(closed: Any, args: Sequence[Pair], dtype: Any) -> list[Pair]:
+    """Evaluates a jaxpr with margins."""
     jaxpr = closed.jaxpr
     known: dict[Any, Pair] = dict(zip(jaxpr.invars, args, strict=True))
     known |= {v: (c, None) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
@@ -51,29 +41,12 @@ def _evaluate(closed: Any, args: Sequence[Pair], dtype: Any, found: list[Array])
     for equation in jaxpr.eqns:
         inputs = [read(variable) for variable in equation.invars]
         if equation.primitive.name == "jit":
-            outputs = _evaluate(equation.params["jaxpr"], inputs, dtype, found)
+            outputs = _evaluate(equation.params["jaxpr"], inputs, dtype)
         else:
-            found += _seam_of(equation, [value for value, _ in inputs])
             results = apply(equation, *(value for value, _ in inputs))
             outputs = [(value, _margin_of(equation, inputs, value, dtype)) for value in results]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
-
-
-def _seam_of(equation: Any, values: Sequence[Any]) -> list[Array]:
-    name = equation.primitive.name
-    if not values or not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-        return []
-    a = jnp.asarray(values[0])
-    if name in ("lt", "le", "gt", "ge"):
-        return [lax.sub(a, values[1])]
-    if name == "sign":
-        return [a]
-    truncates = name == "convert_element_type" and equation.params["new_dtype"].kind == "i"
-    if name in ("floor", "ceil", "round", "rem") or truncates:
-        a = lax.div(a, values[1]) if name == "rem" else a + 0.5 if name == "round" else a
-        return [a - jnp.round(a)]
-    return []
 
 
 def _margin_of(equation: Any, inputs: Sequence[Pair], result: Array, dtype: Any) -> Array | None:

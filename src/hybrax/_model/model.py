@@ -1,5 +1,6 @@
 """The one model to which every system is lowered: checked, traced, and indexed by number."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import at
 from .shapes import Polytope
+from .switches.lifted import Lifted, Sides
 from .traced import Traced
 
 Time = Float[Array, ""]
@@ -44,17 +46,22 @@ def choose(index: Index, branches: Sequence[Callable[..., Any]], *args: Any) -> 
 
 
 class Mode(NamedTuple):
-    """The discrete state: the number of the mode, and the side, ±1, of each surface."""
+    """The discrete state: the number of the mode, the sign of each declared surface, and the side
+    of each switch that was found in the code.
+    """
 
     number: Index
     signs: Int[Array, " surfaces"]
+    sides: Sides
 
 
 class BoundEdge(eqx.Module):
     """An edge with `width` guards. Its reset takes `(t, x, i)`, and the rest `(t, x)`.
 
     `enabled` gives margins, positive where the condition holds, and `seams` the functions at whose
-    zeros a guard can leap.
+    zeros a guard can leap. `lifted` is the guards with their switches, if the state can be held on
+    them, and `lifted_reset` the reset likewise. Each guard that the user wrote is in `pieces`,
+    which follow one another `width // pieces` apart.
     """
 
     guards: Traced
@@ -62,9 +69,12 @@ class BoundEdge(eqx.Module):
     enabled: Traced | None
     arrival: Traced | None
     seams: Traced | None
+    lifted: Lifted | None
+    lifted_reset: Lifted | None
     source: int = eqx.field(static=True)
     target: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
+    pieces: int = eqx.field(static=True)
 
 
 class Surfaces(eqx.Module):
@@ -72,6 +82,7 @@ class Surfaces(eqx.Module):
 
     values: Traced
     seams: Traced | None
+    lifted: Lifted | None
     count: int = eqx.field(static=True)
 
 
@@ -82,24 +93,28 @@ class Model(eqx.Module):
     numbered through all edges, and the surfaces follow. Those that leave a mode fill its *slots*,
     in order, so the work on a step does not grow with the number of modes. `flowing` marks, for
     each mode, the states whose rate is not always zero.
+
+    `lifted` has each field with its switches. `unhandled` names those that are not watched.
     """
 
     fields: tuple[Traced, ...]
+    lifted: tuple[Lifted | None, ...]
     edges: tuple[BoundEdge, ...]
     surfaces: Surfaces | None
     domains: tuple[Polytope | None, ...]
     flowing: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     mode_names: tuple[str, ...] = eqx.field(static=True)
     edge_names: tuple[str, ...] = eqx.field(static=True)
+    unhandled: tuple[str, ...] = eqx.field(static=True)
 
     def leaving(self, mode: int) -> list[BoundEdge]:
         """The edges that leave `mode`."""
         return [edge for edge in self.edges if edge.source == mode]
 
     def returns(self, edge: BoundEdge) -> list[BoundEdge]:
-        """The edges with another guard that leads from the target of `edge` back to its source."""
+        """The other edges that lead from the target of `edge` back to its source."""
         back = (other for other in self.leaving(edge.target) if other.target == edge.source)
-        return [other for other in back if other is not edge or edge.width > 1]
+        return [other for other in back if other is not edge]
 
     @property
     def owners(self) -> np.ndarray:
@@ -112,10 +127,30 @@ class Model(eqx.Module):
         return 0 if self.surfaces is None else self.surfaces.count
 
     @property
+    def switches(self) -> int:
+        """The most guards of switches in any one mode."""
+        return max(sum(part.count for part, _ in self.parts(j)) for j in range(len(self.fields)))
+
+    def parts(self, mode: int) -> list[tuple[Lifted, Any]]:
+        """The callbacks of `mode` that have switches, each with its edge, its surfaces or None."""
+        owners: list[Any] = [*self.leaving(mode), self.surfaces]
+        field = self.lifted[mode]
+        return [(o.lifted, o) for o in owners if o and o.lifted] + (
+            [(field, None)] if field else []
+        )
+
+    def sides_of(self, mode: int, owner: Any, sides: Array) -> Array:
+        """The entries of `sides` that belong to one of the `parts` of `mode`."""
+        parts = self.parts(mode)
+        place = next(i for i, (_, own) in enumerate(parts) if own is owner)
+        start = sum(part.count for part, _ in parts[:place])
+        return sides[start : start + parts[place][0].count]
+
+    @property
     def slots(self) -> int:
-        """The most guards that leave any one mode. Without surfaces it is at least one."""
+        """The most guards that leave any one mode. With nothing else to watch, at least one."""
         widths = (sum(e.width for e in self.leaving(mode)) for mode in range(len(self.fields)))
-        return max(int(self.signs == 0), *widths)
+        return max(int(self.signs + self.switches == 0), *widths)
 
     @property
     def faces(self) -> int:
@@ -171,19 +206,31 @@ class Model(eqx.Module):
         signs = jnp.where(values == 0, mode.signs, jnp.where(values < 0, -1, 1))
         return mode._replace(signs=signs.astype(jnp.int32))
 
-    def field(self, mode: Index, t: Time, x: Vector, piece: Index, signs: Any = None) -> Vector:
-        """The field of `mode`."""
-        return choose(mode, self.fields, t, x, piece, x[:0] if signs is None else signs)
+    def field(
+        self, mode: Index, t: Time, x: Vector, piece: Index, signs: Any = None, sides: Any = None
+    ) -> Vector:
+        """The field of `mode`, as written or on given `sides`."""
 
-    def guard(self, guard: Index, t: Time, x: Vector) -> Float[Array, ""]:
-        """The value of one guard."""
-        if not self.edges:
-            return -jnp.ones_like(t)
-        return self.on_edge(guard, lambda edge, i: at(edge.guards(t, x).ravel(), i))
+        def branch(mode: int) -> Callable[..., Vector]:
+            lifted = self.lifted[mode]
+            if sides is None or lifted is None:
+                return self.fields[mode]
+            return functools.partial(lifted, self.sides_of(mode, None, sides))
 
-    def guard_values(self, mode: Index, t: Time, x: Vector) -> Float[Array, " slots"]:
-        """The guard in each slot of `mode`. Empty slots read −1."""
-        return self.by_slot(mode, lambda edge, _: edge.guards(t, x), -1, x.dtype)
+        branches = [*map(branch, range(len(self.fields)))]
+        return choose(mode, branches, t, x, piece, x[:0] if signs is None else signs)
+
+    def guard_values(
+        self, mode: Index, t: Time, x: Vector, sides: Any = None
+    ) -> Float[Array, " slots"]:
+        """The guard in each slot of `mode`, as written or on given `sides`. Empty slots read −1."""
+
+        def values(edge: BoundEdge, _: int) -> Array:
+            if sides is None or edge.lifted is None:
+                return edge.guards(t, x)
+            return edge.lifted(self.sides_of(edge.source, edge, sides), t, x)
+
+        return self.by_slot(mode, values, -1, x.dtype)
 
     def enabled(self, mode: Index, t: Time, xs: Array) -> Float[Array, " slots"]:
         """The margin of the condition in each slot of `mode`, at one state or each at its own."""
@@ -192,9 +239,13 @@ class Model(eqx.Module):
             if edge.enabled is None:
                 return jnp.ones(edge.width, xs.dtype)
             if xs.ndim == 1 or edge.width == 1:
-                return edge.enabled(t, xs if xs.ndim == 1 else xs[slot])
-            every = jax.vmap(edge.enabled, (None, 0))(t, xs[slot : slot + edge.width])
-            return jnp.sum(jnp.where(np.eye(edge.width, dtype=bool), every, 0), 0)
+                own = edge.enabled(t, xs if xs.ndim == 1 else xs[slot]).ravel()
+                return jnp.tile(own, edge.width // len(own))
+            every = jax.vmap(edge.enabled, (None, 0))(t, xs[slot : slot + edge.width]).reshape(
+                edge.width, -1
+            )
+            own = np.arange(edge.width)[:, None] % every.shape[1] == np.arange(every.shape[1])[None]
+            return jnp.sum(jnp.where(own, every, 0), 1)
 
         return self.by_slot(mode, margins, 1, xs.dtype)
 

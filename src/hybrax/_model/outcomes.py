@@ -47,5 +47,12 @@ REQUIREMENTS = {
 NEEDS_CONSTRAINTS = 100
 
 # The keys of `Stats.doubts`: reasons not to trust a run, and reasons not to trust its derivative.
-VALUE_DOUBTS = ("unstable", "coarse", "singular")
+VALUE_DOUBTS = ("switch", "unstable", "coarse", "singular")
 DERIVATIVE_DOUBTS = ("steep", "grazing", "resting")
+# What can go wrong with a switch in a run. A note is one of these, plus their number times a line.
+CHATTERS, IN_RESET, IN_FAR_MODE = range(3)
+SWITCH_DOUBTS = (
+    "switches without end, and is no longer watched",
+    "is a switch in a reset, and was crossed during rest; put friction in the field",
+    "is a jump in the far mode of a slide, where it is not watched",
+)

@@ -139,3 +139,12 @@ class SwitchedSystem(eqx.Module):
     def __check_init__(self) -> None:
         _require_callable(self.field, "The field", "(t, x, u, p, s)")
         _require_callable(self.surfaces, "surfaces", "(t, x, p)")
+
+
+def described(system: Any) -> Any:
+    """`system`, or the system of one mode if it is a bare field."""
+    return (
+        HybridSystem({"flow": system})
+        if callable(system) and not isinstance(system, type)
+        else system
+    )

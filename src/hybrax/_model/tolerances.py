@@ -26,6 +26,16 @@ def negligible(like: Any) -> float:
     return epsilon(like) ** 0.75
 
 
+def steepest(like: Any) -> float:
+    """What stands for the infinite slope of a root at zero."""
+    return float(jnp.finfo(jnp.result_type(like)).tiny) ** -0.4
+
+
+def or_zero(slopes: Array) -> Array:
+    """`slopes`, with zero for those that are NaN or stand for infinity."""
+    return jnp.where(jnp.abs(slopes) < steepest(slopes) ** 0.75, slopes, 0)
+
+
 def shortest_flight(order: int, h: Array, recent_jumps: Array, rtol: Array | None) -> Array:
     """The flight time δ at which a shrinking sequence of bounces is cut short.
 

@@ -4,6 +4,7 @@ The kernel traces the solver again for each derivative asked of it, after the ca
 have gone. So each callback becomes a jaxpr, and the tracers it read become explicit leaves.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from jaxtyping import Array
 
 from .._jax.arrays import is_traced
 from .._jax.internals import checked_indices, equations, eval_jaxpr, jaxprs_in_params
+from .switches.graph import Graph, may_switch
 from .zeros import always_zero
 
 # The operations that may lack a derivative in one mode of autodiff, or in both.
@@ -29,14 +31,22 @@ class Traced(eqx.Module):
     size: int = eqx.field(static=True)  # Its operations, as a measure of the code it compiles to.
     primitives: frozenset[str] = eqx.field(static=True)
     zeros: tuple[bool, ...] = eqx.field(static=True)  # The entries that are always zero.
+    graph: Callable[..., Graph] = eqx.field(static=True)  # Given what each argument varies with.
+    switches: bool = eqx.field(static=True)  # It has an operation that can be a switch.
     tracers: tuple[Array, ...]
 
     def __init__(self, function: Callable[..., Array], *examples: Any) -> None:
         closed, self.result = jax.make_jaxpr(function, return_shape=True)(*examples)
         jaxpr = closed.jaxpr
         known = [None if is_traced(c) else c for c in closed.consts]
+        self.primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))
+        self.graph, self.switches = functools.partial(Graph, jaxpr, known), may_switch(jaxpr)
+        roots = self.primitives & {"sqrt", "pow"}
 
         def evaluate(tracers: tuple[Array, ...], *args: Array) -> Array:
+            if roots:
+                graph = Graph(jaxpr, known, ())
+                return graph.evaluate([*tracers, *args])[graph.output]
             supply = iter(tracers)
             constants = [next(supply) if value is None else value for value in known]
             return eval_jaxpr(jaxpr, constants, *args)[0]
@@ -44,7 +54,6 @@ class Traced(eqx.Module):
         # Under `jit`, JAX reuses each derivative of the callback wherever the solver needs it.
         self.evaluate, self.examples = jax.jit(evaluate), examples
         self.size = _operations(jaxpr)
-        self.primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))
         self.zeros = tuple(always_zero(jaxpr, known).ravel().tolist())
         self.tracers = tuple(c for c in closed.consts if is_traced(c))
 

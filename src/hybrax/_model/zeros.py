@@ -36,18 +36,29 @@ def _scatter(x: Any, indices: Any, updates: Any, *, add: bool = False, **_: Any)
     return x
 
 
-_RULES: dict[str, Callable[..., Any]] = {
-    "add": lambda a, b, **_: a + b,
+def _slice(x: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim)]
+
+
+# The operations that only move entries, in NumPy.
+MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+        dimensions or range(x.ndim)
+    ).reshape(new_sizes),
+    "slice": _slice,
+    "squeeze": lambda x, dimensions: np.squeeze(x, dimensions),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+}
+_RULES: dict[str, Callable[..., Any]] = MOVES | {
+    "add": lambda a, b, **_: a + b,
     "convert_element_type": lambda x, **_: np.where(x == np.round(x), x, np.nan),
     "mul": lambda a, b, **_: np.where((a == 0) | (b == 0), 0, np.nan),
     "neg": np.negative,
-    "reshape": lambda x, new_sizes, dimensions, **_: None if dimensions else x.reshape(new_sizes),
     "scatter": _scatter,
     "scatter-add": lambda *args, **_: _scatter(*args, add=True),
-    "squeeze": lambda x, dimensions: np.squeeze(x, dimensions),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
 }
 
 

@@ -1,7 +1,6 @@
 """The default schedule of ε, from the problem's own lengths."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax.arrays import epsilon
-from .._model.controls import PiecewiseConstant
-from .._model.systems import SwitchedSystem
+from .._model.binding import bind
+from .._model.model import Model
+from .._model.switches.lifted import crossed
 from .._simulate.solution import Solution
 from .problem import ControlProblem, Scalar
 
@@ -27,7 +27,9 @@ def first_width(problem: ControlProblem, probe: Solution) -> Scalar:
     two sides would part during the run.
     """
     run = problem.run(problem.variables.guess)
-    lengths_at = functools.partial(_lengths, problem.system, run["params"], run["control"])
+    lengths_at = functools.partial(
+        _lengths, bind(problem.system, run["x0"], run["params"], run["control"])
+    )
     distances, speeds = jax.vmap(lengths_at)(probe.ts, probe.xs)
     distance, speed = (jnp.max(jnp.where(jnp.isfinite(v), v, 0), 0) for v in (distances, speeds))
     travel = speed * (run["t1"] - run["t0"])
@@ -36,27 +38,23 @@ def first_width(problem: ControlProblem, probe: Solution) -> Scalar:
     return FIRST_WIDTH * jnp.where(jnp.isfinite(least), least, 1)
 
 
-def _lengths(system: Any, p: Any, control: Any, t: Scalar, x: Array) -> tuple[Array, Array]:
+def _lengths(model: Model, t: Scalar, x: Array) -> tuple[Array, Array]:
     """The distance to each guard, and the largest speed across it that any field has."""
-
-    def vector(value: Any) -> Array:
-        return jnp.asarray(value).astype(x.dtype).ravel()
+    piece, flips = jnp.int32(0), 1 - 2 * jnp.eye(max(model.signs, 1), model.signs, dtype=x.dtype)
+    signs = jnp.concatenate([flips, -flips])
+    rows = [jax.vmap(lambda s, field=field: field(t, x, piece, s))(signs) for field in model.fields]
+    jumps = [(lifted, lifted.jumps(t, x, piece, signs[0])) for lifted in model.lifted if lifted]
+    for lifted, sides in jumps:
+        cross = functools.partial(crossed, sides, facts=lifted.switching.facts)
+        far = jax.vmap(lambda i, cross=cross: cross(i))(jnp.arange(len(sides), dtype=jnp.int32))
+        rows.append(jax.vmap(lifted, (0, None, None, None, None))(far, t, x, piece, signs[0]))
 
     def guards(t: Scalar, x: Array) -> Array:
-        if isinstance(system, SwitchedSystem):
-            return vector(system.surfaces(t, x, p))
-        return jnp.concatenate([vector(edge.guard(t, x, p)) for edge in system.edges])
+        declared = [model.surfaces.values] if model.surfaces else [e.guards for e in model.edges]
+        found = [lifted.guards(sides, t, x, piece, signs[0]) for lifted, sides in jumps]
+        return jnp.concatenate([*(guard(t, x).ravel() for guard in declared), *found])
 
-    if isinstance(control, PiecewiseConstant):
-        u: Any = control.values[0]
-    else:
-        u = None if control is None else control(t, x)
-    if isinstance(system, SwitchedSystem):
-        flips = 1 - 2 * jnp.eye(len(guards(t, x)), dtype=x.dtype)
-        signs = jnp.concatenate([flips, -flips])
-        fields = jax.vmap(lambda s: vector(system.field(t, x, u, p, s)))(signs)
-    else:
-        fields = jnp.stack([vector(field(t, x, u, p)) for field in system.fields])
+    fields = jnp.concatenate(rows)
     in_time, in_state = jax.jacfwd(guards, (0, 1))(t, x)
     slope = jnp.linalg.norm(in_state, axis=1)
     slope = jnp.where(slope > 0, slope, jnp.abs(in_time))  # For a clock, ε is a time.

@@ -11,7 +11,6 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._model.outcomes import VALUE_DOUBTS
-from .._model.systems import SwitchedSystem
 from .._relaxed.relax import Relaxed
 from .._simulate.arguments import System, count, positive, unrelaxed
 from .._simulate.interpolation import map_rows
@@ -148,7 +147,8 @@ def optimize(
     elif relaxed is not None:
         eps = relaxed.eps
     options = {} if relaxed is None else {"phi": relaxed.phi, "literal": relaxed.literal}
-    relaxes = execution != "limit" and (isinstance(system, SwitchedSystem) or bool(system.edges))
+    found = jax.eval_shape(lambda: problem.solution(guess))
+    relaxes = execution != "limit" and bool(found.edge_names or found.switches._jumps)
     minimizer = Minimizer(
         problem=problem,
         method=_method(optimizer, problem),

@@ -10,7 +10,7 @@ from jax import lax
 from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._model.linalg import divide
-from .._model.systems import Edge, HybridSystem, SwitchedSystem
+from .._model.systems import Edge, HybridSystem, SwitchedSystem, described
 from .._relaxed.relax import Relaxed
 from .._simulate import arguments
 from .._simulate.arguments import System, positive, unrelaxed
@@ -44,6 +44,7 @@ def prepare(
     **options: Any,
 ) -> Setup:
     """The start of a search. The `options` are those that go to `simulate` as they are."""
+    system = described(system)
     base, xs = unrelaxed(system), _states(x0)
     dtype, given = xs.dtype, len(xs)
     count = arguments.count("segments", segments, 1) or given

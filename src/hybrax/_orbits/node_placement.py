@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._simulate.interpolation import logs_of
 from .arrays import Arr, finite, library, take
 from .segment import Shot
 from .shooting import Nodes
@@ -55,9 +56,13 @@ def clearances(nodes: Nodes, shots: Shot, unknown_past: bool = False) -> Arr:
 
     # The edges of a strip are not in the log.
     flips = on_guard[:, 1:] != on_guard[:, :-1]
-    logged = genuine(shots, solution.events)
     marks = [
-        xp.where(logged, finite(starts + _offsets(nodes, shots, solution.events.ts)) % 1, np.inf),
+        *(
+            xp.where(
+                genuine(shots, log), finite(starts + _offsets(nodes, shots, log.ts)) % 1, np.inf
+            )
+            for log in logs_of(solution).values()
+        ),
         xp.where(flips, (starts + offsets[:, 1:]) % 1, np.inf),
         starts % 1 + (0 if unknown_past else np.inf),
     ]

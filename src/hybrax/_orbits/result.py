@@ -193,6 +193,8 @@ def _joined(shots: Shot, start: Arr, steps: int) -> Solution:
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
     def joined_log(log: Any) -> Any:
+        if not log.ts.shape[1]:
+            return take(log, 0)
         kept, size = genuine(shots, log) & reached[:, None], log.ts.shape[1]
         index, used = gathered(kept, size)
 

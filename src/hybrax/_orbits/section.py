@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jax.arrays import epsilon
+from .._simulate.interpolation import logs_of
 from .arrays import Arr, finite, library, take
 from .node_placement import genuine
 from .segment import Shot
@@ -109,9 +110,8 @@ def _crossing(problem: Shooting, guess: Guess, levels: Arr, shots: Shot, scale: 
     """The nearest point at which a fast state has its guessed value, or else the nearest row."""
     xp, solution, segments = library(shots), shots.solution, shots.segment
     start, change = solution.xs[:, :-1], xp.diff(solution.xs, axis=1)
-    passed = xp.stack(
-        [xp.searchsorted(solution.events.ts[k], solution.ts[k]) for k in range(len(segments.t))]
-    )
+    times = xp.sort(xp.concatenate([log.ts for log in logs_of(solution).values()], 1), axis=1)
+    passed = xp.stack([xp.searchsorted(times[k], solution.ts[k]) for k in range(len(segments.t))])
     smooth = (xp.diff(passed, axis=1) == 0) & (xp.diff(solution.ts, axis=1) > 0)
     if problem.relaxed:
         smooth &= ~solution.on_guard[:, :-1] & ~solution.on_guard[:, 1:]

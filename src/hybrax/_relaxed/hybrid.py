@@ -87,7 +87,7 @@ class HybridScheme(Scheme):
 
     def moved(self, state: HybridState, x: Vector) -> HybridState:
         kept = state.strips.status >= ENTERING
-        fresh = self.start(state.t, x, Mode(state.mode, jnp.zeros(0, jnp.int32))).strips
+        fresh = self.start(state.t, x, Mode(state.mode, *jnp.zeros((2, 0), jnp.int32))).strips
         status = jumps.examine(self.charts, state.mode, state.t, x, kept, self.eps)
         return replace(state, x=x, strips=replace(fresh, status=status))
 

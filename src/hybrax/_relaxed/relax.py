@@ -17,7 +17,7 @@ from .._model.binding import bind
 from .._model.execution import Execution
 from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.shapes import real_array
-from .._model.systems import HybridSystem, SwitchedSystem
+from .._model.systems import HybridSystem, SwitchedSystem, described
 from .._solvers.integrator import Integrator
 from .._solvers.tableaus import Euler
 from .charts import Charts
@@ -29,6 +29,7 @@ from .jumps import examine
 from .scheme import Scheme
 from .state import ENTERING, HybridState
 from .switched import SwitchedScheme, slopes_of
+from .switches import blended
 from .transition import Transition, require_transition, sine
 
 
@@ -59,6 +60,7 @@ class Relaxed(eqx.Module):
 
     def _execution(self, model: Model, integrator: Integrator, h: Array, x: Vector) -> Execution:
         phi, eps = Transition(self.phi, x.dtype), jnp.asarray(self.eps).astype(x.dtype)
+        model = blended(model, phi, eps)
         if surfaces := model.surfaces:
             flat = is_affine(surfaces.values, x, in_time=True)
             slopes = slopes_of(surfaces, jnp.zeros_like(h), jnp.zeros_like(x)) if flat else None
@@ -67,7 +69,7 @@ class Relaxed(eqx.Module):
 
 
 def relax(
-    system: HybridSystem | SwitchedSystem,
+    system: HybridSystem | SwitchedSystem | Callable[..., Any],
     eps: ArrayLike,
     *,
     phi: Callable[..., Any] = sine,
@@ -77,7 +79,8 @@ def relax(
     """Gives each guard of `system` a strip, across which one field blends into the next.
 
     Args:
-        system: A `HybridSystem` or a `SwitchedSystem`.
+        system: A `HybridSystem`, a `SwitchedSystem` or a field. Each jump in a field's code gets a
+            strip too.
         eps: The width of a strip, as the distance g / |∇g| in the state, or as a time for a guard
             that depends on time alone. It may be traced.
         phi: The transition function, which rises from phi(0) = 0 to phi(1) = 1. The default is
@@ -87,10 +90,12 @@ def relax(
             which keeps the auxiliary state from winding up.
         warn: Whether to warn when a run with too few steps in a strip is differentiated.
     """
+    system = described(system)
     if not isinstance(system, HybridSystem | SwitchedSystem):
         hint = " Relax its .system instead." if isinstance(system, Relaxed) else ""
         raise TypeError(
-            f"relax takes a HybridSystem or a SwitchedSystem, not a {type(system).__name__}.{hint}"
+            "relax takes a HybridSystem or a SwitchedSystem, or a field, "
+            f"not a {type(system).__name__}.{hint}"
         )
     require_transition(phi)
     return Relaxed(system, _width(eps), phi, bool(literal), bool(warn))
@@ -113,7 +118,9 @@ def _blended_field(relaxed: Relaxed, t: Time, x: Vector, u: Any, p: Any, mode: I
     model = bind(relaxed.system, x, p, None if u is None else lambda t, x: u)
     scheme, piece = relaxed._execution(model, Euler(), jnp.ones_like(t), x), jnp.int32(0)
     assert isinstance(scheme, Scheme)
-    state = scheme.start(t, x, Mode(mode, jnp.ones(model.signs, jnp.int32)))
+    state = scheme.start(
+        t, x, Mode(mode, jnp.ones(model.signs, jnp.int32), jnp.zeros(0, jnp.int32))
+    )
     if not isinstance(scheme, HybridScheme):
         return scheme.flow(state, piece)(t, scheme.pack(state))[: len(x)]
 
@@ -128,5 +135,5 @@ def _blended_field(relaxed: Relaxed, t: Time, x: Vector, u: Any, p: Any, mode: I
     everywhere = jnp.full_like(t, jnp.inf)
     status = examine(scheme.charts, mode, t, x, state.strips.lossy, everywhere)
     state = replace(state, strips=replace(state.strips, status=status))
-    state = lax.fori_loop(0, model.slots, activate, state)
+    state = lax.fori_loop(0, scheme.model.slots, activate, state)
     return scheme.flow(state, piece)(t, scheme.pack(state))[: len(x)]

@@ -1,5 +1,6 @@
 """Evaluates a model at the events of a run, in the discrete states that its log records."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from .._model.controls import Piecewise
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import EventKind, Result
 from .._model.systems import HybridSystem, SwitchedSystem
+from .._model.tolerances import or_zero
+from .._simulate.interpolation import merged_log
 from .._solvers.tableaus import RK4
 
 
@@ -58,7 +61,10 @@ class OnGuards(NamedTuple):
 
 
 class Event(NamedTuple):
-    """An entry of the log, with the discrete states on its two sides."""
+    """An entry of the log, with the discrete states on its two sides.
+
+    Switch i has the number −1 − i.
+    """
 
     number: int
     t: Float[np.ndarray, ""]
@@ -121,7 +127,7 @@ def _free(run: Run, active_set: ActiveSet, slot: Index, t: Time, x: Vector) -> F
     return Free(
         f=jet.f,
         guards=Linear(jet.g, jet.g_t, jet.g_x),
-        pushes=jnp.where(jnp.isfinite(pushes), pushes, 0),
+        pushes=or_zero(pushes),
         enabled=events.model.enabled(mode, t, x) > 0,
         seams=_linear(seams, t, x),
         reset=_linear(lambda t, x: events.model.reset(mode, slot, t, x), t, x),
@@ -144,23 +150,41 @@ def _on_guards(run: Run, active_set: ActiveSet, t: Time, x: Vector) -> OnGuards:
 
 
 def replay(run: Run, solution: Any) -> Iterator[Event]:
-    """The logged events of a solution whose leaves are NumPy arrays."""
-    log = solution.events
-    model = eqx.filter_eval_shape(
-        bind, run.system, jnp.asarray(log.before[0]), run.params, run.control
+    """The logged events and switches of a solution whose leaves are NumPy arrays."""
+    log, switches = merged_log(solution)[0], solution.switches
+    x = jnp.asarray(log.before[0])
+    model = eqx.filter_eval_shape(bind, run.system, x, run.params, run.control)
+    numbers, declared = (
+        model.slot_table(np.arange(len(model.owners)), -1),
+        model.slots + model.signs,
     )
-    numbers = model.slot_table(np.arange(len(model.owners)), -1)
-    codes = 1 + 2 * model.signs + model.slots
+    codes = 1 + model.signs + declared + 2 * model.switches
 
     def active_set(row: np.ndarray) -> ActiveSet:
         # A relaxed run logs no statuses, and a guard on trial is not yet active.
-        logged: Any = ActiveSet.unpacked(np.pad(row, (0, codes - len(row))), model.signs)
+        logged: Any = ActiveSet.unpacked(
+            np.pad(row, (0, codes - len(row))), model.signs, model.switches
+        )
         return logged._replace(status=np.where(logged.status == ACTIVE, logged.status, FREE))
 
-    for number in np.flatnonzero(log.kinds >= 0).tolist():
-        old, new = map(active_set, log._discrete[number])
-        edge = log.edges[number]
-        slot = edge if model.signs else np.argmax(numbers[old.mode.number] == edge)
-        ends = solution.result == Result.TERMINATED and number == log.count - 1
-        kind, states = EventKind(log.kinds[number]), (log.before[number], log.after[number])
-        yield Event(number, log.ts[number], kind, slot, ends, *states, old, new)
+    counter = itertools.count()
+    for row in np.flatnonzero(log.kinds >= 0).tolist():
+        old, new = map(active_set, log._discrete[row])
+        guard = int(log._guards[row])
+        if guard < 0:
+            number, slot = guard, declared + switches._numbers[-1 - guard]
+        else:
+            number = next(counter)
+            slot = guard if model.signs else np.argmax(numbers[old.mode.number] == guard)
+            # A reset leaves the sides to be read again.
+            sides: Any = np.where(
+                new.status[declared:] == ACTIVE, new.mode.sides, 0 * new.mode.sides
+            )
+            new = (
+                new._replace(mode=new.mode._replace(sides=sides))
+                if np.any(log.before[row] != log.after[row])
+                else new
+            )
+        ends = solution.result == Result.TERMINATED and number == solution.events.count - 1
+        kind, states = EventKind(log.kinds[row]), (log.before[row], log.after[row])
+        yield Event(number, log.ts[row], kind, slot, ends, *states, old, new)

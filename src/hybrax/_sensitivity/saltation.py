@@ -16,7 +16,7 @@ from .._model.outcomes import EventKind
 from .._model.tolerances import loose, rounding
 from .._relaxed.relax import Relaxed
 from .._simulate.arguments import unrelaxed
-from .._simulate.interpolation import on_host
+from .._simulate.interpolation import merged_log, on_host
 from .._simulate.solution import Solution
 from .replay import Event, Linear, Run, replay
 from .strips import on_its_guard
@@ -31,6 +31,7 @@ def saltation(
     *,
     params: Any = None,
     control: Any = None,
+    switches: bool = False,
 ) -> np.ndarray:
     """The saltation matrix Ξ of a logged event, so that δx⁺ = Ξ δx⁻.
 
@@ -48,6 +49,7 @@ def saltation(
         event: The event's number in the log. None gives all, in an array of shape (events, n, n).
         params: Those of the run.
         control: That of the run.
+        switches: Whether `event` is an entry of `solution.switches`, and not of `solution.events`.
     """
     solution = on_host(solution, unrelaxed(system), "saltation")
     if np.isfinite(solution.stats.resolving_h).any() and not isinstance(system, Relaxed):
@@ -57,7 +59,10 @@ def saltation(
             f"This is a batch of shape {solution.result.shape}. Pass one member at a time: "
             "jax.tree.map(lambda leaf: leaf[i], solution)."
         )
-    log, n = solution.events, solution.xs.shape[1]
+    if switches and isinstance(system, Relaxed):
+        raise ValueError("Only a limit run determines the saltation matrices of its switches.")
+    log: Any = solution.switches if switches else solution.events
+    n, merged = solution.xs.shape[1], merged_log(solution)[0]
     count = int(log.count)
     if event is not None and not -count <= operator.index(event) < count:
         raise IndexError(f"There is no event {event}: the run has {count}.")
@@ -73,24 +78,25 @@ def saltation(
         raise ValueError(f"The run failed at event {wanted[-1]}. {solution.message}")
 
     # A solution holds neither t0 nor h, but the saved rows tell enough of them.
-    earliest = min(float(solution.ts.min()), float(log.ts[0]))
+    earliest = min(float(solution.ts.min()), float(merged.ts[0]))
     end, steps = float(solution.stats.t), max(int(solution.stats.steps), 1)
     h, longest = ((end - t0) / steps or 1.0 for t0 in (earliest, min(earliest, 0.0)))
     first_row = solution.xs[solution.ts.argmin()]
-    near = np.abs(first_row - log.before[0]).max() <= loose(first_row) * np.abs(first_row).max()
-    start = earliest if near and solution.ts.min() == log.ts[0] else None
+    near = np.abs(first_row - merged.before[0]).max() <= loose(first_row) * np.abs(first_row).max()
+    start = earliest if near and solution.ts.min() == merged.ts[0] else None
     run = Run(unrelaxed(system), params, control, np.asarray(h, solution.xs.dtype))
     matrices: dict[int, Matrix] = {}
+    numbers = [-1 - i if switches else i for i in wanted]
     for t, events in itertools.groupby(replay(run, solution), lambda event: event.t):
-        if t >= log.ts[wanted[0]]:
-            instant = list(events)
+        instant = [e for e in events if e.number >= 0 or not isinstance(system, Relaxed)]
+        if any((e.number < 0) == switches for e in instant) and t >= log.ts[wanted[0]]:
             if isinstance(system, Relaxed):
                 instant = on_its_guard(run, instant, float(system.eps), longest, t == start)
             for transition in _transitions(run, instant):
                 matrices |= _matrices(run, transition, t == start)
-        if wanted[-1] in matrices:
+        if numbers[-1] in matrices:
             break
-    stacked = np.stack([matrices[number] for number in wanted]).astype(solution.xs.dtype)
+    stacked = np.stack([matrices[number] for number in numbers]).astype(solution.xs.dtype)
     return stacked if event is None else stacked[0]
 
 
@@ -144,7 +150,10 @@ def _matrices(run: Run, transition: Sequence[Event], at_start: bool) -> dict[int
                 matrices[event.number] = projection.in_x
 
     f = 0 * last.after if last.ends else run.velocity(last.new, last.t, last.after)
-    leader = min(transition, key=lambda e: (e.kind != EventKind.JUMP, e.kind == EventKind.RELEASE))
+    leader = min(
+        transition,
+        key=lambda e: (e.kind != EventKind.JUMP, e.kind == EventKind.RELEASE, e.number < 0),
+    )
     matrices[leader.number] = shift.x - np.outer(f, shift.t)
     return matrices
 

@@ -5,7 +5,7 @@ becomes the result code INVALID_INPUT.
 """
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from .._jax.arrays import is_traced
 from .._jax.memory import memory_limit
 from .._model.outcomes import REQUIREMENTS
-from .._model.systems import HybridSystem, SwitchedSystem
+from .._model.systems import HybridSystem, SwitchedSystem, described
 from .._relaxed.relax import Relaxed
 from .._solvers.integrator import Integrator
 from .._solvers.step_control import Tolerances
@@ -28,15 +28,16 @@ FIXED_STEP = (
     "A relaxed system keeps the paper's fixed step. Give the step h, or the number of steps, and "
     "no tolerance."
 )
-System = HybridSystem | SwitchedSystem | Relaxed
+System = HybridSystem | SwitchedSystem | Relaxed | Callable[..., Any]
 
 
 def unrelaxed(system: Any) -> HybridSystem | SwitchedSystem:
     """`system`, or the one that it is the relaxation of."""
-    if not isinstance(system, System):
+    system = described(system)
+    if not isinstance(system, HybridSystem | SwitchedSystem | Relaxed):
         hint = " Pass its .system." if hasattr(system, "system") else ""
         raise TypeError(
-            "system must be a HybridSystem, a SwitchedSystem or the result of relax, not "
+            "system must be a HybridSystem, a SwitchedSystem, a field or the result of relax, not "
             f"{type(system).__name__}.{hint}"
         )
     return system.system if isinstance(system, Relaxed) else system

@@ -26,6 +26,7 @@ class Carry(eqx.Module):
     steps: Index  # Grid points reached.
     piece: Index  # Control breakpoints passed.
     events: Index
+    switches: Index
     iterations: Index  # Those that reached no grid point or breakpoint.
     rows: Index  # Rows saved.
     # For saving at given times: the state and piece before the last advance, from which the
@@ -44,6 +45,7 @@ class Summary(eqx.Module):
     second_edge: Index
     steps: Index
     events: Index
+    switches: Index
     rows: Index
     stats: dict[str, Any]
 
@@ -53,7 +55,8 @@ class Driver(Loop):
 
     It saves `rows` rows: at `times` if they are given, and else at the grid points. It takes at
     most `max_steps` steps, `max_events` events and `max_iterations` iterations between grid points.
-    `invalid` numbers the argument that has a bad value, or is −1.
+    `invalid` numbers the argument that has a bad value, or is −1. Guards from number `declared`
+    on are switches in the code. They have a log of their own, with the count of earlier events.
     """
 
     execution: Execution
@@ -68,6 +71,8 @@ class Driver(Loop):
     invalid: Index
     rows: int = eqx.field(static=True)
     log_size: int = eqx.field(static=True)
+    switch_log_size: int = eqx.field(static=True)
+    declared: int = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
 
     def start(self) -> Carry:
@@ -77,9 +82,9 @@ class Driver(Loop):
         # A breakpoint at the start is still ahead, so that it has its derivative.
         piece = jnp.sum(self.breakpoints < t0 - self.grid.rounding(t0), dtype=jnp.int32)
         if self.times is None:
-            return Carry(state, zero, piece, zero, zero, zero, None, None, None)
+            return Carry(state, zero, piece, zero, zero, zero, zero, None, None, None)
         horizon = lax.stop_gradient(t0) + self.grid.rounding(t0) + jnp.finfo(t0.dtype).tiny
-        return Carry(state, zero, piece, zero, zero, zero, state, piece, horizon)
+        return Carry(state, zero, piece, zero, zero, zero, zero, state, piece, horizon)
 
     def buffers(self) -> tuple[PyTree, ...]:
         def repeat(row: PyTree, count: int) -> PyTree:
@@ -87,7 +92,8 @@ class Driver(Loop):
 
         point = jax.eval_shape(lambda: self.execution.point(self.start().state))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
-        return repeat(blank, self.rows), repeat(self._no_entry(), self.log_size)
+        switches = repeat((self._no_entry(), jnp.int32(-1)), self.switch_log_size)
+        return repeat(blank, self.rows), repeat(self._no_entry(), self.log_size), switches
 
     def running(self, carry: Carry) -> Bool[Array, ""]:
         return self._moving(carry) | self._save_is_due(carry)
@@ -95,19 +101,19 @@ class Driver(Loop):
     def step(self, carry: Carry, order: int) -> tuple[Carry, tuple[Write, ...]]:
         if self.rows == 0:
             carry, logged = self._advance(carry, order)
-            return carry, (self._save(carry, jnp.array(False))[1], logged)
+            return carry, (self._save(carry, jnp.array(False))[1], *logged)
         if self.times is None:
             # A grid point is saved as the run leaves it; the end of the run fills the other rows.
             carry, saved = self._save(carry, carry.rows == carry.steps)
             carry, logged = self._advance(carry, order)
-            return carry, (saved, logged)
+            return carry, (saved, *logged)
 
         def sample() -> tuple[Carry, tuple[Write, ...]]:
             assert carry.previous_piece is not None
             t = self._next_save(carry)
             point = self.execution.sample(carry.previous, t, carry.previous_piece, order)
             after, saved = self._save(carry, jnp.array(True), point)
-            return after, (saved, Write(jnp.array(False), carry.events, self._no_entry()))
+            return after, (saved, *self._logged(carry, self._no_entry()))
 
         def advance() -> tuple[Carry, tuple[Write, ...]]:
             after, logged = self._advance(carry, order)
@@ -121,17 +127,17 @@ class Driver(Loop):
                 previous_piece=carry.piece,
                 horizon=lax.stop_gradient(horizon),
             )
-            return after, (self._save(carry, jnp.array(False))[1], logged)
+            return after, (self._save(carry, jnp.array(False))[1], *logged)
 
         return lax.cond(self._save_is_due(carry), sample, advance)
 
     def fast_forward(
         self, carry: Carry, buffers: tuple[PyTree, ...], order: int
     ) -> tuple[Carry, tuple[PyTree, ...]]:
-        points, log = buffers
+        points, *logs = buffers
         for path in self.execution.fast_paths(order):
             carry, points = self._repeat(path, carry, points)
-        return carry, (points, log)
+        return carry, (points, *logs)
 
     def _repeat(self, path: FastPath, carry: Carry, points: Point) -> tuple[Carry, Point]:
         grid = self.grid
@@ -182,6 +188,7 @@ class Driver(Loop):
             state.second_edge,
             carry.steps,
             carry.events,
+            carry.switches,
             carry.rows,
             self.execution.stats(state),
         )
@@ -209,7 +216,7 @@ class Driver(Loop):
         write = Write(active, carry.rows, point or self.execution.point(carry.state))
         return dataclasses.replace(carry, rows=carry.rows + active.astype(jnp.int32)), write
 
-    def _advance(self, carry: Carry, order: int) -> tuple[Carry, Write]:
+    def _advance(self, carry: Carry, order: int) -> tuple[Carry, tuple[Write, Write]]:
         # A breakpoint that falls on a grid point is still a stop of its own, with a step of zero
         # length after it, because the two times may have different derivatives.
         grid_point, next_break = self.grid.time(carry.steps + 1), self._next_break(carry)
@@ -221,20 +228,29 @@ class Driver(Loop):
             carry.state, target, carry.piece, order, early
         )
 
-        happened = entry.kind >= 0
+        switched = (entry.kind >= 0) & (entry.guard >= self.declared)
+        happened = (entry.kind >= 0) & ~switched
         over_budget = happened & (carry.events >= self.max_events)
         state = fail(state, over_budget, Result.MAX_EVENTS, entry.guard)
         stalled = (carry.iterations >= self.max_iterations) & (state.result == Result.SUCCESS)
         state = fail(state, stalled, Result.MAX_EVENTS, entry.guard)
-        write = Write(happened & (carry.events < self.log_size), carry.events, entry)
         return dataclasses.replace(
             carry,
             state=state,
             steps=carry.steps + (arrived & ~to_break).astype(jnp.int32),
             piece=carry.piece + (arrived & to_break).astype(jnp.int32),
             events=carry.events + happened.astype(jnp.int32),
+            switches=carry.switches + switched.astype(jnp.int32),
             iterations=carry.iterations + (~arrived).astype(jnp.int32),
-        ), write
+        ), self._logged(carry, entry)
+
+    def _logged(self, carry: Carry, entry: Entry) -> tuple[Write, Write]:
+        happened, switch = entry.kind >= 0, entry.guard >= self.declared
+        fits, switch_fits = carry.events < self.log_size, carry.switches < self.switch_log_size
+        return (
+            Write(happened & ~switch & fits, carry.events, entry),
+            Write(happened & switch & switch_fits, carry.switches, (entry, carry.events)),
+        )
 
 
 def _entry_or_inf(times: Array, index: Index) -> Time:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from .._jax.arrays import is_traced
 from .._model.outcomes import EventKind, Result
 from .._model.systems import Edge, HybridSystem, SwitchedSystem
-from .solution import Solution
+from .solution import Events, Solution
 
 # Interpolation is of degree five, so that it hides no error of a method of order four or five.
 STENCIL = 6
@@ -157,16 +157,41 @@ def scalar_guard(edge: Edge, params: Any) -> Callable[[Any, Any], jax.Array]:
     return lambda t, x: jnp.asarray(edge.guard(t, x, params)).astype(x.dtype).reshape(())
 
 
+def merged_log(solution: Any) -> tuple[Any, float]:
+    """The events and switches of one run in order, and the time at which a log filled.
+
+    A switch has the edge numbered `len(edge_names) + mode`, and `_guards` of −1 less its place.
+    """
+    log, switches = solution.events, solution.switches
+    logs = [own for own in (log, switches) if own is not None and own.count > len(own.ts)]
+    full_at = min((np.max(own.ts, initial=-np.inf) for own in logs), default=np.inf)
+    if switches is None or not switches.count:
+        return log, full_at
+    edges, places = (
+        len(solution.edge_names) + switches._discrete[:, 0, 0],
+        np.arange(len(switches.ts)),
+    )
+    columns: Any = switches.xs, switches.xs, switches._discrete, -1 - places
+    others = Events(log.count, switches.ts, switches.kinds, edges, *columns)
+    both = jax.tree.map(
+        lambda *parts: np.concatenate(parts),
+        *(dataclasses.replace(own, count=None) for own in (log, others)),
+    )
+    order = np.lexsort((np.append(np.arange(len(log.ts)), switches._events - 0.5), both.ts))
+    return jax.tree.map(lambda column: column[order], both), full_at
+
+
 def trajectory_of(solution: Any, ends: np.ndarray | None, partial: bool = False) -> Trajectory:
-    """Merges the rows and events of one run, whose leaves are NumPy arrays.
+    """Merges the rows, events and switches of one run, whose leaves are NumPy arrays.
 
     Without the `ends` of the edges, all modes count as one. The instant at which the log filled may
     lack events, and is kept only if it may be `partial`.
     """
-    log, modes = solution.events, solution.modes
+    (log, full_at), modes, count = merged_log(solution), solution.modes, len(solution.mode_names)
     if ends is None:
-        ends, modes = np.zeros((len(solution.edge_names), 2), int), 0 * modes
-    full_at = np.max(log.ts, initial=-np.inf) if log.count > len(log.ts) else np.inf
+        ends, modes = np.zeros((len(solution.edge_names) + count, 2), int), 0 * modes
+    else:
+        ends = np.concatenate([ends, np.arange(count).repeat(2).reshape(-1, 2)])
     used = (log.kinds >= 0) & (partial | (log.ts < full_at))
     edges, jumps = log.edges[used], log.kinds[used] == EventKind.JUMP
     times, first, instant = np.unique(log.ts[used].astype(float), True, True)

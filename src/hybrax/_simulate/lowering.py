@@ -1,5 +1,6 @@
 """From a system to the execution that runs it, and the checks on values that are traced."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,22 +30,28 @@ def lowered(
     """The model of `system` for states like `x`, and its execution with steps of `h`."""
     model = bind(unrelaxed(system), x, params, control)
     if isinstance(system, Relaxed):
+        # The relaxation leaves the switches of guards as they are written.
+        edges = tuple(replace(edge, lifted=None) for edge in model.edges)
+        model = replace(
+            model, edges=edges, surfaces=model.surfaces and replace(model.surfaces, lifted=None)
+        )
         return model, system._execution(model, integrator, h, x)
     return model, limit_execution(model, integrator, h, tolerances)
 
 
 def first_mode(model: Model, mode: Array) -> Mode:
     """The discrete state for the argument `mode`: a number, or the signs of surfaces."""
+    sides = jnp.zeros(model.switches, jnp.int32)
     if model.surfaces is None:
         number = jnp.clip(mode.astype(jnp.int32), 0, len(model.fields) - 1)
-        return Mode(number, jnp.zeros(0, jnp.int32))
+        return Mode(number, jnp.zeros(0, jnp.int32), sides)
     if mode.shape not in ((), (model.signs,)):
         raise ValueError(
             f"For a SwitchedSystem, mode must hold one sign for each of the {model.signs} "
             f"surfaces, but has shape {mode.shape}."
         )
     signs = jnp.where(mode < 0, -1, 1).astype(jnp.int32)
-    return Mode(jnp.int32(0), jnp.broadcast_to(signs, (model.signs,)))
+    return Mode(jnp.int32(0), jnp.broadcast_to(signs, (model.signs,)), sides)
 
 
 def first_violation(system: System, model: Model, x0: Vector, mode: Array, **holds: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.outcomes import REQUIREMENTS, Result
+from .._model.outcomes import REQUIREMENTS, SWITCH_DOUBTS, Result
 
 _MESSAGES = {
     Result.SUCCESS: "Reached t = {t}.",
@@ -36,6 +36,9 @@ _STIFF = " The field looks stiff: use integrator=Kvaerno5()."
 
 _SHORTER = "Take a smaller h, or give rtol and let hybrax choose the steps"
 _DOUBTS = {
+    "switch": "from t = {t}, a switch is not located, so the run loses accuracy there and its "
+    "derivative may be wrong: {switches}. Write it as a comparison outside any loop, or as an "
+    "edge. If it does not matter, wrap it in assume_smooth.",
     "unstable": "the step is unstable from t = {t}, so the result cannot be trusted. "
     f"{_SHORTER}. The field looks stiff: use integrator=Kvaerno5().",
     "coarse": "the step at t = {t} is too coarse: its error is about {error} of the size of a "
@@ -56,6 +59,13 @@ def _member(tree: Any, flags: np.ndarray) -> tuple[Any, list[int]]:
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, flags.shape)[*index], tree), index
 
 
+def _switches(stats: Any) -> str:
+    """The switches that are in doubt."""
+    line, kind = divmod(-1 if stats._note is None else int(stats._note), len(SWITCH_DOUBTS))
+    noted = [f"{stats._sources[line]} {SWITCH_DOUBTS[kind]}"] if line >= 0 else []
+    return "; ".join([*stats._unhandled, *noted])
+
+
 def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, stats: Any) -> str:
     """The message for one run, or for the first failure in a batch."""
     if result.ndim > 0:
@@ -69,12 +79,15 @@ def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, 
     if result == Result.INVALID_INPUT:
         return f"Invalid input: {list(REQUIREMENTS.values())[int(stats.edge)]}."
     edges = dict.fromkeys(map(int, (stats.edge, stats._other_edge)))
-    names = [repr(edge_names[e]) for e in edges if e >= 0]
+    names = [repr(edge_names[e]) for e in edges if 0 <= e < len(edge_names)]
     edge = ("edges " if len(names) > 1 else "edge ") + " and ".join(names)
     text = (_MESSAGES | _CHOSEN if stats._chosen else _MESSAGES)[Result(int(result))]
     if stats._chosen:
         text = re.sub(r", or take a smaller h[^.]*", "", text)
-    return (text + _STIFF * bool(stats.stiff and result > Result.TERMINATED)).format(
+    if result > Result.TERMINATED:
+        text += " Note that {switches}." if _switches(stats) else _STIFF * bool(stats.stiff)
+    return text.format(
+        switches=_switches(stats),
         t=f"{float(stats.t):.10g}",
         mode=repr(mode_names[int(stats._mode)]),
         edge=edge,
@@ -87,7 +100,9 @@ def describe_doubt(kinds: Sequence[str], flags: np.ndarray, stats: Any) -> str:
     stats, index = _member(stats, flags)
     kind = next(kind for kind in kinds if np.isfinite(stats.doubts[kind]))
     text = _DOUBTS[kind].format(
-        t=f"{float(stats.doubts[kind]):.6g}", error=f"{float(stats.error):.0%}"
+        t=f"{float(stats.doubts[kind]):.6g}",
+        error=f"{float(stats.error):.0%}",
+        switches=_switches(stats),
     )
     if flags.ndim:
         return f"{flags.sum()} of {flags.size} runs are in doubt. In member {index}, {text}"

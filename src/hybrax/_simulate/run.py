@@ -1,28 +1,29 @@
-"""The compiled part of `simulate`: builds the driver, runs it, and assembles the solution."""
+"""The compiled part of `simulate`: builds the driver and runs it."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._jax.compiled import compiled
 from .._jax.loop import run
 from .._jax.program import Adjoint
 from .._jax.scan import scan
 from .._model.controls import Piecewise
-from .._model.execution import Entry, Point
-from .._model.model import Model
-from .._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS
+from .._model.switches.table import table
 from .._relaxed.relax import Relaxed
+from .._relaxed.scheme import Scheme
+from .._relaxed.switches import Observed
 from .._solvers.integrator import Integrator
 from .._solvers.step_control import Tolerances
 from .arguments import MOST_STEPS, System, valid
-from .driver import Driver, Summary
+from .assembly import filled, solution_of
+from .driver import Driver
 from .grid import SLIVER, Grid, steps_needed
 from .lowering import first_mode, first_violation, lowered
-from .solution import Events, Solution, Stats
+from .solution import Solution
 
 # An event takes a few iterations of the driver, and so does a crossing of a disabled guard.
 ITERATIONS_PER_EVENT = 8
@@ -68,6 +69,7 @@ class Request(NamedTuple):
     limits: Limits
     rows: int
     log_size: int
+    switch_log_size: int
     in_order: bool
     progress: bool
     adjoint: Adjoint
@@ -88,6 +90,8 @@ def solve(request: Request) -> Solution:
     model, execution = lowered(
         system, x0, request.params, control, request.integrator, h, tolerances
     )
+    if isinstance(execution, Scheme) and table(model, "jump").any():
+        execution = Observed(execution, model)
 
     breakpoints = control.breakpoints if isinstance(control, Piecewise) else jnp.zeros(0)
     times = None if request.times is None else request.times.astype(x0.dtype)
@@ -115,14 +119,16 @@ def solve(request: Request) -> Solution:
         invalid=first_violation(system, model, x0, request.mode, **holds),
         rows=request.rows,
         log_size=request.log_size,
+        switch_log_size=request.switch_log_size if model.switches else 0,
+        declared=len(model.owners) + model.signs,
         progress=request.progress,
     )
     blocks = 2 * most // BLOCK + SPARE_BLOCKS
-    summary, (points, log) = scan(driver, blocks, BLOCK) if most else run(driver, request.adjoint)
-    points = _filled(points, summary)
+    summary, (points, *logs) = scan(driver, blocks, BLOCK) if most else run(driver, request.adjoint)
+    points = filled(points, summary)
     if order is not None:
         points = jax.tree.map(lambda rows: rows[jnp.argsort(order)], points)
-    return _solution(model, summary, points, log, tolerances is not None)
+    return solution_of(model, summary, points, logs, grid.t0, tolerances is not None)
 
 
 def _grid(request: Request, dtype: Any) -> Grid:
@@ -165,63 +171,3 @@ def _requirements(
     if times is not None:
         holds["save"] = jnp.all((times >= t0 - rounding) & (times <= t1 + rounding))
     return holds
-
-
-def _filled(points: Point, summary: Summary) -> PyTree:
-    """The saved rows, with the end of the run in those that it did not reach."""
-
-    def fill(rows: Array, last: Array) -> Array:
-        if len(rows) == 0:
-            return last[None]
-        written = jnp.arange(len(rows), dtype=jnp.int32) < summary.rows
-        return jnp.where(written.reshape((-1,) + (1,) * last.ndim), rows, last[None])
-
-    return jax.tree.map(fill, points, summary.point)
-
-
-def _solution(model: Model, summary: Summary, points: Point, log: Entry, chosen: bool) -> Solution:
-    end = summary.point
-    never, no = jnp.full((), jnp.inf, end.t.dtype), jnp.array(False)
-    stats: dict[str, Any] = {
-        "steps": summary.steps,
-        "resolving_h": never,
-        "under_resolved": no,
-        "stiff": no,
-    }
-    stats |= {"rejected": jnp.int32(0), "error": jnp.zeros_like(never)} | summary.stats
-    stats["doubts"] = dict.fromkeys(VALUE_DOUBTS + DERIVATIVE_DOUBTS, never) | stats.get(
-        "doubts", {}
-    )
-    return Solution(
-        ts=points.t,
-        xs=points.x,
-        modes=points.mode,
-        on_guard=points.on_guard,
-        signs=points.signs,
-        events=Events(
-            summary.events, log.t, log.kind, log.guard, log.before, log.after, log.discrete
-        ),
-        result=summary.result,
-        stats=Stats(
-            t=end.t,
-            edge=summary.failed_edge,
-            _mode=end.mode,
-            _other_edge=summary.second_edge,
-            _chosen=chosen,
-            **stats,
-        ),
-        mode_names=model.mode_names,
-        edge_names=model.edge_names,
-        weights=None if points.weights is None else _per_guard(model, points.mode, points.weights),
-    )
-
-
-def _per_guard(model: Model, modes: Array, values: Array) -> Array:
-    """Rows with a value for each slot and surface, as rows with one for each guard and surface."""
-    if len(model.fields) == 1:
-        return values
-    sources = model.per_guard(lambda edge: edge.source).astype(np.int32)
-    slots = np.array(
-        [np.sum(sources[:guard] == source) for guard, source in enumerate(sources)], int
-    )
-    return jnp.where(modes[:, None] == sources[None], values[:, slots], 0)

@@ -60,7 +60,7 @@ def simulate(
     and passes Zeno points. The result of `relax` gets the paper's relaxed scheme.
 
     Args:
-        system: What to run.
+        system: What to run. A field `(t, x, u, p) -> dx` is a system of one mode.
         x0: The initial state. Its dtype is that of the whole run.
         t1: The final time. It may be traced if `steps` is given or the steps are chosen. It may be
             infinite if they are chosen, `save` is "final" and an edge ends the run.
@@ -90,7 +90,7 @@ def simulate(
         A `Solution`: the saved states, the log of events, and how the run ended.
 
     Example:
-        >>> decay = hx.HybridSystem({"free": lambda t, x, u, p: -p * x})
+        >>> decay = lambda t, x, u, p: -p * x
         >>> round(float(hx.simulate(decay, 1.0, t1=1.0, params=2.0).xs[-1, 0]), 4)
         0.1353
     """
@@ -160,6 +160,7 @@ def simulate(
         ),
         rows=rows,
         log_size=log_size,
+        switch_log_size=int(np.clip(rows, *LOG_SIZES)),
         in_order=in_order,
         progress=bool(progress),
         adjoint=adjoint,

@@ -32,6 +32,30 @@ class Events(eqx.Module):
     before: Float[Array, "log n"]
     after: Float[Array, "log n"]
     _discrete: Int[Array, "log 2 codes"] | None = None  # See `Entry.discrete`.
+    _guards: Int[Array, " log"] | None = None
+
+
+class Switches(eqx.Module):
+    """The log of the jumps and kinks that were found in the code, padded as `Events` is.
+
+    `xs` has the state at each, and `sites` indexes `sources`, whose entries are like "file.py:12".
+    """
+
+    count: Int[Array, ""]
+    ts: Float[Array, " log"]
+    kinds: Int[Array, " log"]
+    sites: Int[Array, " log"]
+    xs: Float[Array, "log n"]
+    _numbers: Int[Array, " log"]  # Among the switches of the mode.
+    _events: Int[Array, " log"]  # How many came before.
+    _discrete: Int[Array, "log 2 codes"]
+    sources: tuple[str, ...] = eqx.field(static=True)
+    _jumps: bool = eqx.field(static=True)  # Some field has one.
+
+    @property
+    def lines(self) -> list[str]:
+        """The line of source of each logged switch of one run. Not for use under `jit`."""
+        return [self.sources[site] for site in np.asarray(self.sites) if site >= 0]
 
 
 class Stats(eqx.Module):
@@ -58,7 +82,10 @@ class Stats(eqx.Module):
     error: Float[Array, ""] | None = None
     stiff: Bool[Array, ""] | None = None
     doubts: dict[str, Float[Array, ""]] | None = None
+    _note: Int[Array, ""] | None = None
     _chosen: bool = eqx.field(static=True, default=False)
+    _sources: tuple[str, ...] = eqx.field(static=True, default=())
+    _unhandled: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 class Solution(eqx.Module):
@@ -84,6 +111,7 @@ class Solution(eqx.Module):
     mode_names: tuple[str, ...] = eqx.field(static=True)
     edge_names: tuple[str, ...] = eqx.field(static=True)
     weights: Float[Array, "times edges"] | None = None
+    switches: Switches | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -109,6 +137,9 @@ class Solution(eqx.Module):
             f"Solution: {self.message}",
             f"  {_counted(steps, 'step')}, {len(self.ts)} saved, {_counted(events, 'event')}",
         ]
+        if self.switches is not None and self.switches.count:
+            where = ", ".join(dict.fromkeys(self.switches.lines))
+            lines[-1] += f"; switches: {int(self.switches.count)}, at {where}"
         if len(self.ts):
             state = np.array2string(
                 np.asarray(self.xs[-1]),

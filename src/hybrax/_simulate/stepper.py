@@ -18,8 +18,9 @@ from .._jax.internals import unvmap_any
 from .._jax.loop import Loop, run
 from .._jax.scan import scan
 from .._model.execution import Execution
-from .._model.model import Index, Time, Vector
+from .._model.model import Index, Mode, Time, Vector
 from .._model.outcomes import Result
+from .._model.systems import described
 from .._relaxed.relax import Relaxed
 from .._relaxed.scheme import Scheme
 from .._solvers.integrator import Integrator
@@ -99,7 +100,7 @@ def stepper(
         >>> round(float(pushed.step(pushed.init(0.0), u=jnp.ones(1)).x[0]), 4)
         0.0952
     """
-    arguments.unrelaxed(system)
+    arguments.unrelaxed(system := described(system))
     integrator = arguments.integrator_or_default(integrator, False, None)
     h = arguments.scalar("h", h)
     arguments.require(is_traced(h) or 0 < h < math.inf, "h", f"h = {h}")
@@ -188,6 +189,8 @@ def _step(stepper: Stepper, state: StepperState, u: PyTree) -> StepperState:
     x, h = (jnp.asarray(value).astype(inner.x.dtype) for value in (state.x, stepper.h))
     control = None if u is None else lambda t, x: u
     model, execution = lowered(stepper.system, x, stepper.params, control, stepper.integrator, h)
+    blank = Mode(state.mode, jnp.ones(model.signs, jnp.int32), jnp.zeros(model.switches, jnp.int32))
+    inner = execution.resumed(_fitted(inner, execution.start(inner.t, x, blank)))
     inner = select(jnp.all(x == inner.x), replace(inner, x=x), execution.moved(inner, x))
     # The time is computed from the index, so that rounding does not accumulate.
     target = state._t0 + steps.astype(x.dtype) * h
@@ -198,8 +201,25 @@ def _step(stepper: Stepper, state: StepperState, u: PyTree) -> StepperState:
         )
     else:
         inner, _ = run(_OneStep(execution, inner, target, steps, LIMIT_ITERATIONS))
-    return select(
-        state.result == Result.SUCCESS,
-        _visible(execution, inner, state._t0, steps),
-        replace(state, x=x),
-    )
+    after = _visible(execution, inner, state._t0, steps)
+    after = replace(after, _inner=_fitted(inner, state._inner))
+    return select(state.result == Result.SUCCESS, after, replace(state, x=x))
+
+
+def _fitted(state: Any, like: Any) -> Any:
+    """`like`, with all of `state` that fits it.
+
+    `init` cannot trace the fields without u, so a state has no room for their switches. Each step
+    finds their sides again.
+    """
+    leaves = dict(jax.tree.leaves_with_path(state))
+
+    def fit(path: Any, blank: Array) -> Array:
+        leaf = leaves.get(path, blank)
+        return (
+            leaf
+            if leaf.shape == blank.shape
+            else jnp.append(leaf, blank[len(leaf) :])[: len(blank)]
+        )
+
+    return jax.tree.map_with_path(fit, like)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._jax.arrays import at, put
 from .._model.linalg import divide, matvec
 from .._model.model import Index, Time, Vector
-from .._model.tolerances import loose, negligible
+from .._model.tolerances import loose, negligible, or_zero
 from .integrator import Estimate, Field, Integrator, Step, recomputed
 
 Matrix = Float[Array, "n n"]
@@ -147,7 +147,7 @@ def _newton(
 def _inverse(matrix: Matrix) -> Matrix:
     # The slope of a root at zero is left out. Newton's method only needs a rough Jacobian.
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lu_solve(lu_factor(jnp.where(jnp.isfinite(matrix), matrix, identity)), identity)
+    return lu_solve(lu_factor(jnp.where(or_zero(matrix) == matrix, matrix, identity)), identity)
 
 
 def _linear_solve(linear: Callable[[Vector], Vector], b: Vector) -> Vector:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._model.outcomes import EventKind
-from .._simulate.interpolation import trajectory_of
+from .._simulate.interpolation import merged_log, trajectory_of
 from .._simulate.solution import Solution
 from ._style import require_single
 
@@ -50,7 +50,7 @@ def polyline_of(solution: Solution) -> Polyline:
             'This solution holds a single point. Run it with save="steps", or with several times.'
         )
     run = jax.tree.map(np.asarray, solution)
-    trajectory, log = trajectory_of(run, None, partial=True), run.events
+    trajectory, log = trajectory_of(run, None, partial=True), merged_log(run)[0]
     ts, xs, rows = trajectory.rows.ts, trajectory.rows.xs, trajectory.saved
     shown = (log.kinds >= 0) & (log.ts >= ts[0]) & (log.ts <= ts[-1])
     times, kinds, before, after = (a[shown] for a in (log.ts, log.kinds, log.before, log.after))

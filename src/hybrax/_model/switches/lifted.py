@@ -1,0 +1,232 @@
+"""A callback as a smooth function of its arguments and the sides of its switches."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._jax.arrays import at
+from ..zeros import MOVES
+from .graph import ELEMENTWISE, JUMPS, KINKS, Graph, Node
+from .sites import HELD, Sign, Site, Values
+
+Sides = Int[Array, " switches"]
+
+# These can be NaN in a branch that is not taken, which reverse mode would spread.
+_RISKY = {*"sqrt rsqrt log log1p pow integer_pow div exp asin acos acosh atanh".split()}
+_ROOTS = {"sqrt", "rsqrt", "log", "pow"}
+
+
+class Switching:
+    """The sites of a graph, with a table of facts that has an entry for each of their guards."""
+
+    def __init__(self, graph: Graph, sites: Sequence[Site]) -> None:
+        self.graph, self.sites, self.count = graph, sites, sum(site.size for site in sites)
+        self.site_of = {node.outputs: site for site in sites for node in site.nodes}
+
+        # The jumps that each value reads.
+        self.upstream: dict[int, frozenset[Site]] = {}
+        for node in graph.nodes:
+            own = (
+                [self.site_of[node.outputs]]
+                if node.name in JUMPS and node.outputs in self.site_of
+                else []
+            )
+            self.upstream.update(dict.fromkeys(node.outputs, self._reads(node.inputs).union(own)))
+        # The kinks on which the guard of a jump depends. A slide's field jumps at one.
+        self.kinked: set[Site] = set()
+        under = {i for site in sites if site.holds for i in site.node.inputs}
+        for node in reversed(graph.nodes):
+            if under.intersection(node.outputs):
+                under.update(node.inputs)
+                if node.name in KINKS and node.outputs in self.site_of:
+                    self.kinked.add(self.site_of[node.outputs])
+        # The values that are always used, and those under a root, which a kink keeps from going
+        # negative. Such a kink is located, and left as written.
+        self.certain = {graph.output}
+        self.rooted: set[int] = set()
+        for node in reversed(graph.nodes):
+            if self.certain.intersection(node.outputs):
+                self.certain.update(node.inputs[:1] if node.name == "select_n" else node.inputs)
+            linear = node.name in {"add", "sub", "mul", "div", "neg", *KINKS, *MOVES}
+            if node.name in _ROOTS or (linear and self.rooted.intersection(node.outputs)):
+                self.rooted.update(node.inputs)
+        doubtful = [node for node in graph.nodes if not self.certain.intersection(node.outputs)]
+        self.nested = any(node.outputs in self.site_of for node in doubtful)
+        self.risky = any(node.name in _RISKY for node in doubtful)
+
+        def column(read: Any) -> np.ndarray:
+            return np.concatenate(
+                [np.broadcast_to(read(site), site.shape).ravel() for site in sites]
+            )
+
+        self.facts = {
+            "jump": column(lambda site: site.jump),
+            "kinked": column(lambda site: site in self.kinked),
+            "holds": column(lambda site: site.holds),
+            "sign": column(lambda site: isinstance(site, Sign)),
+            "line": column(
+                lambda site: np.array(
+                    next((n for n in site.nodes if n.name in JUMPS), site.node).line, object
+                )
+            ),
+            "dependent": column(lambda site: bool(self._reads(site.node.inputs))),
+            "entry": column(
+                lambda site: (
+                    site.start
+                    + np.arange(0, site.size, site.shape[-1]).reshape(*site.shape[:-1], 1)
+                )
+            ),
+            "factor": column(lambda site: site.crossings()[0]),
+            "offset": column(lambda site: site.crossings()[1]),
+        }
+        self.value, self.guards, self.refreshed = map(
+            jax.jit, (self._value, self._guards, self._refreshed)
+        )
+
+    def _reads(self, values: Sequence[int]) -> frozenset[Site]:
+        return frozenset().union(*(self.upstream.get(i, ()) for i in values))
+
+    def _run(
+        self,
+        sides: Sides,
+        args: Sequence[Any],
+        reach: Array | None = None,
+        used: Values | None = None,
+    ) -> tuple[Values, dict[Site, Array]]:
+        """Every value, and the sides of each site. Those beyond their `reach` are read again."""
+        found: dict[Site, Array] = {}
+
+        def run(node: Node, values: Values) -> list[Any]:
+            inputs, site = [values[i] for i in node.inputs], self.site_of.get(node.outputs)
+            if (
+                used is not None
+                and node.name in _RISKY
+                and (mask := used.get(node.outputs[0], True)) is not True
+            ):
+                shape, safe = (
+                    self.graph.types[node.outputs[0]].shape,
+                    2 if node.name == "acosh" else 0.5,
+                )
+                inputs = [
+                    jnp.where(mask, x, safe)
+                    if jnp.shape(x) == shape and eqx.is_inexact_array(x)
+                    else x
+                    for x in inputs
+                ]
+            results = node(*inputs)
+            if site is None:
+                return results
+            if site not in found:
+                found[site] = own = _part(sides, site)
+                if reach is not None:
+                    stale = (own == 0) | (site.guards(values, own) > _part(reach, site))
+                    found[site] = jnp.where(
+                        stale.any(-1, keepdims=True), site.read(values).astype(jnp.int32), own
+                    )
+            if node.name in KINKS and node.outputs[0] in self.rooted:
+                return results
+            frozen, written = site.frozen(node, values, found[site])
+            return [jnp.where(written, results[0], frozen.astype(results[0].dtype))]
+
+        return self.graph.evaluate(args, run), found
+
+    def _used(self, sides: Sides, args: Sequence[Any]) -> Values:
+        """Which entries of each value reach the result. True stands for all."""
+        values, graph = self._run(sides, lax.stop_gradient(args))[0], self.graph
+        used: Values = dict.fromkeys(self.certain, True)
+        for node in reversed(graph.nodes):
+            masks = [used[i] for i in node.outputs if i in used] or [True]
+            mask = (
+                masks[0]
+                if node.name in ELEMENTWISE
+                else _either(*(m is True or m.any() for m in masks))
+            )
+            for place, value in enumerate(node.inputs):
+                if value in self.certain:
+                    continue
+                own = mask
+                if node.name == "select_n" and place > 0:
+                    taken = jnp.asarray(values[node.inputs[0]]).astype(jnp.int32) == place - 1
+                    signs = [s for s in self._reads(node.inputs[:1]) if isinstance(s, Sign)]
+                    own = mask & _either(
+                        taken, *((jnp.abs(_part(sides, s)) == HELD).any() for s in signs)
+                    )
+                if own is not True and own.shape != graph.types[value].shape:
+                    own = own.any()
+                used[value] = _either(own, *([used[value]] if value in used else []))
+        return used
+
+    def _value(self, sides: Sides, *args: Any) -> Array:
+        used = self._used(sides, args) if self.risky else None
+        return self._run(sides, args, None, used)[0][self.graph.output]
+
+    def _guards(self, sides: Sides, like: Array, *args: Any) -> Array:
+        used = self._used(sides, args) if self.risky or self.nested else {}
+        values, found = self._run(sides, args, None, used)
+
+        def guards(site: Site) -> Array:
+            mask = _either(*(used.get(node.outputs[0], True) for node in site.nodes))
+            own = site.guards(values, found[site])
+            watched = (found[site] != 0) & jnp.broadcast_to(mask, site.shape[:-1])[..., None]
+            return jnp.where(watched & jnp.isfinite(own), own, -1).astype(like.dtype).ravel()
+
+        return jnp.concatenate([*map(guards, self.sites)])
+
+    def _refreshed(self, sides: Sides, reach: Array, *args: Any) -> Sides:
+        found = self._run(sides, args, reach)[1]
+        return jnp.concatenate([found[site].ravel() for site in self.sites])
+
+
+def _part(vector: Array, site: Site) -> Array:
+    return vector[site.start : site.start + site.size].reshape(site.shape)
+
+
+def _either(*masks: Any) -> Any:
+    return True if any(mask is True for mask in masks) else functools.reduce(jnp.logical_or, masks)
+
+
+class Lifted(eqx.Module):
+    """A callback with switches. Its methods take the callback's own arguments last."""
+
+    switching: Switching = eqx.field(static=True)
+    tracers: tuple[Array, ...]
+
+    @property
+    def count(self) -> int:
+        """The number of guards, and of sides."""
+        return self.switching.count
+
+    def __call__(self, sides: Sides, *args: Any) -> Array:
+        return self.switching.value(sides, *self.tracers, *args)
+
+    def guards(self, sides: Sides, t: Array, *args: Any) -> Float[Array, " switches"]:
+        """They read −1 where they are as written, or in a branch that is not taken."""
+        return self.switching.guards(sides, t, *self.tracers, t, *args)
+
+    def refreshed(self, sides: Sides, reach: Array, *args: Any) -> Sides:
+        """`sides`, read again where they are 0, or their guards are beyond `reach`."""
+        return self.switching.refreshed(sides, reach, *lax.stop_gradient((*self.tracers, *args)))
+
+    def jumps(self, t: Array, *args: Any) -> Sides:
+        """The sides of the jumps as written, and 0 for the kinks."""
+        sides = self.refreshed(
+            jnp.zeros(self.count, jnp.int32), jnp.zeros(self.count, t.dtype), t, *args
+        )
+        return jnp.where(self.switching.facts["jump"], sides, 0)
+
+
+def crossed(sides: Sides, guard: Array, facts: dict[str, Any]) -> Sides:
+    """`sides` after one `guard` is crossed. Those that read a jump are then as written."""
+    entry, factor, offset = (
+        at(jnp.asarray(facts[k], jnp.int32), guard) for k in ("entry", "factor", "offset")
+    )
+    new = factor * jnp.where(facts["sign"], jnp.sign(sides), sides) + offset
+    others = jnp.where(facts["dependent"] & (jnp.abs(sides) != HELD), 0, sides)
+    return jnp.where(jnp.asarray(facts["entry"], jnp.int32) == entry, new, others)

@@ -1,0 +1,221 @@
+"""The switches of a graph. Each *site* has an integer *side*, and guards that are negative on it.
+
+| Family | Operations                               | Side                | Guards for each entry |
+|--------|------------------------------------------|---------------------|-----------------------|
+| Sign   | comparisons, `sign`, `abs`, `max`, `min` | ±1, ±TIE or ±HELD   | −σ (a − b)            |
+| Count  | `floor`, `round`, casts, `searchsorted`  | 2k + 1              | The two ends of k     |
+| Choice | `argmax`, `max` over an axis             | 2k + 1              | aⱼ − aₖ for each j    |
+
+Every guard has a copy of its side. A side of 0 means "as written": it is read from the arguments
+at each evaluation, and is not watched.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .graph import COMPARISONS, CONSTANT, COUNTERS, JUMPS, KINKS, STATE, Graph, Node
+from .library import CONTINUOUS, SMOOTH
+
+# A TIE is as written while a = b exactly. A HELD side is being slid on, so both branches count.
+TIE, HELD = 2, 3
+# The most guards that are watched in one callback. Any more kinks are all left to step control.
+MOST_KINKS, MOST_JUMPS = 32, 256
+LARGEST_COUNT = 2**29
+
+Values = dict[int, Any]
+
+
+@dataclasses.dataclass(eq=False)
+class Site:
+    """A switch, with every node that reads it. `holds` says that the state could slide on it."""
+
+    node: Node
+    shape: tuple[int, ...]  # Of its sides, with the guards of an entry last.
+    nodes: list[Node] = dataclasses.field(default_factory=list)
+    jump: bool = False
+    holds: bool = False
+    start: int = 0
+
+    @property
+    def size(self) -> int:
+        """The number of its guards."""
+        return math.prod(self.shape)
+
+    def read(self, values: Values) -> Array:
+        """The sides as written."""
+        raise NotImplementedError
+
+    def guards(self, values: Values, sides: Array) -> Array:
+        """Its guards."""
+        raise NotImplementedError
+
+    def frozen(self, node: Node, values: Values, sides: Array) -> tuple[Array, Array]:
+        """The result of `node` on `sides`, and where it is as written instead."""
+        raise NotImplementedError
+
+    def crossings(self) -> tuple[Any, Any]:
+        """(a, b) for each guard of an entry, whose crossing takes the side s to a s + b."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(eq=False)
+class Sign(Site):
+    """The sign of a − b, where b may be None for zero. Some nodes read it `reversed`."""
+
+    pair: tuple[int, int | None] = (0, None)
+    reversed: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
+
+    def _value(self, values: Values) -> Array:
+        a, b = self.pair
+        value = values[a] if b is None else lax.sub(values[a], values[b])
+        return jnp.broadcast_to(value, self.shape[:-1])[..., None]
+
+    def read(self, values: Values) -> Array:
+        value, tie = self._value(values), TIE if self.jump else 1
+        strict = (self.node.name in ("gt", "le")) != (self.node.outputs in self.reversed)
+        return jnp.where(value == 0, -tie if strict else tie, jnp.where(value < 0, -1, 1))
+
+    def guards(self, values: Values, sides: Array) -> Array:
+        return jnp.where(sides > 0, -self._value(values), self._value(values))
+
+    def frozen(self, node: Node, values: Values, sides: Array) -> tuple[Array, Array]:
+        sides, (a, *b) = sides[..., 0], (values[i] for i in node.inputs)
+        above, written = sides < 0 if node.outputs in self.reversed else sides > 0, sides == 0
+        if node.name in KINKS:
+            high, low = (
+                (a, -a) if node.name == "abs" else (a, *b) if node.name == "max" else (*b, a)
+            )
+            return jnp.where(above, high, low), written
+        written |= (jnp.abs(sides) == TIE) & (self._value(values)[..., 0] == 0)
+        return jnp.where(above, 1, -1) if node.name == "sign" else above ^ (
+            node.name[0] == "l"
+        ), written
+
+    def crossings(self) -> tuple[Any, Any]:
+        return [-1], [0]
+
+
+class Count(Site):
+    """A whole number that a real one is rounded to, or its place in a table."""
+
+    def read(self, values: Values) -> Array:
+        (count,) = self.node(*(values[i] for i in self.node.inputs))
+        sides = jnp.where(jnp.abs(count) < LARGEST_COUNT, 2 * count.astype(jnp.int32) + 1, 0)
+        return jnp.stack([sides, sides], -1)
+
+    def guards(self, values: Values, sides: Array) -> Array:
+        name, count, a = self.node.name, sides[..., 0] >> 1, values[self.node.inputs[-1]]
+        if name == "searchsorted":
+            table = jnp.asarray(values[self.node.inputs[0]]).astype(a.dtype)
+            low, high = (table[jnp.clip(i, 0, len(table) - 1)] for i in (count - 1, count))
+            return jnp.stack(
+                [jnp.where(count > 0, low - a, -1), jnp.where(count < len(table), a - high, -1)], -1
+            )
+        k = count.astype(a.dtype)
+        low = {"floor": k, "ceil": k - 1, "round": k - 0.5}.get(name, jnp.where(k > 0, k, k - 1))
+        return jnp.stack(
+            [low - a, a - (low + 1 + (jnp.where(k == 0, 1, 0) if name == "trunc" else 0))], -1
+        )
+
+    def frozen(self, node: Node, values: Values, sides: Array) -> tuple[Array, Array]:
+        return sides[..., 0] >> 1, sides[..., 0] == 0
+
+    def crossings(self) -> tuple[Any, Any]:
+        return [1, 1], [-2, 2]
+
+
+class Choice(Site):
+    """Which of the entries along some axes is the largest, or the smallest."""
+
+    def _scores(self, values: Values) -> Array:
+        a, axes = values[self.node.inputs[0]], tuple(self.node.equation.params["axes"])
+        scores = jnp.moveaxis(a, axes, range(-len(axes), 0)).reshape(self.shape)
+        return scores if self.node.name.endswith("max") else -scores
+
+    def _chosen(self, sides: Array) -> Array:
+        return lax.broadcasted_iota(jnp.int32, self.shape, len(self.shape) - 1) == sides >> 1
+
+    def read(self, values: Values) -> Array:
+        best = lax.argmax(self._scores(values), len(self.shape) - 1, jnp.int32)
+        return jnp.broadcast_to(2 * best[..., None] + 1, self.shape)
+
+    def guards(self, values: Values, sides: Array) -> Array:
+        scores, chosen = self._scores(values), self._chosen(sides)
+        return jnp.where(
+            chosen, -1, scores - jnp.sum(jnp.where(chosen, scores, 0), -1, keepdims=True)
+        )
+
+    def frozen(self, node: Node, values: Values, sides: Array) -> tuple[Array, Array]:
+        if node.name in JUMPS:
+            return sides[..., 0] >> 1, sides[..., 0] == 0
+        best = jnp.sum(jnp.where(self._chosen(sides), self._scores(values), 0), -1)
+        return best if node.name.endswith("max") else -best, sides[..., 0] == 0
+
+    def crossings(self) -> tuple[Any, Any]:
+        return np.zeros(self.shape[-1], int), 2 * np.arange(self.shape[-1]) + 1
+
+
+def _difference(graph: Graph, node: Node) -> tuple[tuple[int, int | None], bool]:
+    """The a − b whose sign `node` reads, in a canonical form, and whether it is reversed."""
+    a, b = node.inputs[0], node.inputs[1] if len(node.inputs) > 1 else None
+    reverse = b is not None and graph.literal(a) == 0
+    if b is not None and reverse:
+        a, b = b, None
+    while b is None or graph.literal(b) == 0:
+        maker, b = graph.made_by.get(a), None
+        if maker is None or maker.name not in ("neg", "sub"):
+            return (a, None), reverse
+        a, b = (*maker.inputs, None)[:2]  # type: ignore[assignment]
+        reverse ^= maker.name == "neg"
+    return ((a, b), reverse) if a < b else ((b, a), not reverse)
+
+
+def find_sites(graph: Graph) -> tuple[list[Site], list[tuple[str, str]]]:
+    """The sites, and the line and name of each switch that is not among them."""
+    sites: dict[Any, Site] = {}
+    for node in graph.nodes:
+        variation = graph.variation(node.inputs)
+        if node.name not in JUMPS | KINKS or node.smoothness == SMOOTH or variation == CONSTANT:
+            continue
+        shape = graph.types[node.outputs[0]].shape
+        if node.name in COMPARISONS | {"sign", "abs", "max", "min"}:
+            if any(graph.literal(i) in (np.inf, -np.inf) for i in node.inputs):
+                continue
+            pair, reverse = _difference(graph, node)
+            site: Any = sites.setdefault((pair, shape), Sign(node, (*shape, 1), pair=pair))
+            site.reversed |= {node.outputs} if reverse else set()
+        elif node.name in COUNTERS:
+            site = sites.setdefault((node.name, node.inputs), Count(node, (*shape, 2)))
+        else:
+            count = graph.types[node.inputs[0]].size // max(math.prod(shape), 1)
+            key = (node.name[-3:], node.inputs, tuple(node.equation.params["axes"]))
+            site = sites.setdefault(key, Choice(node, (*shape, count)))
+        site.nodes.append(node)
+        if node.name in JUMPS and node.smoothness != CONTINUOUS:
+            site.jump, site.holds = True, variation == STATE
+
+    unhandled = [
+        graph.unhandled[n.outputs[0]]
+        for n in graph.nodes
+        if n.outputs and n.outputs[0] in graph.unhandled
+    ]
+    jumps, kinks = (
+        [s for s in sites.values() if s.jump == jump and s.size] for jump in (True, False)
+    )
+    while (count := sum(site.size for site in jumps)) > MOST_JUMPS:
+        jumps.remove(largest := max(jumps, key=lambda site: site.size))
+        unhandled.append(
+            (largest.node.line, f"one of {count} jumps, of which {MOST_JUMPS} can be watched")
+        )
+    found = jumps + (kinks if sum(site.size for site in kinks) <= MOST_KINKS else [])
+    for site, start in zip(
+        found, np.cumsum([0, *(site.size for site in found)]).tolist(), strict=False
+    ):
+        site.start = start
+    return found, [*dict.fromkeys(unhandled)]

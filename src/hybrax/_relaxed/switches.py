@@ -1,0 +1,211 @@
+"""The relaxation of the jumps in a field's code. Each lies in the middle of a strip."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.arrays import at, first, only
+from .._model.execution import Entry, Execution, Point
+from .._model.geometry import linearise
+from .._model.linalg import divide, matvec
+from .._model.model import Index, Mode, Model, Time, Vector, choose
+from .._model.outcomes import EventKind
+from .._model.switches.lifted import Lifted, Sides, crossed
+from .._model.switches.sites import HELD
+from .._model.switches.table import across
+from .._model.tolerances import or_zero
+from .depth import Gauge, Scalar, depth_of, steepness
+from .scheme import Scheme
+from .transition import Transition
+
+
+def _gauges(lifted: Lifted, sides: Sides, t: Time, x: Vector, *rest: Any) -> Gauge:
+    values, in_t, in_x = linearise(lambda t, x: lifted.guards(sides, t, x, *rest), t, x)
+    in_t, in_x = or_zero(in_t), or_zero(in_x)
+    slopes = jax.vmap(steepness)(in_t, in_x)
+    return Gauge(depth_of(values, slopes), divide(in_x, slopes[:, None]), divide(in_t, slopes))
+
+
+class Blend(eqx.Module):
+    """The field f + Σᵢ wᵢ (fᵢ − f), where fᵢ is across jump i, and wᵢ = φ(½ − distance / ε).
+
+    The two nearest jumps are blended bilinearly, so that one may be nested in the other.
+    """
+
+    lifted: Lifted
+    phi: Transition
+    eps: Scalar
+    size: int = eqx.field(static=True)
+
+    def __call__(self, t: Time, x: Vector, *rest: Any) -> Vector:
+        lifted, facts = self.lifted, self.lifted.switching.facts
+        sides = lifted.jumps(t, x, *rest)
+        sides = jnp.where(facts["sign"], jnp.sign(sides), sides)
+        depths = _gauges(lifted, sides, t, x, *rest).depth
+        if lifted.switching.nested:  # Inside a strip, the jumps of both its branches count.
+            held = jnp.where(facts["sign"] & (depths > -self.eps / 2), HELD * sides, sides)
+            depths = _gauges(lifted, held, t, x, *rest).depth
+        weights = jax.vmap(self.phi)(0.5 + depths / self.eps)
+        nearest = first(weights == jnp.max(weights))
+        others = jnp.where(only(nearest, len(sides)), -1, weights)
+        second = first(others == jnp.max(others))
+        both = at(weights, nearest) * jnp.maximum(at(others, second), 0)
+        weights -= jnp.where(only(nearest, len(sides)) | only(second, len(sides)), both, 0)
+
+        corners = jax.vmap(lambda i: crossed(sides, i, facts))(
+            jnp.arange(len(sides), dtype=jnp.int32)
+        )
+        far = jnp.where(at(corners, second) != sides, at(corners, second), at(corners, nearest))
+        corners = jnp.concatenate([corners, jnp.stack([far, sides])])
+        weights = jnp.append(weights, jnp.stack([both, 1 - both - jnp.sum(weights)]))
+
+        def add(total: Vector, corner: tuple[Sides, Scalar]) -> tuple[Vector, None]:
+            sides, weight = corner
+            return lax.cond(
+                weight != 0, lambda: total + weight * lifted(sides, t, x, *rest), lambda: total
+            ), None
+
+        return lax.scan(add, jnp.zeros_like(x), (corners, weights))[0]
+
+
+def blended(model: Model, phi: Transition, eps: Scalar) -> Model:
+    """`model` with its jumps blended, and no switch left to watch."""
+    fields: Any = tuple(
+        Blend(lifted, phi, eps, 3 * field.size)
+        if lifted and lifted.switching.facts["jump"].any()
+        else field
+        for field, lifted in zip(model.fields, model.lifted, strict=True)
+    )
+    edges = tuple(replace(edge, lifted=None, lifted_reset=None) for edge in model.edges)
+    surfaces = model.surfaces and replace(model.surfaces, lifted=None)
+    return replace(
+        model, fields=fields, lifted=(None,) * len(fields), edges=edges, surfaces=surfaces
+    )
+
+
+class _Observation(eqx.Module):
+    """A relaxed state, its last side outside each strip, and its depth past that side."""
+
+    inner: Any
+    t: Time
+    mode: Mode
+    depths: Float[Array, " switches"]
+    piece: Index
+    demand: Scalar
+    result: Index
+    failed_edge: Index
+    second_edge: Index
+
+
+class Observed(Execution):
+    """Runs `scheme`, logs each passage through a jump's strip, and notes the step it needs."""
+
+    scheme: Scheme
+    model: Model  # As written, with no switches in its guards.
+
+    @property
+    def codes(self) -> int:
+        return self.scheme.codes
+
+    def start(self, t: Time, x: Vector, mode: Mode) -> _Observation:
+        inner, count, none = self.scheme.start(t, x, mode), self.model.switches, jnp.int32(-1)
+        mode, far = (
+            mode._replace(sides=jnp.zeros(count, jnp.int32)),
+            jnp.full(count, -jnp.inf, x.dtype),
+        )
+        return _Observation(
+            inner, t, mode, far, jnp.int32(0), 0 * lax.stop_gradient(t), inner.result, none, none
+        )
+
+    def point(self, state: _Observation) -> Point:
+        return self._marked(self.scheme.point(state.inner), state.depths)
+
+    def sample(self, state: _Observation, t: Time, piece: Index, order: int) -> Point:
+        point = self.scheme.sample(state.inner, t, piece, order)
+        return self._marked(point, self._look(point, 0 * state.mode.sides, piece)[1])
+
+    def advance(
+        self, state: _Observation, target: Time, piece: Index, order: int, early: Any
+    ) -> tuple[_Observation, Entry, Bool[Array, ""]]:
+        due, here = state.depths >= self.scheme.eps / 2, self.scheme.point(state.inner)
+
+        def log() -> tuple[Any, Sides, Entry, Array]:
+            number = len(self.model.owners) + self.model.signs + first(due)
+            discrete = jnp.zeros((2, self.codes), jnp.int32).at[:, 0].set(here.mode)
+            entry = Entry(here.t, jnp.int32(EventKind.JUMP), number, here.x, here.x, discrete)
+            return state.inner, across(self.model, state.mode, first(due)), entry, jnp.array(False)
+
+        def advance() -> tuple[Any, Sides, Entry, Array]:
+            sides = lax.cond(
+                jnp.all(state.mode.sides == 0),
+                lambda: self._look(here, state.mode.sides, piece)[0],
+                lambda: state.mode.sides,
+            )
+            inner, entry, arrived = self.scheme.advance(state.inner, target, piece, order, early)
+            return (
+                inner,
+                jnp.where((entry.kind >= 0) & (self.model.signs == 0), 0, sides),
+                entry,
+                arrived,
+            )
+
+        inner, sides, entry, arrived = lax.cond(jnp.any(due), log, advance)
+        there = self.scheme.point(inner)
+        sides, depths, demand = self._look(there, sides, piece)
+        mode = state.mode._replace(number=there.mode, sides=sides)
+        codes = inner.result, inner.failed_edge, inner.second_edge
+        after = _Observation(
+            inner, inner.t, mode, depths, piece, jnp.fmax(state.demand, demand), *codes
+        )
+        return after, entry, arrived & ~jnp.any(depths >= self.scheme.eps / 2)
+
+    def stats(self, state: _Observation) -> dict[str, Any]:
+        return self.scheme.stats(
+            replace(state.inner, demand=jnp.fmax(state.inner.demand, state.demand))
+        )
+
+    def _marked(self, point: Point, depths: Array) -> Point:
+        return replace(
+            point, on_guard=point.on_guard | jnp.any(jnp.abs(depths) < self.scheme.eps / 2)
+        )
+
+    def _look(self, point: Point, sides: Sides, piece: Index) -> tuple[Sides, Array, Scalar]:
+        """`sides`, read where they are 0; the depths past them; and the demand of the deepest."""
+        frozen, point = lax.stop_gradient((self, point))
+        args = (point.t, point.x, piece, point.x[:0] if point.signs is None else point.signs)
+        eps, count = frozen.scheme.eps, len(sides)
+
+        def look(lifted: Lifted | None) -> tuple[Sides, Array, Scalar]:
+            nowhere = jnp.full(count, -jnp.inf, eps.dtype)
+            if lifted is None:
+                return 0 * sides, nowhere, 0 * eps
+            own, facts = sides[: lifted.count], lifted.switching.facts
+            # A switch in a branch that is not taken follows the state in silence.
+            own = jnp.where(
+                (own == 0) | (lifted.guards(own, *args) == -1), lifted.jumps(*args), own
+            )
+            gauges = _gauges(lifted, own, *args)
+            deepest = first(gauges.depth == jnp.max(gauges.depth))
+
+            def demand() -> Scalar:
+                fields = jax.vmap(lambda s: lifted(s, *args))(
+                    jnp.stack([own, crossed(own, deepest, facts)])
+                )
+                near, far = at(gauges.drift, deepest) + matvec(fields, at(gauges.normal, deepest))
+                return frozen.scheme.demand(near, far, 0 * near)
+
+            needed = lax.cond(jnp.max(gauges.depth) > -eps / 2, demand, lambda: 0 * eps)
+            return (
+                jnp.pad(own, (0, count - len(own))),
+                nowhere.at[: len(own)].set(gauges.depth),
+                needed,
+            )
+
+        return choose(
+            point.mode, [lambda lifted=lifted: look(lifted) for lifted in frozen.model.lifted]
+        )

@@ -1,0 +1,104 @@
+"""From what the driver saved and logged to a `Solution`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._model.execution import Entry, Point
+from .._model.model import Model, Time
+from .._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS, Result
+from .._model.switches.table import lines, sources, table
+from .driver import Summary
+from .solution import Events, Solution, Stats, Switches
+
+
+def filled(points: Point, summary: Summary) -> PyTree:
+    """The saved rows, with the end of the run in those that it did not reach."""
+
+    def fill(rows: Array, last: Array) -> Array:
+        if len(rows) == 0:
+            return last[None]
+        written = jnp.arange(len(rows), dtype=jnp.int32) < summary.rows
+        return jnp.where(written.reshape((-1,) + (1,) * last.ndim), rows, last[None])
+
+    return jax.tree.map(fill, points, summary.point)
+
+
+def solution_of(
+    model: Model, summary: Summary, points: Point, logs: Any, t0: Time, chosen: bool
+) -> Solution:
+    """The solution of a run from `t0`, whose steps were `chosen` or fixed."""
+    log, switches = logs
+    edges = _entries(np.append(model.owners, np.arange(model.signs)), log.guard)
+    return Solution(
+        ts=points.t,
+        xs=points.x,
+        modes=points.mode,
+        on_guard=points.on_guard,
+        signs=points.signs,
+        events=Events(
+            summary.events, log.t, log.kind, edges, log.before, log.after, log.discrete, log.guard
+        ),
+        result=summary.result,
+        stats=_stats(model, summary, t0, chosen),
+        mode_names=model.mode_names,
+        edge_names=model.edge_names,
+        weights=None if points.weights is None else _weights(model, points.mode, points.weights),
+        switches=_switches(model, summary, *switches),
+    )
+
+
+def _entries(table: np.ndarray, guards: Array) -> Array:
+    """The entry of `table` for each guard, or −1."""
+    if np.array_equal(table, np.arange(len(table))):
+        return jnp.where(guards < len(table), guards, -1)
+    return jnp.asarray(np.append(table, -1), jnp.int32)[jnp.minimum(guards, len(table))]
+
+
+def _stats(model: Model, summary: Summary, t0: Time, chosen: bool) -> Stats:
+    end = summary.point
+    never, no = jnp.full((), jnp.inf, end.t.dtype), jnp.array(False)
+    stats: dict[str, Any] = {"steps": summary.steps, "resolving_h": never, "under_resolved": no}
+    stats |= {"stiff": no, "rejected": jnp.int32(0), "error": jnp.zeros_like(never)}
+    stats |= {"_note": jnp.int32(-1), "doubts": {}} | summary.stats
+    stats["doubts"] = dict.fromkeys(VALUE_DOUBTS + DERIVATIVE_DOUBTS, never) | stats["doubts"]
+    if model.unhandled:
+        stats["doubts"]["switch"] = lax.stop_gradient(t0)
+    owners, blamed = np.append(model.owners, np.arange(model.signs)), summary.failed_edge
+    invalid = summary.result == int(Result.INVALID_INPUT)
+    return Stats(
+        t=end.t,
+        edge=jnp.where(invalid, blamed, _entries(owners, blamed)),
+        _mode=end.mode,
+        _other_edge=_entries(owners, summary.second_edge),
+        _chosen=chosen,
+        _sources=sources(model),
+        _unhandled=model.unhandled,
+        **stats,
+    )
+
+
+def _switches(model: Model, summary: Summary, log: Entry, events: Array) -> Switches:
+    numbers = sites = jnp.where(log.kind < 0, -1, log.guard - len(model.owners) - model.signs)
+    if model.switches:
+        sites = jnp.where(
+            numbers < 0, -1, jnp.asarray(lines(model))[log.discrete[:, 0, 0], numbers]
+        )
+    jumps = bool(np.any(table(model, "jump") & ~table(model, "guarded")))
+    logged = log.t, log.kind, sites, log.after, numbers, events, log.discrete
+    return Switches(summary.switches, *logged, sources(model), jumps)
+
+
+def _weights(model: Model, modes: Array, slots: Array) -> Array:
+    """Rows with a weight for each slot, as rows with one for each guard that the user wrote."""
+    columns, used = [], [0] * len(model.fields)
+    for edge in model.edges:
+        own = slots[:, used[edge.source] : used[edge.source] + edge.width]
+        own = own.reshape(len(slots), edge.pieces, -1).sum(1)
+        columns.append(jnp.where(modes[:, None] == edge.source, own, 0))
+        used[edge.source] += edge.width
+    return jnp.concatenate(columns, 1) if columns else slots
