@@ -1,11 +1,13 @@
 """The regular path alone, the weights of a slide, and fields that call out of JAX."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support.runs import REST, close, kinds, times
 
 import hybrax as hx
+from hybrax._limit import execution, multipliers
 
 BOUNCE = hx.Edge("air", "air", lambda t, x, p: -x[0], lambda t, x, p: x.at[1].multiply(-0.5))
 
@@ -42,3 +44,18 @@ def test_the_weights_of_a_slide_and_their_derivative():
     value, slope = jax.jvp(weights, (0.4,), (1.0,))
     close(value, np.where(sliding, (1 + 0.4 * ts) / 2, 1), 1e-13)
     close(slope, sliding * ts / 2, 1e-13)
+
+
+def test_the_constrained_path_is_compiled_only_when_a_run_needs_it(monkeypatch):
+    traces, solve = [], multipliers._solve
+    monkeypatch.setattr(multipliers, "_solve", lambda *args: traces.append(1) or solve(*args))
+    monkeypatch.setattr(execution, "HEAVY", 0)
+
+    def relay(t, x, u, p):
+        return p - jnp.sign(x)
+
+    close(hx.simulate(relay, [-1.0], t1=1.0, h=0.1, params=2.0).xs[-1], 2 / 3, 1e-14)
+    assert not traces
+    sliding = hx.simulate(relay, [-1.0], t1=1.0, h=0.1, params=0.5)
+    close(sliding.xs[-1], 0, 1e-14)
+    assert traces and sliding.on_guard[-1]

@@ -168,7 +168,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     snap = onto_guard(jet.g, jet.g_t, jet.g_x, slot, size, duration)
     action = jnp.where(jumps, JUMP, jnp.where(jnp.any(released), RELEASE, PIVOT))
     if model.can.regular:
-        doubtful = firing & now.touching & (now.slow | (iteration.jumps > 0))
+        doubtful = firing & now.touching & (now.slow | (iteration.jumps > 0) | forced(REACHED))
         doubtful &= model.may_hold(active_set.mode, now.slow)
         action = jnp.where(jnp.any(doubtful), HAND_OVER, action)
     cause = jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING)

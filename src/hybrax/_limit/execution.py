@@ -48,6 +48,8 @@ SLACK_GROWTH = 16
 COARSE = 0.02
 # A chosen step is stretched by up to this factor to reach its target.
 STRETCH = 1.05
+# From this many operations times guards, the constrained path takes over ten seconds to compile.
+HEAVY = 500
 # Switches are no longer watched once they exceed so many a step by so many in all.
 SWITCHES_PER_STEP, MOST_CHATTER = 100, 5000
 
@@ -65,10 +67,12 @@ def limit_execution(
 
     With `tolerances` it chooses its steps. `time_scale` is then the first, and follows them.
 
-    A `regular` one has no code for sliding and rest, and ends with NEEDS_CONSTRAINTS short of them.
+    A heavy model that may keep to the `regular` path gets no code for sliding and rest, and ends
+    with NEEDS_CONSTRAINTS short of them.
     """
     h = lax.stop_gradient(jnp.where(time_scale > 0, time_scale, 1))
-    can = Capabilities.of(model)._replace(regular=regular)
+    can = Capabilities.of(model)
+    can = can._replace(regular=regular and can.holds and model.size * can.slots > HEAVY)
     return Limit(GuardModel(model, h, jnp.int32(0), can), integrator, tolerances)
 
 

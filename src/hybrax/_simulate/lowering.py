@@ -26,6 +26,7 @@ def lowered(
     integrator: Integrator,
     h: Array,
     tolerances: Tolerances | None = None,
+    regular: bool = False,
 ) -> tuple[Model, Execution]:
     """The model of `system` for states like `x`, and its execution with steps of `h`."""
     model = bind(unrelaxed(system), x, params, control)
@@ -36,7 +37,7 @@ def lowered(
             model, edges=edges, surfaces=model.surfaces and replace(model.surfaces, lifted=None)
         )
         return model, system._execution(model, integrator, h, x)
-    return model, limit_execution(model, integrator, h, tolerances)
+    return model, limit_execution(model, integrator, h, tolerances, regular)
 
 
 def first_mode(model: Model, mode: Array) -> Mode:

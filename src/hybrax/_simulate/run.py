@@ -1,5 +1,7 @@
 """The compiled part of `simulate`: builds the driver and runs it."""
 
+import contextlib
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -7,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
+from .._jax.internals import under_jit
 from .._jax.loop import run
 from .._jax.program import Adjoint
 from .._jax.scan import scan
 from .._model.controls import Piecewise
+from .._model.outcomes import NEEDS_CONSTRAINTS
 from .._model.switches.table import table
 from .._relaxed.relax import Relaxed
 from .._relaxed.scheme import Scheme
@@ -74,11 +79,32 @@ class Request(NamedTuple):
     progress: bool
     adjoint: Adjoint
     scanned: int
+    regular: bool = False
+
+
+# The first fields of the systems that have needed the constrained path, by their identity.
+_constrained: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+
+def solve(request: Request) -> Solution:
+    """Runs `request`, and leaves any failure in the result code.
+
+    A call whose result can be read compiles the constrained path only once a run needs it.
+    """
+    field = next(filter(callable, jax.tree.leaves(request.system)), None)
+    known = field is None or id(field) in _constrained or request.progress
+    if not (known or isinstance(request.system, Relaxed) or under_jit() or is_traced(request)):
+        solution = _solve(request._replace(regular=True))
+        if not is_traced(solution.result):
+            if np.asarray(jax.block_until_ready(solution.result)) != NEEDS_CONSTRAINTS:
+                return solution
+            with contextlib.suppress(TypeError):
+                _constrained[id(field)] = field
+    return _solve(request)
 
 
 @compiled
-def solve(request: Request) -> Solution:
-    """Runs `request`, and leaves any failure in the result code."""
+def _solve(request: Request) -> Solution:
     x0 = jnp.asarray(request.x0, request.x0.dtype)
     grid = _grid(request, x0.dtype)
     system, control = request.system, request.control
@@ -88,7 +114,7 @@ def solve(request: Request) -> Solution:
         span = jnp.minimum(tolerances.max_step, grid.t1 - grid.t0)
         h = FIRST_STEP * jnp.where(jnp.isfinite(span), span, FIRST_STEP**2 * (1 + jnp.abs(grid.t0)))
     model, execution = lowered(
-        system, x0, request.params, control, request.integrator, h, tolerances
+        system, x0, request.params, control, request.integrator, h, tolerances, request.regular
     )
     if isinstance(execution, Scheme) and table(model, "jump").any():
         execution = Observed(execution, model)
