@@ -123,3 +123,19 @@ except KeyboardInterrupt:
             assert process.wait(5) == 7
         finally:
             process.kill()
+
+
+@pytest.mark.filterwarnings("error")
+def test_switches_are_found_inside_the_functions_of_jax():
+    def field(t, x, u, p):
+        ramp = jnp.interp(t, jnp.array([0.0, p]), jnp.array([0.0, 1.0]))
+        late = jax.lax.cond(t > 1, lambda: jax.nn.relu(t - 1.5), lambda: 0.0)
+        total = jax.lax.scan(lambda total, k: (total + jnp.abs(t - k), None), 0.0, jnp.ones(2))[0]
+        return jnp.array([ramp, t % p, late, total, jax.nn.softplus(0 * t)])
+
+    def end(p):
+        return hx.simulate(field, np.zeros(5), t1=2.0, h=0.3, params=p, save="final").xs[0]
+
+    value, slope = jax.jvp(end, (0.8,), (1.0,))
+    np.testing.assert_allclose(value, [1.6, 0.72, 0.125, 2, 2 * np.log(2)], atol=1e-12)
+    np.testing.assert_allclose(slope, [-0.5, 0.8, 0, 0, 0], atol=1e-12)

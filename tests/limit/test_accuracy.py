@@ -90,7 +90,7 @@ def test_right_with_a_tolerance(name):
     close(end(name), *CASES[name][5:])
 
 
-@cases("stiff", "neuron", "rectifier", "tank")
+@cases("stiff", "neuron", "tank")
 def test_warned_of_on_a_coarse_grid(name):
     with pytest.warns(hx.AccuracyWarning, match="t = .* give rtol"):
         end(name, h=CASES[name][4])

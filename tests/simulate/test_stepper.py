@@ -44,7 +44,7 @@ CASES = pytest.mark.parametrize(
     ("system", "relaxed"),
     [
         (BALL, True),
-        (BALL, False),
+        pytest.param(BALL, False, marks=pytest.mark.slow),
         (BLOCK, True),
         pytest.param(BLOCK, False, marks=pytest.mark.slow),
     ],

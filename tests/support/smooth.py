@@ -10,7 +10,7 @@ DRIVEN = hx.HybridSystem({"driven": lambda t, x, u, p: u})
 BREAKS = hx.HybridSystem(
     {
         "idle": lambda t, x, u, p: 0 * x,
-        "rising": lambda t, x, u, p: jnp.where(t > p, jnp.nan, 2 * t),
+        "rising": hx.assume_smooth(lambda t, x, u, p: jnp.where(t > p, jnp.nan, 2 * t)),
     }
 )
 

@@ -106,7 +106,10 @@ class Graph:
 
         self.nodes: list[Node] = []
         needed = {self.output}
+        self.read = {self.output}  # What the result is made from. A print or a check needs more.
         for node in reversed(self._nodes):
+            if self.read.intersection(node.outputs):
+                self.read.update(node.inputs)
             if needed.intersection(node.outputs) or node.equation.effects:
                 needed.update(node.inputs)
                 self.nodes.insert(0, node)

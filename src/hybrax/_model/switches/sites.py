@@ -179,7 +179,8 @@ def _difference(graph: Graph, node: Node) -> tuple[tuple[int, int | None], bool]
 def find_sites(graph: Graph) -> tuple[list[Site], list[tuple[str, str]]]:
     """The sites, and the line and name of each switch that is not among them."""
     sites: dict[Any, Site] = {}
-    for node in graph.nodes:
+    nodes = [node for node in graph.nodes if graph.read.intersection(node.outputs)]
+    for node in nodes:
         variation = graph.variation(node.inputs)
         if node.name not in JUMPS | KINKS or node.smoothness == SMOOTH or variation == CONSTANT:
             continue
@@ -200,11 +201,7 @@ def find_sites(graph: Graph) -> tuple[list[Site], list[tuple[str, str]]]:
         if node.name in JUMPS and node.smoothness != CONTINUOUS:
             site.jump, site.holds = True, variation == STATE
 
-    unhandled = [
-        graph.unhandled[n.outputs[0]]
-        for n in graph.nodes
-        if n.outputs and n.outputs[0] in graph.unhandled
-    ]
+    unhandled = [graph.unhandled[n.outputs[0]] for n in nodes if n.outputs[0] in graph.unhandled]
     jumps, kinks = (
         [s for s in sites.values() if s.jump == jump and s.size] for jump in (True, False)
     )
