@@ -202,16 +202,15 @@ def test_ballast():
 
 
 def test_xla_keeps_a_marked_call_whole():
-    def long_loop(x):
-        # Too much work for XLA to make it one kernel unasked.
+    def hybrax_kernel(x):
         return lax.fori_loop(0, 3, lambda _, x: jnp.sin(x) * x[::-1], x)
 
     def is_kernel(function):
         text = jax.jit(function).lower(np.ones(999)).compile().as_text()
-        return " while(" not in text.partition("ENTRY")[2]
+        return "to_apply=%hybrax_kernel" in text.partition("ENTRY")[2]
 
-    program = Program(lambda order, args: [long_loop(*args)], [np.ones(999)])
-    assert not is_kernel(long_loop)
+    program = Program(lambda order, args: [hybrax_kernel(*args)], [np.ones(999)])
+    assert not is_kernel(lambda x: jax.jit(hybrax_kernel)(x))  # Unmarked, it is inlined.
     assert is_kernel(lambda x: call(program, [x])), "XLA ignores the mark: the fast kernel is lost."
 
 

@@ -36,6 +36,9 @@ unvmap_any.def_vmap(lambda size, batched, flags: (unvmap_any(flags), False))
 def apply(equation: Any, *args: Any) -> list[Any]:
     """The results of an equation's primitive on `args`."""
     primitive = equation.primitive
+    tracks = getattr(getattr(jax._src.config, "_check_vma", None), "value", True)
+    if primitive.name == "pvary" and not tracks:  # See `on_one_device`.
+        return list(args)
     results = primitive.bind(*args, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 

@@ -41,10 +41,11 @@ class Traced(eqx.Module):
         known = [None if is_traced(c) else c for c in closed.consts]
         self.primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))
         self.graph, self.switches = functools.partial(Graph, jaxpr, known), may_switch(jaxpr)
-        roots = self.primitives & {"sqrt", "pow"}
+        # The graph has a root of its own, and leaves out what `shard_map` added.
+        rewritten = self.primitives & {"sqrt", "pow", "pvary"}
 
         def evaluate(tracers: tuple[Array, ...], *args: Array) -> Array:
-            if roots:
+            if rewritten:
                 graph = Graph(jaxpr, known, ())
                 return graph.evaluate([*tracers, *args])[graph.output]
             supply = iter(tracers)

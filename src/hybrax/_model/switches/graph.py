@@ -216,7 +216,11 @@ class Graph:
             self._known[key] = outputs
         if hides and name != "custom_linear_solve":
             self.unhandled[outputs[0]] = line, _CONTAINERS.get(name, f"a switch inside {name}")
-        elif watched and name in UNHANDLED and not self._tests_finiteness(inputs):
+        elif (
+            watched
+            and name in UNHANDLED
+            and not (known < UNKNOWN or self._tests_finiteness(inputs))
+        ):
             self.unhandled[outputs[0]] = line, UNHANDLED[name]
         return outputs
 
