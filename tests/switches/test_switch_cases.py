@@ -224,3 +224,16 @@ def test_what_is_not_a_switch(field):
 
     sol = jax.eval_shape(run, 1.0)
     assert sol.switches.ts.shape == (0,) and not sol.stats._unhandled
+
+
+def test_a_kink_in_the_field_leaves_the_events_as_they_were():
+    def drag(t, x, u, p):
+        return jnp.array([x[1], -1 - 0.2 * x[1] * jnp.abs(x[1])])
+
+    edge = hx.Edge("a", "a", lambda t, x, p: -x[0], lambda t, x, p: x.at[1].multiply(-0.5))
+    found, hidden = (
+        hx.simulate(hx.HybridSystem({"a": field}, [edge]), [1.0, 0.0], t1=6.0, h=0.01)
+        for field in (drag, hx.assume_smooth(drag))
+    )
+    assert found.switches.count > 0 and np.array_equal(found.events.kinds, hidden.events.kinds)
+    close(found.events.ts, hidden.events.ts, 1e-6)

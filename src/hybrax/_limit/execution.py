@@ -421,6 +421,7 @@ class Limit(Execution):
         active_set, iteration = state.active_set, state.iteration
         mode, x, ends = self.model.jump(active_set.mode, move.slot, state.t, state.x)
         switch = move.slot >= self.model.bound.slots + self.model.bound.signs
+        kink = at(self.model.is_kink(active_set.mode), move.slot)  # It must not move a Zeno cut.
         finite = jnp.all(jnp.isfinite(x))
         result = jnp.where(ends, jnp.int32(Result.TERMINATED), state.result)
         return replace(
@@ -437,7 +438,7 @@ class Limit(Execution):
                 jumps=iteration.jumps + 1,
             ),
             speeds=jnp.where(only(number, len(state.speeds)), iteration.speed, state.speeds),
-            recent_jumps=state.recent_jumps + 1,
+            recent_jumps=state.recent_jumps + (~kink).astype(jnp.int32),
             pace=state.pace and reseeded(state.pace, lax.stop_gradient(state.size)),
             result=jnp.where(finite, result, jnp.int32(Result.NONFINITE)),
         )
