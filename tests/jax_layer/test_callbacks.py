@@ -50,7 +50,7 @@ def test_only_a_derivative_is_reported(wrap):
     calls = Calls()
 
     def function(x):
-        return when_differentiated((x**2, jnp.int32(1)), x < 0, calls, x)[0]
+        return when_differentiated((x**2, jnp.int32(1)), x, x < 0, calls, x)[0]
 
     assert (wrap(function)(-1.0), wrap(jax.grad(function))(2.0)) == (1, 4)
     assert wrap(jax.grad(function))(-3.0) == -6

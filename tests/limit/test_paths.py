@@ -50,7 +50,7 @@ def test_the_weights_of_a_slide_and_their_derivative():
 def test_the_constrained_path_is_compiled_only_when_a_run_needs_it(monkeypatch):
     traces, solve = [], multipliers._solve
     monkeypatch.setattr(multipliers, "_solve", lambda *args: traces.append(1) or solve(*args))
-    monkeypatch.setattr(execution, "HEAVY", 0)
+    monkeypatch.setattr("hybrax._model.model.HEAVY", 0)
 
     def relay(t, x, u, p):
         return p - jnp.sign(x)

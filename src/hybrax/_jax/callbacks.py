@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, ArrayLike, Int
 
 from .arrays import is_traced
@@ -70,26 +71,32 @@ def _selected(arrays: Any, token: Token) -> Any:
     return jax.tree.map(lambda x: jnp.where(token.astype(bool), x, jnp.zeros_like(x)), arrays)
 
 
-def when_differentiated(tree: T, flag: ArrayLike, function: Callable[..., object], *args: Any) -> T:
-    """`tree`, whose derivative does `on_host(flag, function, *args)`."""
+def when_differentiated(
+    tree: T, witness: Any, flag: ArrayLike, function: Callable[..., object], *args: Any
+) -> T:
+    """`tree`, which does `on_host(flag, function, *args)` if `witness` is differentiated.
+
+    JAX keeps all the inputs of a custom derivative, so the witness should be small.
+    """
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
     # Under `jit`, equal calls then give one and the same jaxpr.
-    identity = _jitted_identity if under_jit() else _identity
-    return eqx.combine(identity(function, floats, flag, args), rest)
+    token = (_jitted_token if under_jit() else _token)(function, witness, flag, args)
+    return eqx.combine(tied(floats, token), rest) if is_traced(token) else tree
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _identity(function: Callable[..., object], floats: Any, flag: Any, args: Any) -> Any:
-    return floats
+def _token(function: Callable[..., object], witness: Any, flag: Any, args: Any) -> Token:
+    return jnp.int32(1)
 
 
-@_identity.defjvp
-def _identity_jvp(function: Callable[..., object], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    floats, flag, args = primals
-    return floats, tied(tangents[0], on_host(flag, function, *args))
+@_token.defjvp
+def _token_jvp(function: Callable[..., object], primals: Any, tangents: Any) -> tuple[Token, Any]:
+    token = on_host(primals[1], function, *primals[2])
+    token = jnp.int32(1) if token is None else token
+    return token, zero_from_primal(token)
 
 
-_jitted_identity = jax.jit(_identity, static_argnums=0)
+_jitted_token = jax.jit(_token, static_argnums=0)
 
 
 def bar(total: int | None, unit: str, **options: Any) -> Any:

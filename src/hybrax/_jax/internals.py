@@ -1,6 +1,7 @@
 """Everything that hybrax uses of JAX and Equinox outside their stable interfaces."""
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -61,9 +62,10 @@ def reads(function: Callable[..., Any], *args: Any) -> Sequence[bool]:
     return used[len(used) - len(args) :]
 
 
-def pruned(jaxpr: Any) -> Any:
-    """`jaxpr` without the equations that nothing needs."""
-    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+def pruned(jaxpr: Any, used: Sequence[bool] | None = None) -> Any:
+    """`jaxpr` without the equations that nothing needs, and with only the `used` results."""
+    used = [True] * len(jaxpr.outvars) if used is None else used
+    return partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
 
 
 def under_jit() -> bool:
@@ -129,6 +131,16 @@ def partitions(context: Any) -> tuple[int, bool]:
     if not hasattr(axes, "manual_axes"):
         return getattr(axes, "num_devices", 1), False
     return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes), True
+
+
+@functools.cache
+def spare_device() -> Any:
+    """The device of a new CPU client, which shares no thread with JAX's own, or None."""
+    with contextlib.suppress(ImportError, AttributeError, TypeError):
+        from jax._src.lib import xla_client
+
+        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    return None
 
 
 def ballast() -> jax.Array:

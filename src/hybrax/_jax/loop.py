@@ -95,8 +95,14 @@ class Loop(Tree):
         return carry, tuple(store(*pair) for pair in zip(buffers, writes, strict=True))
 
 
-def run(loop: Loop, adjoint: Adjoint = "auto") -> tuple[PyTree, tuple[PyTree, ...]]:
-    """What `loop` finishes with, and its buffers. `adjoint` says how a gradient is taken."""
+def run(
+    loop: Loop, adjoint: Adjoint = "auto", wanted: Array | None = None
+) -> tuple[PyTree, tuple[PyTree, ...]]:
+    """What `loop` finishes with, and its buffers. `adjoint` says how a gradient is taken.
+
+    If its leaf `wanted` is given, it may be compiled only once that is true, and until then give
+    zeros. The program then calls the host.
+    """
     leaves, structure = jax.tree.flatten(loop)
     # A parameter that several callbacks read is one input, or it would be differentiated twice.
     unique = {id(leaf): leaf for leaf in leaves}
@@ -122,9 +128,16 @@ def run(loop: Loop, adjoint: Adjoint = "auto") -> tuple[PyTree, tuple[PyTree, ..
         )
 
     args = [jnp.asarray(leaf) for leaf in unique.values()]
-    results = call(
-        Program(function, args, pullback=pullback, adjoint=adjoint, in_lanes=loop.in_lanes), args
+    deferred = None if wanted is None else position[id(wanted)]
+    program = Program(
+        function,
+        args,
+        pullback=pullback,
+        adjoint=adjoint,
+        in_lanes=loop.in_lanes,
+        deferred=deferred,
     )
+    results = call(program, args)
     return jax.tree.unflatten(shapes[0], results)
 
 

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import internals, lanes
+from .deferral import can_defer, lower_deferred
 from .devices import lower_fused
 from .fusion import made_safe
 from .internals import Zero
@@ -92,6 +93,9 @@ def _lower_in_lockstep(context: Any, *args: Any, program: Program, batches: Batc
 
 def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
     function = functools.partial(_in_turn, program=program, batches=batches)
+    if program.origin.deferred is not None and not program.origin.jaxpr.effects:
+        if can_defer(context):
+            return lower_deferred(function, program.origin.deferred, context, *args)
     outermost = batches[0].mask if batches else (False,) * len(args)
     return lower_fused(function, outermost, context, *args)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .internals import bilinear, equations, on_one_device, weakly_cached
+from .internals import bilinear, equations, on_one_device, pruned, weakly_cached
 
 Mask = tuple[bool, ...]
 T = TypeVar("T")
@@ -17,7 +17,7 @@ ADJOINTS = get_args(Adjoint)
 
 # With this many perturbed scalars or fewer, the whole forward Jacobian costs less than a
 # backward sweep, and serves both modes of autodiff...
-FEW_INPUTS = 8
+FEW_INPUTS = 16
 # ...unless it has more entries than this.
 LARGEST_JACOBIAN = 2**21
 
@@ -73,6 +73,7 @@ class Program:
     It is linear in its last `linear` inputs. `pullback` is its reverse-mode derivative; without
     one, reverse mode goes through the forward Jacobian. `origin` is the program that it derives
     from, whose effects it has. A batch of one that is `in_lanes` may gain by running together.
+    If it is `deferred`, its results matter only where the input of that number is true.
     """
 
     def __init__(
@@ -87,6 +88,8 @@ class Program:
         adjoint: Adjoint = "auto",
         origin: "Program | None" = None,
         in_lanes: bool = False,
+        deferred: int | None = None,
+        traced: Callable[[], Any] | None = None,
     ) -> None:
         self.function = function
         self.inputs = _types(inputs)
@@ -96,7 +99,9 @@ class Program:
         self.transpose = transpose
         self.adjoint = adjoint
         self.in_lanes = in_lanes
+        self.deferred = deferred
         self._outputs = outputs
+        self._traced = traced
         self._derived: dict[Hashable, Program] = {}
 
     def __repr__(self) -> str:
@@ -105,6 +110,8 @@ class Program:
     @functools.cached_property
     def jaxpr(self) -> Any:
         """The program as traced for a plain evaluation."""
+        if self._traced:
+            return self._traced()
         with on_one_device():
             return jax.make_jaxpr(lambda *args: self.function(0, args))(*self.inputs)
 
@@ -187,6 +194,9 @@ class Program:
             assert self.transpose is not None
             return self.transpose(tuple(merge(seeded, used, [False] * len(used))))
 
+        def traced() -> Any:
+            return self.jaxpr.replace(jaxpr=pruned(self.jaxpr.jaxpr, used))
+
         program = Program(
             lambda order, args: pick(self.function(order, args), used),
             self.inputs,
@@ -196,6 +206,7 @@ class Program:
             transpose=transpose if self.transpose else None,
             adjoint=self.adjoint,
             origin=self,
+            traced=traced,
         )
         return self._derived.setdefault(("select", used), program)
 
@@ -239,4 +250,7 @@ class Program:
                 block += 1j * jnp.roll(block, value.size, 0)
             basis.append(block.reshape(size, *value.shape))
             offset += _directions(value)
+        if size == 1:  # `vmap` would trace the loop again, several times over.
+            results, pushed = self._jvp(order, args, wrt, [block[0] for block in basis])
+            return results, [column[None] for column in pushed]
         return jax.vmap(lambda row: self._jvp(order, args, wrt, row), out_axes=(None, 0))(basis)

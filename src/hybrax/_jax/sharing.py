@@ -62,13 +62,14 @@ def _inlined(jaxpr: Any) -> Any:
 
         for equation in inner.eqns:
             name, inputs = equation.primitive.name, [*map(read, equation.invars)]
-            if name in CALLS and not (called := equation.params[CALLS[name]]).consts:
-                outputs = add(called.jaxpr, inputs)
+            if name in CALLS:
+                called = equation.params[CALLS[name]]
+                constants = map(Literal, called.consts, (v.aval for v in called.jaxpr.constvars))
+                outputs = add(called.jaxpr, [*constants, *inputs])
             elif name == "stop_gradient":
                 outputs = inputs
             else:
-                atoms = ((repr(a.val), a.aval) if isinstance(a, Literal) else a for a in inputs)
-                key = (equation.primitive, *atoms, *equation.params.items())
+                key = (equation.primitive, *map(_identity, inputs), *equation.params.items())
                 if key not in known:
                     known[key] = [Var(v.aval) for v in equation.outvars]
                     equations.append(equation.replace(invars=inputs, outvars=known[key]))
@@ -78,6 +79,12 @@ def _inlined(jaxpr: Any) -> Any:
 
     outvars = add(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
     return jaxpr.replace(eqns=equations, outvars=outvars)
+
+
+def _identity(atom: Any) -> Any:
+    if not isinstance(atom, Literal):
+        return atom
+    return id(atom.val) if atom.aval.shape else repr(atom.val), atom.aval
 
 
 def _with_stores(jaxpr: Any) -> list[Any]:

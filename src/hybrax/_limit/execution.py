@@ -46,8 +46,6 @@ LONGEST_CHAIN = 2000
 CHAIN_PER_SLOT = 200
 # A crossing that was only integration error widens that guard's tolerance by this factor.
 SLACK_GROWTH = 16
-# From this many operations times guards, the constrained path takes over ten seconds to compile.
-HEAVY = 500
 # Switches are no longer watched once they exceed so many a step by so many in all.
 SWITCHES_PER_STEP, MOST_CHATTER = 100, 5000
 
@@ -76,7 +74,7 @@ def limit_execution(
         )
     if active is not None:
         can = can.allowing(
-            model, active or int(model.size * can.slots <= HEAVY and can.slots <= MANY)
+            model, active or int(not model.heavy and can.slots <= MANY)
         )
     return Limit(GuardModel(model, h, jnp.int32(0), can), integrator, tolerances)
 

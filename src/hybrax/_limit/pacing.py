@@ -125,6 +125,7 @@ def paced(
     return stop, pace, result.astype(jnp.int32)
 
 
+@jax.jit
 def with_probe(
     events: EventFunctions, t: Time, x: Vector, pace: Pace, dt: Array, rtol: Array
 ) -> tuple[Pace, Array]:

@@ -85,6 +85,33 @@ class _Verdict(NamedTuple):
     doubts: dict[str, Array]
 
 
+class _Probe(NamedTuple):
+    """A `step` of length `tau` that ends at `t`, out of the `room` that the whole step has."""
+
+    tau: Array
+    t: Time
+    f: Vector
+    step: Step
+    f_end: Vector
+    room: Array
+    goal: Time
+    whole: Bool[Array, ""]
+    reaches: Bool[Array, ""]  # The whole step ends at the `goal`.
+    early: Any
+
+
+class _Move(NamedTuple):
+    """If the state `moves`, it goes a `delay` beyond the probe: a `shift` of t, a `change` of f."""
+
+    moves: Bool[Array, ""]
+    fires: Bool[Array, ""]
+    arrived: Bool[Array, ""]
+    irregular: Bool[Array, ""]
+    delay: Array
+    shift: Array
+    change: Vector
+
+
 def has_regular_path(model: Model) -> bool:
     """Whether `Regular` can run `model`. Switches and leaps need the event iteration."""
     return not model.switches and not any(o and o.seams for o in (*model.edges, model.surfaces))
@@ -165,12 +192,41 @@ class Regular(Execution):
         t = jnp.where(whole & reaches & ~early, goal, now.t + tau)
         t += tangent_only(jnp.where(whole & reaches, target, 0))
         step, f, f_end = self._probe(events, state, t, tau + tangent_only(t - state.t), piece)
-        error = events.step_error((step, f_end), state.x, tau)
-        a, b = lax.stop_gradient((End(0 * tau, now.x, f), End(tau, step.x, f_end)))
-        a, fixed = select(now.clear.tau > 0, now.clear, a), lax.stop_gradient(events)
-        seen = survey(fixed.model, now.mode, now.t, a, b, now.above, room, error.error)
-        verdict = self._verdict(fixed.model, now, seen, room)
-        pace, sound = self._paced(fixed, now, seen, error, whole, order)
+        probe = _Probe(tau, t, f, step, f_end, room, goal, whole, reaches, early)
+        fixed, probe = lax.stop_gradient((events, probe))
+        probed = None
+        if order and self.tolerances and now.pace:
+            probed = with_probe(fixed, now.t, now.x, now.pace, tau, lax.stop_gradient(self.tolerances.rtol))
+        after, verdict, move = _judged(lax.stop_gradient(self), fixed, now, probe, probed)
+        moved = t + move.shift, step.x + move.delay * f_end, f_end + move.change
+        t, x, f = select(move.moves, moved, (state.t, state.x, f))
+        after = replace(after, t=t, x=x, f=f)
+        nothing = Entry.nothing(state.x, self.codes)
+        if self.model.can.guards:
+            after, entry = lax.cond(
+                move.fires,
+                lambda: self._fire(events, after, verdict, order),
+                lambda: (after, nothing),
+            )
+        result = jnp.where(move.irregular, jnp.int32(Result.MAX_ACTIVE), after.result)
+        entry = entry if self.model.can.guards else nothing
+        return replace(after, result=result), entry, move.arrived
+
+    def judge(
+        self,
+        events: EventFunctions,
+        now: RegularState,
+        probe: _Probe,
+        probed: tuple[Pace, Array] | None,
+    ) -> tuple[RegularState, _Verdict, _Move]:
+        """All that follows from a probe and has no derivative: the next state, but for its point."""
+        tau, t, f, step, f_end, room, goal, whole, reaches, early = probe
+        error = events.step_error((step, f_end), now.x, tau)
+        a = select(now.clear.tau > 0, now.clear, End(0 * tau, now.x, f))
+        b = End(tau, step.x, f_end)
+        seen = survey(events.model, now.mode, now.t, a, b, now.above, room, error.error)
+        verdict = self._verdict(events.model, now, seen, room)
+        pace, sound = self._paced(events, now, seen, error, whole, probed)
         finite = jnp.all(jnp.isfinite(b.x + b.f)) & ~jnp.any(jnp.isnan(seen.b.values))
         irregular = (sound & verdict.irregular) | ~finite | (now.probes > MOST_PROBES)
 
@@ -186,14 +242,20 @@ class Regular(Execution):
         # A crossing whose time differs from the target by rounding is at the target.
         delay = jnp.where(fires, verdict.delay, 0)
         at_target = reaches & (tau + delay >= room - rounding(t) * jnp.abs(goal))
-        t += lax.stop_gradient(jnp.where(fires & at_target, goal - t, delay))
-        x = step.x + delay * f_end
-        f_end += jnp.clip(divide(delay, b.tau - a.tau), -1, 1) * (b.f - a.f)
+        move = _Move(
+            moves=moves,
+            fires=fires,
+            arrived=clears & whole & reaches,
+            irregular=irregular & ~early,
+            delay=delay,
+            shift=jnp.where(fires & at_target, goal - t, delay),
+            change=jnp.clip(divide(delay, b.tau - a.tau), -1, 1) * (b.f - a.f),
+        )
         monitor = now.monitor.after(error, now.t, self.integrator.stability, pace is not None)
-        arrived, restarts = clears & whole & reaches, moves | fires | ~sound
+        restarts = moves | fires | ~sound
         after = replace(
-            select(moves, replace(state, t=t, x=x, f=f_end), replace(state, f=f)),
-            piece=piece,
+            now,
+            piece=events.model.piece,
             above=jnp.where(sound & ~early, verdict.above, now.above),
             reset=now.reset & (~moves | early),
             clear=select(clears, b, now.clear)._replace(
@@ -201,20 +263,14 @@ class Regular(Execution):
             ),
             tau=jnp.where(restarts, jnp.inf, verdict.tau),
             probes=jnp.where(restarts, 0, now.probes + 1),
-            jumps=jnp.where(moves & (tau > epsilon(t) ** 0.5 * fixed.model.h), 0, now.jumps),
+            jumps=jnp.where(moves & (tau > epsilon(t) ** 0.5 * events.model.h), 0, now.jumps),
             recent_jumps=jnp.where(clears & whole, 0, now.recent_jumps),
             size=jnp.where(moves, jnp.maximum(now.size, jnp.abs(b.x)), now.size),
             pace=pace,
             doubts=now.doubts.at(now.t + tau, **{k: v & sound for k, v in verdict.doubts.items()}),
             monitor=select(moves & (tau > 0), monitor, now.monitor),
         )
-        nothing = Entry.nothing(state.x, self.codes)
-        if self.model.can.guards:
-            after, entry = lax.cond(
-                fires, lambda: self._fire(events, after, verdict, order), lambda: (after, nothing)
-            )
-        result = jnp.where(irregular & ~early, jnp.int32(Result.MAX_ACTIVE), after.result)
-        return replace(after, result=result), entry if self.model.can.guards else nothing, arrived
+        return after, verdict, move
 
     def _events(self, state: RegularState, piece: Index) -> EventFunctions:
         h = self.model.h if state.pace is None else lax.stop_gradient(state.pace.dt)
@@ -242,7 +298,7 @@ class Regular(Execution):
     def _verdict(self, model: GuardModel, now: RegularState, seen: Survey, room: Array) -> _Verdict:
         a, b, h, mode = seen.a, seen.b, model.h, now.mode
         width, passes = b.tau - a.tau, model.passes(mode)
-        rtol = lax.stop_gradient(self.tolerances.rtol) if self.tolerances else None
+        rtol = self.tolerances.rtol if self.tolerances else None
         flight = shortest_flight(self.integrator.order, h, now.recent_jumps, rtol)
         # A guard is slow if its bounce is twice as long as the constrained path would cut.
         pressed = model.may_hold(mode, ~passes) & (b.slopes >= a.slopes)
@@ -309,16 +365,15 @@ class Regular(Execution):
         seen: Survey,
         error: StepError,
         whole: Array,
-        order: int,
+        probed: tuple[Pace, Array] | None,
     ) -> tuple[Pace | None, Bool[Array, ""]]:
         """The pace after a probe, and whether it met the tolerances."""
-        pace, tolerances, tau = now.pace, lax.stop_gradient(self.tolerances), seen.b.tau
+        pace, tolerances, tau = now.pace, self.tolerances, seen.b.tau
         if pace is None or tolerances is None:
             return None, jnp.array(True)
         ratio = events.ratio(tolerances, error.error, now.x, seen.b.x, now.size)
-        if order:
-            pace, own = with_probe(events, now.t, now.x, pace, tau, tolerances.rtol)
-            ratio = jnp.maximum(ratio, own)
+        if probed is not None:
+            pace, ratio = probed[0], jnp.maximum(ratio, probed[1])
         judged = whole & (now.probes == 0)
         misfit = jnp.where(judged, seen.misfit, 0)
         sound = (ratio <= 1) & (misfit <= MOST_MISFIT)
@@ -385,3 +440,7 @@ class Regular(Execution):
         )
         discrete = jnp.stack([ActiveSet.free(own, slots).packed() for own in (state.mode, mode)])
         return after, Entry(state.t, jnp.int32(EventKind.JUMP), number, state.x, x, discrete)
+
+
+# Each derivative then skips it as one operation, where it would trace it again several times.
+_judged = jax.jit(Regular.judge)

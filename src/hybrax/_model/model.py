@@ -26,6 +26,8 @@ END = -1  # The target of a terminal edge.
 # Fields and guards with no more operations than this cost less to run than the solver around them.
 # Such a model is *light*, and extra copies of it are quick to compile.
 LIGHT = 40
+# From this many operations times guards, the constrained path takes over ten seconds to compile.
+HEAVY = 300
 
 
 def lookup(table: Any, *index: Array) -> Array:
@@ -195,6 +197,11 @@ class Model(Tree):
     def light(self) -> bool:
         """See `LIGHT`."""
         return self.size <= LIGHT
+
+    @property
+    def heavy(self) -> bool:
+        """See `HEAVY`."""
+        return self.size * (self.slots + self.signs + self.switches) > HEAVY
 
     def slot_table(self, values: Any, padding: Any) -> np.ndarray:
         """One value for each guard, arranged by mode and slot."""

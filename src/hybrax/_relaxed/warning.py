@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -19,9 +19,10 @@ class UnderResolvedWarning(UserWarning):
     """A derivative was taken of a relaxed run whose step is too large for its strips."""
 
 
-def warn_if_differentiated(values: T, under_resolved: Array, resolving_h: Array) -> T:
-    """`values`, a tree whose derivative warns if the run is `under_resolved`."""
-    return when_differentiated(values, under_resolved, _report, under_resolved, resolving_h)
+def warn_if_differentiated(values: T, stats: Any) -> T:
+    """`values`, a tree whose derivative warns if the run with these `stats` is under-resolved."""
+    flag = stats.under_resolved
+    return when_differentiated(values, stats.t, flag, _report, flag, stats.resolving_h)
 
 
 def warn(under_resolved: Array, resolving_h: Array) -> Token | None:

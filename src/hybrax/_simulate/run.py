@@ -78,7 +78,8 @@ class Request(NamedTuple):
     """The checked arguments of `simulate`. `count` is the number of steps, if it is known.
 
     If the run is a scan, `scanned` counts its steps, rows and breakpoints. The solution has trees
-    of the `layout`, if there is one. `actives` is for `lowered`.
+    of the `layout`, if there is one. `actives` is for `lowered`. In a program that `calls_host`
+    anyway, the constrained path of a heavy model waits to be compiled until a run needs it.
     """
 
     system: System
@@ -104,6 +105,7 @@ class Request(NamedTuple):
     layout: Layout | None
     length: int | None
     actives: tuple[int, ...] = ALL_AT_ONCE
+    calls_host: bool = False
 
 
 _regular = contextvars.ContextVar("regular", default=False)
@@ -121,15 +123,17 @@ def regular_path() -> Iterator[None]:
         _regular.reset(token)
 
 
-def solve(request: Request) -> Solution:
+def solve(request: Request, calls_host: bool) -> Solution:
     """Runs `request`, and leaves any failure in the result code.
 
     A call whose result can be read compiles the constrained path only once a run needs it.
     """
     if _regular.get():
         return _solve(request._replace(actives=AS_NEEDED[:1]))
-    if isinstance(request.system, Relaxed) or under_jit():
+    if isinstance(request.system, Relaxed):
         return _solve(request)
+    if under_jit():
+        return _solve(request._replace(calls_host=calls_host))
     kept: tuple[int, ...] = ()
     for active in AS_NEEDED:
         solution = _solve(request._replace(actives=(*kept, active)))
@@ -196,7 +200,12 @@ def _solve(request: Request) -> Solution:
 
     def attempt(execution: Execution, wanted: Array) -> tuple[Array, Any]:
         loop, blocks = driver(execution=execution, wanted=wanted), 2 * most // BLOCK + SPARE_BLOCKS
-        summary, buffers = scan(loop, blocks, BLOCK) if most else run(loop, request.adjoint)
+        waits = request.calls_host and model.heavy and execution is not executions[0]
+        summary, buffers = (
+            scan(loop, blocks, BLOCK)
+            if most
+            else run(loop, request.adjoint, wanted if waits else None)
+        )
         return summary.result, (summary, buffers)
 
     summary, (points, *logs) = first_that_suffices(executions, attempt)

@@ -176,10 +176,9 @@ def simulate(
         layout=layout,
         length=None if chosen or x0.size < LARGE_STATE else _length(max_steps + rows + pieces),
     )
-    solution = solve(request)
+    solution = solve(request, throw)
     if isinstance(system, Relaxed) and system.warn and is_traced(solution.xs):
-        stats = solution.stats
-        solution = warn_if_differentiated(solution, stats.under_resolved, stats.resolving_h)
+        solution = warn_if_differentiated(solution, solution.stats)
     if not throw:
         return solution
     return (

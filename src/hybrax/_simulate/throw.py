@@ -47,7 +47,7 @@ def checked(solution: Solution, derivatives: Sequence[str] = DERIVATIVE_DOUBTS) 
     if not derivatives:
         return solution
     flag = _doubted(stats, derivatives) & ~doubted
-    return when_differentiated(solution, flag, _Warn(tuple(derivatives)), flag, stats)
+    return when_differentiated(solution, stats.t, flag, _Warn(tuple(derivatives)), flag, stats)
 
 
 def warn_of(stats: Stats, kinds: Sequence[str], applies: Any = True) -> Token | None:
