@@ -1,5 +1,9 @@
 """Calls to the host happen once for a batch, and only where they are wanted."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +42,19 @@ def test_a_derivative_alone_keeps_the_call(derivative):
     calls = Calls()
     assert jax.jit(derivative(lambda x: 3 * tied(x, on_host(x < 0, calls, x))))(-1.0) == 3
     assert calls.seen == [-1.0]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it must keep to one core")
+def test_a_large_batch_reaches_the_host_on_one_core():
+    script = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np
+from hybrax._jax.callbacks import on_host, tied
+member = lambda x: tied(x, on_host(x == 0, lambda y: print(y.sum()), jax.numpy.cos(x)))
+jax.jit(jax.vmap(member))(np.zeros(10**6)).block_until_ready()
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script], timeout=300)) == 10**6
 
 
 def test_any_leaf_can_be_tied():

@@ -11,7 +11,7 @@ import scipy.linalg
 from jax import lax
 
 import hybrax as hx
-from hybrax._jax import safety
+from hybrax._jax import safety, sharing, splitting
 from hybrax._jax.primitive import call
 from hybrax._jax.program import Program
 
@@ -165,6 +165,33 @@ def test_loops_beside_an_obstacle_are_still_kernels():
 
     text = assert_same(in_a_loop(function), VALUES, np.int32(2))
     assert "hybrax_kernel" in text and "syevd" in text and "getrf" not in text
+
+
+def test_an_oversized_program_is_cut_into_kernels(monkeypatch):
+    for name, value in {"LARGEST_KERNEL": 0, "LEAST_WORK": 0, "LARGEST_PART": 12}.items():
+        monkeypatch.setattr(splitting, name, value)
+
+    def function(x):
+        def step(i, rows):
+            row = lax.cond(i % 2 == 0, lambda: jnp.linalg.solve(a, rows[i]), lambda: jnp.cos(x[:3]))
+            return rows.at[i + 1].set(row)
+
+        a = positive(x, 3)
+        return lax.fori_loop(0, indices(x, 1)[0] % 2 + 3, step, take(x, 6, 3)), factorisations(x)
+
+    text = assert_same(in_a_loop(function), VALUES[:100], np.int32(2))
+    assert text.count("xla_cpu_small_call") > 10 and "getrf" not in text
+
+
+def test_a_call_with_constants_stores_its_shared_values():
+    @jax.jit
+    def inner(x):
+        shared = jnp.tanh(jnp.exp(x * VALUES[:3]) + 1)
+        return shared.sum(), shared.max()
+
+    jaxpr = sharing.shared(jax.make_jaxpr(lambda x: inner(x))(VALUES[:3]).jaxpr)
+    assert "inner" not in str(jaxpr) and "optimization_barrier" in str(jaxpr)
+    np.testing.assert_allclose(jax.core.eval_jaxpr(jaxpr, (), VALUES[:3]), inner(VALUES[:3]))
 
 
 def test_inputs_that_are_unread_empty_passed_on_or_keys():

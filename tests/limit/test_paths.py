@@ -7,7 +7,7 @@ import pytest
 from support.runs import REST, close, kinds, times
 
 import hybrax as hx
-from hybrax._limit import execution, multipliers
+from hybrax._limit import multipliers
 
 BOUNCE = hx.Edge("air", "air", lambda t, x, p: -x[0], lambda t, x, p: x.at[1].multiply(-0.5))
 

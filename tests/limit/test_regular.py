@@ -111,3 +111,11 @@ def test_a_gradient_without_jit_compiles_no_constrained_path(monkeypatch):
         return hx.simulate(system, ball.x0, t1=2.0, params={"g": 1.0, "c": c}).xs[-1, 0]
 
     close(jax.grad(height)(0.5), 2 * 2**0.5 - 2, 1e-12)
+
+
+def test_a_batch_that_throws_keeps_no_log_that_nobody_reads():
+    def end(z):
+        return hx.simulate(rattle(), z[:2], t1=1.0, h=0.1, params=z[2:], save="final").xs
+
+    with regular_path():
+        assert "tensor<75x256" not in jax.jit(jax.vmap(end)).lower(members(75)).as_text()

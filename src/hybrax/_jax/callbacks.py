@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from .arrays import is_traced
 from .compiled import compiled
-from .internals import under_jit, unvmap_any
+from .internals import host_call, under_jit, unvmap_any
 
 T = TypeVar("T")
 Token = Int[Array, ""]  # Always 1, which the compiler cannot know.
@@ -44,17 +44,20 @@ def on_host(flag: ArrayLike, function: Callable[..., object], *args: Any) -> Tok
 def at_run_time(function: Callable[..., object], flag: Array, args: Any) -> Token:
     """`on_host` from a compiled program, where an exception becomes JAX's own."""
 
-    def callback(flags: Array, args: Any) -> np.ndarray:
-        if np.asarray(flags).any():
-            function(*jax.tree.map(np.asarray, args))
-        return np.ones(flags.shape, np.int32)
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(args))
+    flag, token = jnp.any(flag), [jax.ShapeDtypeStruct((), jnp.int32)]
 
-    flag, args, token = jnp.any(flag), lax.stop_gradient(args), jax.ShapeDtypeStruct((), jnp.int32)
-    return lax.cond(
-        unvmap_any(flag),
-        lambda: jax.pure_callback(callback, token, flag, args, vmap_method="broadcast_all"),
-        lambda: jnp.int32(1),
-    )
+    def callback(flags: Array, *leaves: Array) -> tuple[np.ndarray]:
+        if np.asarray(flags).any():
+            function(*jax.tree.unflatten(structure, map(np.array, leaves)))
+        return (np.ones(flags.shape, np.int32),)
+
+    def call() -> Token:
+        if jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty:
+            return host_call(callback, token, flag, *leaves)[0]
+        return jax.pure_callback(callback, token, flag, *leaves, vmap_method="broadcast_all")[0]
+
+    return lax.cond(unvmap_any(flag), call, lambda: jnp.int32(1))
 
 
 def tied(tree: T, token: ArrayLike | None) -> T:

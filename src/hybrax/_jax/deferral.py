@@ -11,13 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .fusion import fused
-from .internals import lower, partitions, spare_device
+from .internals import host_call, partitions, spare_device
 
 
 def can_defer(context: Any) -> bool:
@@ -33,21 +31,9 @@ def can_defer(context: Any) -> bool:
     return alike and spare_device() is not None
 
 
-def lower_deferred(
-    function: Callable[..., list[Array]], flag: int, context: Any, *args: Any
-) -> Any:
-    """Lowers `function`. Its results are zero unless some entry of argument `flag` is true."""
-    results = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in context.avals_out]
-    kernel = _Kernel(function, context.avals_in)
-
-    def if_wanted(*args: Array) -> list[Array]:
-        return lax.cond(
-            jnp.any(args[flag]),
-            lambda: jax.pure_callback(kernel, results, *args),
-            lambda: [jnp.zeros(kind.shape, kind.dtype) for kind in results],
-        )
-
-    return lower(if_wanted, context, *args)
+def deferred(function: Callable[..., list[Array]], context: Any) -> Callable[..., list[Array]]:
+    """`function`, to be lowered in `context` as a call of the host."""
+    return functools.partial(host_call, _Kernel(function, context.avals_in), context.avals_out)
 
 
 class _Kernel:
@@ -57,11 +43,12 @@ class _Kernel:
         there = jax.sharding.SingleDeviceSharding(spare_device())
         self._function = functools.partial(fused, function)
         self._kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there) for x in kinds]
-        self._lock, self._executable = threading.Lock(), None
+        self._lock = threading.Lock()
+        self._executable: Any = None
 
-    def __call__(self, *args: Array) -> list[np.ndarray]:
+    def __call__(self, *args: np.ndarray) -> tuple[np.ndarray, ...]:
         with self._lock:
             executable = self._executable or jax.jit(self._function).lower(*self._kinds).compile()
             self._executable = executable
         with jax.debug_nans(False), jax.debug_infs(False):  # Results are padded with inf.
-            return [*map(np.asarray, executable(*map(np.asarray, args)))]
+            return tuple(map(np.asarray, executable(*args)))

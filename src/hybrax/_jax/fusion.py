@@ -19,10 +19,11 @@ import numpy as np
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
-from .internals import eval_jaxpr, mark_as_kernel, pruned
+from .internals import Var, eval_jaxpr, mark_as_kernel, pruned
 from .rewrite import rewritten, trace_like
 from .safety import is_safe, obstacles
 from .sharing import shared
+from .splitting import is_oversized, split
 from .substitutes import substitute
 from .trigonometry import computed_once
 
@@ -35,6 +36,8 @@ def fused(function: Callable[..., Any], *args: Array) -> Any:
     jaxpr = made_safe(closed).jaxpr
     if obstacles(jaxpr):
         results = eval_jaxpr(rewritten(jaxpr, _as_kernel), closed.consts, *args)
+    elif is_oversized(jaxpr):
+        results = eval_jaxpr(split(jaxpr, _kernel), closed.consts, *args)
     else:
         results = _kernel(jaxpr, *closed.consts, *args)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -90,13 +93,25 @@ def _kernel(jaxpr: Any, *args: Any) -> list[Array]:
         supply = iter(present)
         values = [stand_in(x) if is_void(x) else next(supply) for x in args]
         results = eval_jaxpr(jaxpr, values[:count], *values[count:])
-        return results, [first_entry(x) for x in present]
+        entries = [first_entry(x) for x, v in zip(values, inputs, strict=True) if v in unsure]
+        return results, entries
 
+    # To read a buffer that is updated in place would make XLA copy it.
+    inputs, updates = [*jaxpr.constvars, *jaxpr.invars], filter(_is_update, jaxpr.eqns)
+    updated = {equation.invars[0] for equation in updates}
+    unsure = {v for v, x in zip(inputs, args, strict=True) if not is_void(x)} - updated
     present = jax.lax.optimization_barrier([x for x in args if not is_void(x)])
     results, entries = jax.jit(hybrax_kernel)(*present)
     # A mark goes to the operation that made a value, and a result may be an argument passed on.
     mark_as_kernel(entries)
     return results
+
+
+def _is_update(equation: Any) -> bool:
+    if equation.primitive.name != "dynamic_update_slice":
+        return False
+    whole, part, *_ = equation.invars
+    return whole.aval.size > part.aval.size and isinstance(whole, Var)
 
 
 @functools.cache

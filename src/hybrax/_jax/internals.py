@@ -55,6 +55,12 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             pending += jex.subjaxprs(jaxpr)
 
 
+def operations(every: Sequence[Any]) -> int:
+    """The operations in these equations, with each call written out, and each loop once."""
+    inner = (jaxprs_in_params(equation.params) for equation in every)
+    return sum(max(1, sum(operations(jaxpr.eqns) for jaxpr in jaxprs)) for jaxprs in inner)
+
+
 def reads(function: Callable[..., Any], *args: Any) -> Sequence[bool]:
     """For each of `args`, which are arrays or shapes, whether the result is computed from it."""
     jaxpr = jax.make_jaxpr(function)(*args).jaxpr
@@ -139,7 +145,8 @@ def spare_device() -> Any:
     with contextlib.suppress(ImportError, AttributeError, TypeError):
         from jax._src.lib import xla_client
 
-        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
     return None
 
 
@@ -169,6 +176,38 @@ def with_callback(equation: Any, wrap: Callable[[Any], Any]) -> Callable[..., An
     """The operation of a `pure_callback` equation, with `wrap` around its function."""
     changes = {"callback": wrap(equation.params["callback"]), "vmap_method": "sequential"}
     return lambda *args: equation.primitive.bind(*args, **(equation.params | changes))
+
+
+def host_call(function: Callable[..., Any], kinds: Sequence[Any], *args: Any) -> list[Any]:
+    """A `pure_callback` on one device, which gets NumPy's views of its arguments, and a whole batch.
+
+    JAX's own copies large arguments on a thread of the pool. On one core, that is the thread that
+    waits for them.
+    """
+    kinds = tuple(ShapedArray(kind.shape, kind.dtype) for kind in kinds)
+    return _host_call_p.bind(*args, function=function, kinds=kinds)
+
+
+def _batch_host_call(axis: Any, args: Any, dims: Any, *, function: Any, kinds: Any) -> Any:
+    if all(dim is None for dim in dims):
+        return host_call(function, kinds, *args), [None] * len(kinds)
+    args = map(batching.bdim_at_front, args, dims, [axis.size] * len(args))
+    kinds = [ShapedArray((axis.size, *kind.shape), kind.dtype) for kind in kinds]
+    return host_call(function, kinds, *args), [0] * len(kinds)
+
+
+def _lower_host_call(context: Any, *args: Any, function: Any, kinds: Any) -> Any:
+    return mlir.emit_python_callback(
+        context, function, None, [*args], context.avals_in, kinds, has_side_effect=False
+    )[0]
+
+
+_host_call_p = jex.Primitive("hybrax_host_call")
+_host_call_p.multiple_results = True
+_host_call_p.def_impl(lambda *args, function, kinds: function(*map(np.asarray, args)))
+_host_call_p.def_abstract_eval(lambda *args, function, kinds: kinds)
+batching.fancy_primitive_batchers[_host_call_p] = _batch_host_call
+mlir.register_lowering(_host_call_p, _lower_host_call, cacheable=False)
 
 
 def bilinear(name: str, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

@@ -96,12 +96,11 @@ class Loop(Tree):
 
 
 def run(
-    loop: Loop, adjoint: Adjoint = "auto", wanted: Array | None = None
+    loop: Loop, adjoint: Adjoint = "auto", wanted: Array | None = None, deferred: bool = False
 ) -> tuple[PyTree, tuple[PyTree, ...]]:
     """What `loop` finishes with, and its buffers. `adjoint` says how a gradient is taken.
 
-    If its leaf `wanted` is given, it may be compiled only once that is true, and until then give
-    zeros. The program then calls the host.
+    `wanted` is one of its leaves. `Program` explains that and `deferred`.
     """
     leaves, structure = jax.tree.flatten(loop)
     # A parameter that several callbacks read is one input, or it would be differentiated twice.
@@ -128,13 +127,13 @@ def run(
         )
 
     args = [jnp.asarray(leaf) for leaf in unique.values()]
-    deferred = None if wanted is None else position[id(wanted)]
     program = Program(
         function,
         args,
         pullback=pullback,
         adjoint=adjoint,
         in_lanes=loop.in_lanes,
+        wanted=None if wanted is None else position[id(wanted)],
         deferred=deferred,
     )
     results = call(program, args)

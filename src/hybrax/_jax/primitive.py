@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import internals, lanes
-from .deferral import can_defer, lower_deferred
+from .deferral import can_defer, deferred
 from .devices import lower_fused
 from .fusion import made_safe
 from .internals import Zero
@@ -86,6 +86,17 @@ def _in_turn(*args: Array, program: Program, batches: Batches) -> list[Array]:
     return function(*args)
 
 
+def _if_wanted(function: Callable[..., Any], program: Program, batches: Batches) -> Any:
+    if (flag := program.origin.wanted) is None:
+        return function
+    sizes = tuple(batch.size for batch in batches)
+
+    def zeros(*_: Array) -> list[Array]:
+        return [jnp.zeros(sizes + kind.shape, kind.dtype) for kind in program.outputs]
+
+    return lambda *args: lax.cond(jnp.any(args[flag]), function, zeros, *args)
+
+
 def _lower_in_lockstep(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
     function, masks = internals.jaxpr_as_fun(program.jaxpr), [batch.mask for batch in batches]
     return internals.lower(_vmapped(function, masks, batches), context, *args)
@@ -93,9 +104,11 @@ def _lower_in_lockstep(context: Any, *args: Any, program: Program, batches: Batc
 
 def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
     function = functools.partial(_in_turn, program=program, batches=batches)
-    if program.origin.deferred is not None and not program.origin.jaxpr.effects:
-        if can_defer(context):
-            return lower_deferred(function, program.origin.deferred, context, *args)
+    origin = program.origin
+    if origin.deferred and not origin.jaxpr.effects and can_defer(context):
+        function = _if_wanted(deferred(function, context), program, batches)
+        return internals.lower(function, context, *args)
+    function = _if_wanted(function, program, batches) if batches else function
     outermost = batches[0].mask if batches else (False,) * len(args)
     return lower_fused(function, outermost, context, *args)
 

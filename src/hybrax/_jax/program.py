@@ -73,7 +73,8 @@ class Program:
     It is linear in its last `linear` inputs. `pullback` is its reverse-mode derivative; without
     one, reverse mode goes through the forward Jacobian. `origin` is the program that it derives
     from, whose effects it has. A batch of one that is `in_lanes` may gain by running together.
-    If it is `deferred`, its results matter only where the input of that number is true.
+    If there is an input number `wanted`, the results matter only where it is true. The program may
+    then be `deferred`: compiled when it is first wanted, by a call of the host.
     """
 
     def __init__(
@@ -88,7 +89,8 @@ class Program:
         adjoint: Adjoint = "auto",
         origin: "Program | None" = None,
         in_lanes: bool = False,
-        deferred: int | None = None,
+        wanted: int | None = None,
+        deferred: bool = False,
         traced: Callable[[], Any] | None = None,
     ) -> None:
         self.function = function
@@ -99,7 +101,7 @@ class Program:
         self.transpose = transpose
         self.adjoint = adjoint
         self.in_lanes = in_lanes
-        self.deferred = deferred
+        self.wanted, self.deferred = wanted, deferred
         self._outputs = outputs
         self._traced = traced
         self._derived: dict[Hashable, Program] = {}

@@ -37,7 +37,7 @@ def shared(jaxpr: Any) -> Any:
         return done[id(value)][1]
 
     def processed(jaxpr: Any) -> Any:
-        jaxpr = _inlined(jaxpr)
+        jaxpr = inlined(jaxpr)
         equations = [
             e.replace(params={name: visit(value) for name, value in e.params.items()})
             if e.primitive.name in ("cond", "scan", "while")
@@ -49,7 +49,7 @@ def shared(jaxpr: Any) -> Any:
     return processed(jaxpr)
 
 
-def _inlined(jaxpr: Any) -> Any:
+def inlined(jaxpr: Any) -> Any:
     """`jaxpr` without calls, and without two operations that compute the same."""
     equations: list[Any] = []
     known: dict[Any, Any] = {}
@@ -84,7 +84,7 @@ def _inlined(jaxpr: Any) -> Any:
 def _identity(atom: Any) -> Any:
     if not isinstance(atom, Literal):
         return atom
-    return id(atom.val) if atom.aval.shape else repr(atom.val), atom.aval
+    return id(atom.val) if jax.numpy.ndim(atom.val) else repr(atom.val), atom.aval
 
 
 def _with_stores(jaxpr: Any) -> list[Any]:

@@ -73,9 +73,7 @@ def limit_execution(
             GuardModel(model, h, jnp.int32(0), can.allowing(model, 0)), integrator, tolerances
         )
     if active is not None:
-        can = can.allowing(
-            model, active or int(not model.heavy and can.slots <= MANY)
-        )
+        can = can.allowing(model, active or int(not model.heavy and can.slots <= MANY))
     return Limit(GuardModel(model, h, jnp.int32(0), can), integrator, tolerances)
 
 

@@ -56,6 +56,24 @@ def _direction(like: Array, seed: int) -> Array:
     return jnp.asarray(factors, like.dtype) * jnp.where(like == 0, 1, like)
 
 
+def resolving(misfit: Array, sound: Array) -> Array:
+    """The factor of the step that the guards ask for.
+
+    They may shorten a `sound` step only by half, since a kink or a leap looks alike at any length.
+    """
+    return jnp.maximum(step_factor(misfit, 4), jnp.where(sound, 0.5, 0))
+
+
+def proposed(pace: Pace, factor: Array, length: Array) -> Array:
+    """The next step. One that the target or an event cut short is no reason to shorten it."""
+    return jnp.where(factor >= 1, jnp.maximum(factor * length, pace.dt), factor * length)
+
+
+def trend(pace: Pace, dt: Array, plain: Array) -> Array:
+    """A factor by which `plain` steps that have been shrinking go on so (Gustafsson, 1994)."""
+    return jnp.where(plain & (pace.ideal > 0), jnp.clip(divide(dt, pace.ideal), 0.3, 1), 1)
+
+
 @jax.jit(static_argnames="probed")
 def paced(
     events: EventFunctions,
@@ -77,18 +95,13 @@ def paced(
         ratio = jnp.maximum(ratio, probe_ratio)
     accepted = idle | (~trial.fails & (ratio <= 1))
 
-    # The guards may shorten a step only by half, since a kink or a leap looks alike at any length.
-    resolved = jnp.maximum(step_factor(trial.misfit, 4), jnp.where(trial.fails, 0, 0.5))
-    whole = jnp.minimum(step_factor(jnp.maximum(trial.ratio, 0), order), resolved)
-    taken = step_factor(ratio, order)
-    # A step that the target or an event cut short is no reason to change the next by much.
-    whole = jnp.where(whole >= 1, jnp.maximum(whole * length, pace.dt), whole * length)
-    taken = jnp.where(taken >= 1, jnp.maximum(taken * stop.tau, pace.dt), taken * stop.tau)
+    factor = step_factor(jnp.maximum(trial.ratio, 0), order)
+    whole = proposed(pace, jnp.minimum(factor, resolving(trial.misfit, ~trial.fails)), length)
+    taken = proposed(pace, step_factor(ratio, order), stop.tau)
     dt = jnp.where(trial.fails, whole, jnp.minimum(whole, taken))
-    # Steps that have been shrinking go on doing so (Gustafsson, 1994).
     plain = accepted & stop.arrived & (length > 0.99 * pace.dt)
     after = after._replace(ideal=jnp.where(plain, dt, 0))
-    dt *= jnp.where(plain & (pace.ideal > 0), jnp.clip(divide(dt, pace.ideal), 0.3, 1), 1)
+    dt *= trend(pace, dt, plain)
     dt = jnp.where(idle, pace.dt, jnp.where(dt > 0, dt, LEAST_FACTOR * length))
     dt = jnp.minimum(jnp.where(stop.arrived, dt, jnp.minimum(dt, pace.dt)), tolerances.max_step)
 

@@ -32,6 +32,7 @@ from .._model.outcomes import EventKind, Result
 from .._model.tolerances import GRAZING, rounding, shortest_flight
 from .._solvers.integrator import Integrator, Step
 from .._solvers.step_control import Monitor, StepError, Tolerances, step_factor
+from . import pacing
 from .event_functions import EventFunctions
 from .event_sensitivity import retime
 from .guard_model import GuardModel
@@ -196,7 +197,9 @@ class Regular(Execution):
         fixed, probe = lax.stop_gradient((events, probe))
         probed = None
         if order and self.tolerances and now.pace:
-            probed = with_probe(fixed, now.t, now.x, now.pace, tau, lax.stop_gradient(self.tolerances.rtol))
+            probed = with_probe(
+                fixed, now.t, now.x, now.pace, tau, lax.stop_gradient(self.tolerances.rtol)
+            )
         after, verdict, move = _judged(lax.stop_gradient(self), fixed, now, probe, probed)
         moved = t + move.shift, step.x + move.delay * f_end, f_end + move.change
         t, x, f = select(move.moves, moved, (state.t, state.x, f))
@@ -219,7 +222,7 @@ class Regular(Execution):
         probe: _Probe,
         probed: tuple[Pace, Array] | None,
     ) -> tuple[RegularState, _Verdict, _Move]:
-        """All that follows from a probe and has no derivative: the next state, but for its point."""
+        """What follows from a probe and has no derivative. That leaves out the state's point."""
         tau, t, f, step, f_end, room, goal, whole, reaches, early = probe
         error = events.step_error((step, f_end), now.x, tau)
         a = select(now.clear.tau > 0, now.clear, End(0 * tau, now.x, f))
@@ -377,16 +380,11 @@ class Regular(Execution):
         judged = whole & (now.probes == 0)
         misfit = jnp.where(judged, seen.misfit, 0)
         sound = (ratio <= 1) & (misfit <= MOST_MISFIT)
-        # The guards may shorten a step only by half, since a kink looks alike at any length.
-        resolved = jnp.maximum(step_factor(misfit, 4), jnp.where(sound, 0.5, 0))
-        factor = jnp.minimum(step_factor(ratio, self.integrator.error_order), resolved)
-        # A step that the target cut short is no reason to change the next by much.
-        dt = jnp.where(factor >= 1, jnp.maximum(factor * tau, pace.dt), factor * tau)
-        # Steps that have been shrinking go on doing so (Gustafsson, 1994).
+        factor = step_factor(ratio, self.integrator.error_order)
+        dt = pacing.proposed(pace, jnp.minimum(factor, pacing.resolving(misfit, sound)), tau)
         plain = sound & (tau > 0.99 * pace.dt)
-        trend = jnp.where(plain & (pace.ideal > 0), jnp.clip(divide(dt, pace.ideal), 0.3, 1), 1)
         ideal = jnp.where(ratio > WILDEST_RATIO, jnp.inf, jnp.where(plain, dt, 0))
-        dt = jnp.where((judged | ~sound) & (tau > 0), dt * trend, pace.dt)
+        dt = jnp.where((judged | ~sound) & (tau > 0), dt * pacing.trend(pace, dt, plain), pace.dt)
         return pace._replace(
             dt=jnp.minimum(dt, tolerances.max_step),
             ideal=ideal,

@@ -13,7 +13,7 @@ import jax
 from jaxtyping import Array
 
 from .._jax.arrays import is_traced
-from .._jax.internals import checked_indices, equations, eval_jaxpr, jaxprs_in_params, pruned
+from .._jax.internals import checked_indices, equations, eval_jaxpr, operations, pruned
 from .._jax.tree import Tree, static
 from .switches.graph import Graph, may_switch
 from .zeros import always_zero
@@ -54,7 +54,7 @@ class Traced(Tree):
 
         # Under `jit`, JAX reuses each derivative of the callback wherever the solver needs it.
         self.evaluate, self.examples = jax.jit(evaluate), examples
-        self.size = _operations(jaxpr)
+        self.size = operations(jaxpr.eqns)
         self.zeros = tuple(always_zero(jaxpr, known).ravel().tolist())
         self.tracers = tuple(c for c in closed.consts if is_traced(c))
 
@@ -80,11 +80,6 @@ class Traced(Tree):
                 "it with jax.numpy, or give it a jax.custom_jvp."
             )
         return self
-
-
-def _operations(jaxpr: Any) -> int:
-    inner = (jaxprs_in_params(equation.params) for equation in jaxpr.eqns)
-    return sum(max(1, sum(map(_operations, jaxprs))) for jaxprs in inner)
 
 
 def mismatch(function: Callable[..., Any], count: int) -> str | None:

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -200,12 +201,17 @@ def _solve(request: Request) -> Solution:
 
     def attempt(execution: Execution, wanted: Array) -> tuple[Array, Any]:
         loop, blocks = driver(execution=execution, wanted=wanted), 2 * most // BLOCK + SPARE_BLOCKS
-        waits = request.calls_host and model.heavy and execution is not executions[0]
-        summary, buffers = (
-            scan(loop, blocks, BLOCK)
-            if most
-            else run(loop, request.adjoint, wanted if waits else None)
-        )
+        if most:
+            summary, buffers = scan(loop, blocks, BLOCK)
+            # The warnings of a derivative wait for that of the time, which a scan may not form.
+            t = jnp.where(False, summary.point.x[0], summary.point.t)
+            summary = replace(summary, point=replace(summary.point, t=t))
+        elif execution is executions[0]:
+            summary, buffers = run(loop, request.adjoint)
+        else:
+            summary, buffers = run(
+                loop, request.adjoint, wanted, request.calls_host and model.heavy
+            )
         return summary.result, (summary, buffers)
 
     summary, (points, *logs) = first_that_suffices(executions, attempt)

@@ -1,0 +1,70 @@
+"""Under `jit`, a heavy model compiles its constrained path only once a run needs it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support.runs import close
+
+import hybrax as hx
+from hybrax._jax import deferral
+from hybrax._jax.primitive import call
+from hybrax._jax.program import Program
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    seen, fused = [], deferral.fused
+    monkeypatch.setattr(deferral, "fused", lambda *args: seen.append(1) or fused(*args))
+    monkeypatch.setattr("hybrax._model.model.HEAVY", 0)
+    return seen
+
+
+def doubled(wanted, x):
+    program = Program(lambda order, args: [2 * args[1]], [wanted, x], wanted=0, deferred=True)
+    return call(program, [wanted, x])[0]
+
+
+def test_a_kernel_is_compiled_once_and_only_if_it_is_wanted(compilations):
+    # Arrays this large occupy every thread of JAX's own client.
+    function, x = jax.jit(lambda wanted, x: doubled(wanted, jnp.cos(x))), np.zeros(2**22)
+    assert not function(False, x).any() and not compilations
+    assert all(np.all(function(True, x) == 2) for _ in range(3)) and len(compilations) == 1
+
+
+def test_a_precision_that_holds_for_one_thread_is_kept(compilations):
+    with jax.enable_x64(False):
+        assert jax.jit(lambda x: doubled(jnp.array(True), x))(np.float32(0.1)) == np.float32(0.2)
+    assert not compilations
+
+
+def relay(**options):
+    """x' = a + 1 below zero and a − 1 above, from −1. It slides on zero if a < 1."""
+    system = hx.HybridSystem(
+        {"low": lambda t, x, u, a: a + jnp.ones(1), "high": lambda t, x, u, a: a - jnp.ones(1)},
+        [
+            hx.Edge("low", "high", lambda t, x, a: x[0]),
+            hx.Edge("high", "low", lambda t, x, a: -x[0]),
+        ],
+    )
+
+    def outcome(a):
+        run = hx.simulate(system, [-1.0], t1=1.0, h=0.25, params=a, save="final", **options)
+        return run.xs[-1, 0] + run.events.ts[0]
+
+    return outcome
+
+
+@pytest.mark.parametrize("adjoint", ["forward", pytest.param("reverse", marks=pytest.mark.slow)])
+def test_members_that_slide_get_their_derivatives_later(compilations, adjoint):
+    function = jax.jit(jax.vmap(jax.value_and_grad(relay(adjoint=adjoint))))
+    for a in (np.array([2.0, 4.0]), np.array([0.5, 2.0])):
+        assert not compilations
+        value, slope = function(a)
+        close(value, 1 / (a + 1) + np.maximum(a - 1, 0) * a / (a + 1), 1e-13)
+        close(slope, (np.where(a > 1, a**2 + 2 * a - 1, 0) - 1) / (a + 1) ** 2, 1e-13)
+    assert compilations
+
+
+def test_without_throw_the_program_does_not_call_the_host(compilations):
+    assert "callback" not in jax.jit(relay(throw=False)).lower(0.5).as_text()
