@@ -1,5 +1,6 @@
-"""The API reference matches the code, and importing the package has no side effects."""
+"""The API reference has every public name, and importing the package has no side effects."""
 
+import ast
 import dataclasses
 import enum
 import inspect
@@ -12,18 +13,19 @@ from pathlib import Path
 import pytest
 
 import hybrax as hx
+from hybrax._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-ROW = re.compile(r"^\| `([\w.]+)(\(.*?\))?` \|(.*)$", re.MULTILINE)
-ROWS = ROW.findall(PAGE.read_text(encoding="utf-8"))
+# Each name that mkdocstrings is asked for, with its options.
+ENTRIES = re.findall(r"^::: hybrax\.(\S+)\n((?: +.*\n)*)", PAGE.read_text("utf-8"), re.MULTILINE)
 PUBLIC = {
     prefix + name: getattr(module, name)
     for prefix, module in [("", hx), ("models.", hx.models), ("plot.", hx.plot)]
     for name in module.__all__
 }
 RESULT_TYPES = (
-    "Events Switches Stats Relaxed Stepper StepperState Sweep Orbit Branch Bifurcation"
-    " Optimum History"
+    "Solution Events Switches Stats Relaxed Stepper StepperState Sweep Orbit Branch Bifurcation"
+    " Optimum History Result EventKind models.Example"
 )
 
 # JAX and Equinox come first, since they define the settings that are compared.
@@ -49,34 +51,38 @@ print(json.dumps(report))
 """
 
 
-def as_written(function):
-    """The signature without annotations, with a default that is a function given by its name."""
-    signature = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    text = str(inspect.Signature(bare))
-    return re.sub(r"<function (\w+) at \w+>", r"\1", text).replace("'", '"')
+def docstring(value):
+    """The one in the source, since a dataclass or an enum makes up its own."""
+    return ast.get_docstring(ast.parse(inspect.getsource(value)).body[0])
 
 
 def public_fields(kind):
+    if isinstance(kind, enum.EnumType):
+        return list(kind.__members__)
     names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
     return [name for name in names if not name.startswith("_")]
 
 
 def test_the_reference_lists_each_public_name_once_and_no_other():
-    assert sorted(name for name, _, _ in ROWS) == sorted(PUBLIC)
+    assert sorted(name for name, _ in ENTRIES) == sorted(PUBLIC)
 
 
-@pytest.mark.parametrize(("name", "signature", "text"), ROWS, ids=[row[0] for row in ROWS])
-def test_the_reference_has_the_signature(name, signature, text):
-    value = PUBLIC[name]
-    if isinstance(value, enum.EnumType):
-        assert re.findall(r"`([A-Z_]+)`", text) == list(value.__members__)
-    elif inspect.isclass(value) and issubclass(value, Warning):
-        assert f"`{value.__base__.__name__}`" in text
-    elif name in RESULT_TYPES.split():
-        assert all(f"`{field}`" in text for field in public_fields(value))
-    elif value is not hx.Integrator:
-        assert signature == as_written(value)
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_a_docstring(name):
+    assert docstring(PUBLIC[name])
+
+
+@pytest.mark.parametrize("name", RESULT_TYPES.split())
+def test_the_reference_names_every_field_of_a_result(name):
+    named = re.findall(r"`(\w+)`|^ +(\w+): ", docstring(PUBLIC[name]), re.MULTILINE)
+    shown = {*map("".join, named), *re.findall(r"\w+", dict(ENTRIES)[name])}
+    assert [field for field in public_fields(PUBLIC[name]) if field not in shown] == []
+
+
+def test_the_page_on_debugging_has_every_result_and_doubt():
+    text = PAGE.with_name("debugging.md").read_text("utf-8")
+    names = [*hx.Result.__members__, *VALUE_DOUBTS, *DERIVATIVE_DOUBTS]
+    assert [name for name in names if f"`{name}`" not in text] == []
 
 
 def test_importing_changes_no_setting_and_loads_no_backend_or_matplotlib():

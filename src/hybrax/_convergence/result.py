@@ -16,8 +16,15 @@ ABOVE_FLOOR = 10
 class Sweep:
     """The errors of a sweep, indexed `[i, j]` for `eps[i]` and `h[j]`, or `[k]` if not a grid.
 
-    `results` has each run's result code, and `under_resolved` marks the runs whose step was too
-    large for a strip. `floor` and `derivative_floor` estimate the reference's own errors.
+    Attributes:
+        eps: The widths of the strips.
+        h: The steps.
+        errors: The error of each run, or NaN if it failed.
+        derivative_errors: That of its derivative, if it was asked for.
+        results: The `Result` of each run.
+        under_resolved: Whether its step was too large for a strip.
+        floor: An estimate of the reference's own error.
+        derivative_floor: The same for its derivative.
     """
 
     eps: Float[np.ndarray, " widths"] | None

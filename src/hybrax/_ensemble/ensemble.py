@@ -71,6 +71,12 @@ def ensemble(
             memory that one member needs.
         devices: The devices to use, by default `jax.devices()`.
         progress: Whether to show a progress bar.
+
+    Returns:
+        The tree that `fn` returns, with the members on the first axis of each array.
+
+    Example:
+        >>> squares = hx.ensemble(lambda x: x**2, jnp.arange(4.0))
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one member, but is a {type(fn).__name__}.")

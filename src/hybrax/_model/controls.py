@@ -49,9 +49,10 @@ class Piecewise(eqx.Module):
 
 
 class PiecewiseConstant(Piecewise):
-    """`values[i]` from `ts[i]` until `ts[i + 1]`. The first and last values hold beyond the ends.
+    """The control that holds `values[i]` from `ts[i]` until `ts[i + 1]`.
 
-    `ts` has the start of each interval, and may also have the end of the last.
+    `ts` has the start of each interval, and may also have the end of the last. The first and last
+    values hold beyond the ends. Call it with a time, or an array of times, to read it.
     """
 
     def __init__(self, ts: Any, values: Any) -> None:
@@ -67,7 +68,10 @@ class PiecewiseConstant(Piecewise):
 
 
 class PiecewiseLinear(Piecewise):
-    """Straight lines through `values[i]` at `ts[i]`. The end values hold beyond the ends."""
+    """The control that joins `values[i]` at `ts[i]` by straight lines.
+
+    The end values hold beyond the ends. Call it with a time, or an array of times, to read it.
+    """
 
     def __init__(self, ts: Any, values: Any) -> None:
         self.ts, self.values = real_array(ts), real_array(values)

@@ -4,7 +4,23 @@ import enum
 
 
 class Result(enum.IntEnum):
-    """How a run ended. The first two are `ok`; the rest are failures."""
+    """How a run ended, as an integer code. The first two are `ok`; the rest are failures.
+
+    Attributes:
+        SUCCESS: The run reached `t1`.
+        TERMINATED: An edge with no target fired.
+        LEFT_DOMAIN: The state left its mode's domain where no edge fires.
+        NONFINITE: The state became NaN or infinite.
+        ENDLESS_JUMPS: A chain of jumps at one instant is neither sliding nor Zeno.
+        MAX_EVENTS: The budget of events ran out.
+        MAX_STEPS: The steps ran out before `t1`.
+        INVALID_INPUT: A traced argument has a bad value.
+        STEP_UNDERFLOW: No step that the dtype can resolve meets the tolerance.
+        MAX_ACTIVE: Too many guards hold the state at once.
+        NEGATIVE_GAP: A mechanism starts with a negative gap.
+        PAINLEVE: No contact forces obey both the gaps and Coulomb's law.
+        SINGULAR_MASS: The mass matrix is singular, or not positive.
+    """
 
     SUCCESS = 0
     TERMINATED = 1
@@ -22,7 +38,14 @@ class Result(enum.IntEnum):
 
 
 class EventKind(enum.IntEnum):
-    """What an entry of the event log records. Unused entries hold −1."""
+    """What an entry of the event log records, as an integer code. Unused entries hold −1.
+
+    Attributes:
+        JUMP: An edge fired, or a surface was crossed.
+        SLIDE: The state began to slide along a guard.
+        REST: It came to rest on a guard, as after a Zeno sequence.
+        RELEASE: It left a guard on which it slid or rested.
+    """
 
     JUMP = 0
     SLIDE = 1

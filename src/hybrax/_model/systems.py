@@ -34,7 +34,7 @@ class Edge(eqx.Module):
 
     `arrival` is the outward normal of the target mode where the reset lands, as a vector or a
     function `(t, x, p)` of the state that lands there. Only the relaxation reads it, and infers it
-    when it is left out.
+    when it is left out. `name` is for the log and for errors, and is "source->target" by default.
     """
 
     source: str = eqx.field(static=True)

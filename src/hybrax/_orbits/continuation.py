@@ -44,7 +44,7 @@ def continuation(
     It stops at a bound, or with a reason, such as grazing. It runs in Python, and not under `jit`.
 
     Args:
-        system: A `HybridSystem`, a `SwitchedSystem` or the result of `relax`.
+        system: Any system that `simulate` takes.
         x0: A guess of the first orbit, as for `periodic_orbit`.
         parameter: The key in `params` to vary, or a function from the value to `params`.
         to: The value to head for.

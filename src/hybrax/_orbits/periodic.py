@@ -55,7 +55,7 @@ def periodic_orbit(
     `control`, and if it is forced in `period` and `t0`.
 
     Args:
-        system: A `HybridSystem`, a `SwitchedSystem` or the result of `relax`.
+        system: Any system that `simulate` takes.
         x0: A guess of a point of the orbit, which may lie on a guard. For multiple shooting it
             may have one row for each segment, at equally spaced times.
         period: A guess of the period. If `forced`, the exact period.

@@ -36,7 +36,10 @@ from .transition import Transition, require_transition, sine
 
 
 class Relaxed(eqx.Module):
-    """The ε-relaxation of `system`, made by `relax`."""
+    """The ε-relaxation of `system`, made by `relax`.
+
+    Its fields `system`, `eps`, `phi`, `literal` and `warn` are the arguments of `relax`.
+    """
 
     system: HybridSystem | SwitchedSystem
     eps: Float[Array, ""]
@@ -88,15 +91,21 @@ def relax(
 
     Args:
         system: A `HybridSystem`, a `SwitchedSystem` or a field. Each jump in a field's code gets a
-            strip too.
+            strip too. A `MechanicalSystem` gets contacts that give, with the time scale `eps`.
         eps: The width of a strip, as the distance g / |∇g| in the state, or as a time for a guard
             that depends on time alone. It may be traced.
-        phi: The transition function, which rises from phi(0) = 0 to phi(1) = 1. The default is
-            the paper's ½ + ½ sin(πa − π/2).
+        phi: The transition function, which rises from phi(0) = 0 to phi(1) = 1. The default,
+            `sine`, is the paper's ½ + ½ sin(πa − π/2).
         literal: Whether to treat a reset that loses rank exactly as the paper's appendix does.
             By default its edge also fires when the state turns back in the far half of the strip,
             which keeps the auxiliary state from winding up.
         warn: Whether to warn when a run with too few steps in a strip is differentiated.
+
+    Returns:
+        A `Relaxed` system, which `simulate` runs with a fixed step.
+
+    Example:
+        >>> soft = hx.relax(hx.models.bouncing_ball().system, eps=1e-3)
     """
     system = described(system)
     if not isinstance(system, HybridSystem | SwitchedSystem):

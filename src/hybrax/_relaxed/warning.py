@@ -16,7 +16,7 @@ MARGIN = 0.9
 
 
 class UnderResolvedWarning(UserWarning):
-    """A derivative was taken of a relaxed run whose step is too large for its strips."""
+    """The `UserWarning` for a derivative of a relaxed run whose step is too large for a strip."""
 
 
 def warn_if_differentiated(values: T, under_resolved: Array, resolving_h: Array) -> T:

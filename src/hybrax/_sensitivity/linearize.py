@@ -27,6 +27,9 @@ def linearize(relaxed: Relaxed, x0: Any, **run: Any) -> PyTree:
     For Euler that is Dx⁺ = (I + h ∂f/∂x) Dx with f the blended field, and Dx⁺ = Ā Dx + Dz at a
     reset. The recursion is carried along the nominal run, so it checks `sensitivity`, which
     differentiates the run. `run` holds the other arguments of `simulate`.
+
+    Returns:
+        An array of shape (times, n, n), as from `sensitivity`.
     """
     if not isinstance(relaxed, Relaxed):
         raise TypeError(

@@ -52,6 +52,9 @@ def saltation(
         params: Those of the run.
         control: That of the run.
         switches: Whether `event` is an entry of `solution.switches`, and not of `solution.events`.
+
+    Returns:
+        The matrix of shape (n, n), or one for each logged event.
     """
     solution, base = on_host(solution, unrelaxed(system), "saltation")
     shaped = base._layout.jacobian if base._layout else lambda matrices: matrices

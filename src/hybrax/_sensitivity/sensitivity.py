@@ -33,6 +33,9 @@ def sensitivity(system: Any, x0: Any, *, wrt: str | Sequence[str] = "x0", **run:
         x0: The initial state.
         wrt: "x0", "params" or "control". Several of them give a tuple, from a single run.
         **run: The other arguments of `simulate`.
+
+    Returns:
+        The derivative in `wrt`, or a tuple with one for each of several.
     """
     names = [wrt] if isinstance(wrt, str) else list(wrt)
     if not names or any(name not in INPUTS for name in names):

@@ -31,13 +31,20 @@ def _printed(value: Array) -> str:
 
 
 class Events(eqx.Module):
-    """The event log, in order of time.
+    """The event log of a `Solution`, in order of time.
 
-    `count` is the number of events in the run. The arrays hold the first of them, as many as fit.
-    Unused entries have time `inf`, kind, edge and index −1, and zero states.
+    The arrays hold the first events, as many as fit. Unused entries have time `inf`, kind, edge and
+    index −1, and zero states.
 
-    `index` is the i that the reset got: which of a vector of guards fired, or a clock's tick.
-    For any other edge it is 0. `before` and `after` are trees like the state.
+    Attributes:
+        count: The number of events in the run.
+        ts: The time of each.
+        kinds: Its `EventKind`.
+        edges: Its edge, as an index into the solution's `edge_names`.
+        before: The state just before it, as a tree like the initial state.
+        after: The state just after it.
+        index: The i that the reset got: which of a vector of guards fired, or a clock's tick. For
+            any other edge it is 0.
     """
 
     count: Int[Array, ""]
@@ -54,7 +61,13 @@ class Events(eqx.Module):
 class Switches(eqx.Module):
     """The log of the jumps and kinks that were found in the code, padded as `Events` is.
 
-    `xs` has the state at each, and `sites` indexes `sources`, whose entries are like "file.py:12".
+    Attributes:
+        count: The number of times that a switch was met.
+        ts: The time of each.
+        kinds: Its `EventKind`.
+        sites: Its place in the code, as an index into `sources`.
+        xs: The state there.
+        sources: The places, each like "file.py:12".
     """
 
     count: Int[Array, ""]
@@ -77,14 +90,18 @@ class Switches(eqx.Module):
 class Stats(eqx.Module):
     """Figures about a run.
 
-    `steps` is the number of steps completed, `rejected` that of chosen steps tried in vain, and
-    `t` the time at which the run ended. `edge` is the edge that ended it or is to blame for its
-    failure, or −1. For a relaxed run, `resolving_h` is the largest step that would resolve every
-    strip it met, and `under_resolved` says that its own step was larger.
-
-    For a limit run, `error` is the largest estimated error of one step, relative to the size of its
-    state, and `stiff` says that stability limited the step. `doubts` has, for each reason to give
-    an `AccuracyWarning`, the time at which it arose, or infinity.
+    Attributes:
+        steps: The number of steps completed.
+        t: The time at which the run ended.
+        edge: The edge that ended it or is to blame for its failure, or −1.
+        resolving_h: For a relaxed run, the largest step that would resolve every strip it met.
+        under_resolved: Whether its own step was larger than that.
+        rejected: The number of chosen steps that were tried in vain.
+        error: For a limit run, the largest estimated error of one step, relative to the size of
+            its state.
+        stiff: For a limit run, whether stability limited the step.
+        doubts: For each reason to give an `AccuracyWarning`, the time at which it arose, or
+            infinity.
     """
 
     steps: Int[Array, ""]
@@ -109,18 +126,25 @@ class Stats(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """A trajectory, its events, and how it ended.
+    """A trajectory, its events, and how it ended. Rows after an early end repeat the last point.
 
-    `xs` is a tree like the initial state, with a row for each of the times `ts` in each leaf.
-    `modes` and `events.edges` index `mode_names` and `edge_names`. `on_guard` marks the times in
-    a strip, sliding or at rest. For a `SwitchedSystem`, `signs` gives the side of each surface: 0
-    in a slide, and 2φ − 1 in a strip. Rows after an early end repeat the last point.
-
-    `weights` has a column for each edge: the share of its target's field in a slide or a strip,
-    and otherwise 0. For a surface it is the share of the side +1, so the field's sign is
-    `2 * weights - 1`. It is None if nothing can slide.
-
-    For a `MechanicalSystem`, `forces` has the normal and the tangential force of each contact.
+    Attributes:
+        ts: The time of each saved row.
+        xs: The states: a tree like the initial state, with a row for each time in each leaf.
+        modes: The mode of each row, as an index into `mode_names`.
+        on_guard: Whether the state is sliding, at rest or in a strip.
+        signs: For a `SwitchedSystem`, the side of each surface: ±1 off it, 0 in a slide, and
+            2φ − 1 in a strip.
+        events: The log of `Events`.
+        result: How the run ended, as a `Result`.
+        stats: The `Stats` of the run.
+        mode_names: The names of the system's modes, in order.
+        edge_names: Those of its edges.
+        weights: A column for each edge: the share of its target's field in a slide or a strip, and
+            otherwise 0. For a surface it is the share of the side +1, so the field's sign is
+            `2 * weights - 1`. It is None if nothing can slide.
+        switches: The log of the `Switches` in the code.
+        forces: For a `MechanicalSystem`, the normal and the tangential force of each contact.
     """
 
     ts: Float[Array, " times"]

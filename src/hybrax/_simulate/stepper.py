@@ -40,9 +40,14 @@ RELAXED_ITERATIONS, RELAXED_ITERATIONS_PER_GUARD = 120, 24
 
 
 class StepperState(eqx.Module):
-    """Where a run is between two steps. `mode` is an index, and `result` a `Result`.
+    """Where a run is between two steps.
 
-    `x` may be replaced, as with `dataclasses.replace`. The next step takes that for a reset.
+    Attributes:
+        t: The time.
+        x: The state. It may be replaced, as with `dataclasses.replace`, and the next step takes
+            that for a reset.
+        mode: The mode, as an index.
+        result: A `Result`.
     """
 
     t: Float[Array, ""]
@@ -57,7 +62,10 @@ class StepperState(eqx.Module):
 
 
 class Stepper(eqx.Module):
-    """A system with a step `h`, made by `stepper`. It is a tree, so it can be traced."""
+    """A system with a step `h`, made by `stepper`. It is a tree, so it can be traced.
+
+    Its fields `system`, `h`, `params` and `integrator` are the arguments of `stepper`.
+    """
 
     system: System
     h: Any

@@ -20,7 +20,10 @@ _ADVICE = " With throw=False the run returns its result code and its trajectory 
 
 
 class SimulationError(RuntimeError):
-    """A run failed. Outside `jit`, `vmap` and `grad`, `solution` holds its trajectory so far."""
+    """The `RuntimeError` of a failed run.
+
+    Outside `jit`, `vmap` and `grad`, `solution` holds its trajectory so far.
+    """
 
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
@@ -28,7 +31,10 @@ class SimulationError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result or its derivative cannot be trusted. The message says where, and what to do."""
+    """The `UserWarning` that a result or its derivative cannot be trusted.
+
+    The message says where, and what to do.
+    """
 
 
 def checked(solution: Solution, derivatives: Sequence[str] = DERIVATIVE_DOUBTS) -> Solution:

@@ -29,7 +29,10 @@ SLOW = 0.05
 
 
 class Kvaerno5(Integrator):
-    """The ESDIRK method of Kværnø (2004): order 5, L-stable. Coefficients as Diffrax lists them."""
+    """The ESDIRK method of Kværnø (2004): order 5, L-stable. Coefficients as Diffrax lists them.
+
+    It is implicit, and is the one to use for a stiff field.
+    """
 
     order, error_order, stability = 5, 5, math.inf
     gamma: ClassVar[float] = 0.26

@@ -42,8 +42,9 @@ def recomputed(body: Callable[..., T]) -> Callable[..., T]:
 
 
 class Integrator(eqx.Module):
-    """A one-step method. Its interpolant is a shorter step from the same point, which has the
-    method's full order.
+    """A one-step method, and the type of every integrator.
+
+    Its interpolant is a shorter step from the same point, which has the method's full order.
     """
 
     order: ClassVar[int]

@@ -28,7 +28,9 @@ SYSTEM = hx.HybridSystem({"air": _fall}, [hx.Edge("air", "air", _depth, _bounce,
 
 
 def bouncing_ball(**params: Any) -> Example:
-    """x'' = −g, and v → −c v at x = 0. Parameters: gravity `g` and restitution `c`.
+    """A ball on a floor.
+
+    x'' = −g, and v → −c v at x = 0. Parameters: gravity `g` and restitution `c`.
 
     Dropped from x = 1, it comes to rest at the Zeno time √(2/g) (1 + c)/(1 − c).
     """

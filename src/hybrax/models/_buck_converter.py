@@ -47,7 +47,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def buck_converter(**params: Any) -> Example:
-    """C v' = i − v/R and L i' = −v, plus `Vin` while the switch is on.
+    """A DC–DC converter that switches on a ramp.
+
+    C v' = i − v/R and L i' = −v, plus `Vin` while the switch is on.
 
     It is on while `gain` (v − `Vref`) is below a sawtooth of period `T`, which starts at `ramp_low`
     and rises by `ramp_rise`. The forced orbit doubles its period at `Vin` = 24.52.

@@ -69,7 +69,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def compass_gait(**params: Any) -> Example:
-    """State: the angles of the stance and swing legs from the vertical, then their rates.
+    """A passive walker with two legs.
+
+    State: the angles of the stance and swing legs from the vertical, then their rates.
 
     Parameters: the mass `m` of a leg, which lies `a` from the foot and `b` from the hip, the mass
     `mh` of the hip, gravity `g` and the slope `gamma`. The run starts just after a heel strike,

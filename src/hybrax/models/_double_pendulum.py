@@ -54,7 +54,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def double_pendulum(**params: Any) -> Example:
-    """State (θ₁, θ₁', θ₂, θ₂'), with θ₁ from straight down and θ₂ ≥ 0 relative to it.
+    """A double pendulum with a stop at its second joint.
+
+    State (θ₁, θ₁', θ₂, θ₂'), with θ₁ from straight down and θ₂ ≥ 0 relative to it.
 
     Parameters: masses `m1` and `m2`, lengths `L1` and `L2`, gravity `g` and restitution `c`.
     From rest at (25°, 35°) it chatters on the stop, locks at t = 4.10 and releases at t = 5.61.

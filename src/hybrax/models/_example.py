@@ -31,7 +31,8 @@ class Example:
     """A system, its parameters and the arguments of a first run.
 
     `labels` names the states, and `period` is a guess at the period of an orbit near `x0`.
-    `draw` is for `plot.animate`.
+    `system`, `x0`, `t1`, `h`, `params`, `mode` and `control` go to `simulate`, and `draw` is for
+    `plot.animate`.
     """
 
     system: Any

@@ -35,7 +35,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def friction_block(**params: Any) -> Example:
-    """x'' = u − `friction` sign x'. The block sticks while |u| is less than `friction`.
+    """A controlled block with dry friction.
+
+    x'' = u − `friction` sign x'. The block sticks while |u| is less than `friction`.
 
     The control, of shape (1,), is the one that takes the default block from rest at 0 to rest at 1
     in time 2 with the least ∫u².

@@ -82,7 +82,9 @@ def _draw(ax: Any, t: float, x: np.ndarray) -> None:
 
 
 def hopper(**params: Any) -> Example:
-    """A body of unit mass on a leg of unit length, whose foot lands without a bounce.
+    """A robot with one springy leg.
+
+    A body of unit mass on a leg of unit length, whose foot lands without a bounce.
 
     State: the hip (x, z), the pitch, the leg's angle from the vertical and its length, then their
     rates. The controls are the torque at the hip and the thrust along the leg. The first run is

@@ -41,7 +41,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def relay(**params: Any) -> Example:
-    """The plant (b1 s² + b2 s + b3)/(s³ + a1 s² + a2 s + a3), with the input −sign x₁.
+    """A third-order plant under relay feedback.
+
+    The plant (b1 s² + b2 s + b3)/(s³ + a1 s² + a2 s + a3), with the input −sign x₁.
 
     The state is in observer form, so x₁ is the output. The stable orbit slides twice a period.
     """

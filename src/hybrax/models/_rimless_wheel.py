@@ -38,7 +38,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def rimless_wheel(**params: Any) -> Example:
-    """θ'' = (g/l) sin θ on [γ − α, γ + α]. At either end θ jumps to the other, and θ' *= cos 2α.
+    """A wheel of spokes on a slope.
+
+    θ'' = (g/l) sin θ on [γ − α, γ + α]. At either end θ jumps to the other, and θ' *= cos 2α.
 
     Parameters: gravity `g`, spoke length `l`, half the angle between spokes `alpha` and the slope
     `gamma`. From θ' = 1.12 it settles into rolling, and from θ' = 0.5 it rocks to rest.

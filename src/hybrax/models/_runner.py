@@ -52,7 +52,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def runner(**params: Any) -> Example:
-    """A unit mass on a springy leg of unit length, which lands at `angle` from the vertical.
+    """A runner on a springy leg, in absolute coordinates.
+
+    A unit mass on a springy leg of unit length, which lands at `angle` from the vertical.
 
     The state is (x, z, x', z', foot), of which x and foot drift. The energy is conserved, so the
     gaits come in a family. Parameters: gravity `g`, the leg's `stiffness` and `angle`.

@@ -31,6 +31,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def sampled_control(**params: Any) -> Example:
-    """θ'' = sin θ + τ. Once each `period`, τ is set to −kp θ − kd θ', within ± `limit`."""
+    """An inverted pendulum under a digital controller that saturates.
+
+    θ'' = sin θ + τ. Once each `period`, τ is set to −kp θ − kd θ', within ± `limit`.
+    """
     x0 = {"angle": 0.6, "rate": 0.0, "torque": 0.0}
     return Example(SYSTEM, params=overridden(PARAMS, params), x0=x0, t1=8.0, h=0.02, mode="hold")

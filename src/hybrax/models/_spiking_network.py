@@ -39,7 +39,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def spiking_network(**params: Any) -> Example:
-    """`membrane` v' = `drive` + I − v and `synapse` I' = −I, for as many neurons as have a drive.
+    """Leaky integrate-and-fire neurons.
+
+    `membrane` v' = `drive` + I − v and `synapse` I' = −I, for as many neurons as have a drive.
 
     When vᵢ passes 1 it is reset to 0, and row i of `weights` is added to the currents I. The
     spikes are `events.ts`, and their neurons `events.index`.

@@ -28,7 +28,9 @@ SYSTEM = hx.SwitchedSystem(_chain, surfaces=_velocities)
 
 
 def three_masses(**params: Any) -> Example:
-    """Unit masses joined by springs, the first also to a wall. Each sticks and slips by itself.
+    """Three masses in a chain, each with dry friction.
+
+    Unit masses joined by springs, the first also to a wall. Each sticks and slips by itself.
 
     Parameters: `stiffness`, viscous `damping`, dry `friction`, and the drive `force` cos(`omega` t)
     on the last mass.

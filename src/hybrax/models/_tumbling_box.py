@@ -67,7 +67,9 @@ def _draw(p: Any, ax: Any, t: float, x: np.ndarray) -> None:
 
 
 def tumbling_box(**params: Any) -> Example:
-    """A uniform box of unit mass. State: the place (x, z) and the angle, then their rates.
+    """A box thrown on to a rough floor.
+
+    A uniform box of unit mass. State: the place (x, z) and the angle, then their rates.
 
     Parameters: its `width` and `height`, gravity `g`, and the `restitution` and `friction` of its
     four corners. It bounces, tumbles, slides and comes to rest.

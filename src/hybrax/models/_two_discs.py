@@ -32,7 +32,9 @@ SYSTEM = hx.HybridSystem(
 
 
 def two_discs(**params: Any) -> Example:
-    """Two equal discs in the plane. The control is the acceleration of the first.
+    """A controlled disc that strikes another.
+
+    Two equal discs in the plane. The control is the acceleration of the first.
 
     The state is both positions, then both velocities. Parameters: `radius` and restitution `c`.
     The published problem minimises |p₂(1)|² + 0.1 ∫|u|², from the guess u = (3, 3) used here.
