@@ -17,7 +17,7 @@ PACKAGE := --editable ".[plot]" $(if $(JAX),"jax==$(JAX).*")
 RUN := $(VENV)/bin/python -m
 PICTURE := build/double_pendulum.png
 
-.PHONY: help demo test test-short test-all lint notebooks bench clean
+.PHONY: help demo test test-short test-all test-wheel lint docs figures notebooks bench clean
 .NOTPARALLEL:
 
 help:
@@ -25,7 +25,10 @@ help:
 	@echo "make test        run the tests"
 	@echo "make test-short  run whole simulations and what rests on JAX, with the compiler optimising"
 	@echo "make test-all    run the slow ones too, with the compiler optimising as usual"
+	@echo "make test-wheel  install the wheel in a fresh environment, and run the README from it"
 	@echo "make lint        run ruff and mypy"
+	@echo "make docs        build the manual as a site, in build/site"
+	@echo "make figures     draw the manual's pictures again"
 	@echo "make notebooks   rerun the notebooks in place, at full size"
 	@echo "make bench       run the benchmarks beside their peers"
 	@echo "make clean       remove the environments and what was built"
@@ -50,10 +53,28 @@ test-short:
 test-all:
 	$(OPTIMISING) $(MAKE) test ARGS='-m "" $(ARGS)'
 
+# Outside the checkout and without extras, so that a missing file or dependency shows.
+test-wheel: $(VENV)/has-installers
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(RUN) pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir "$$away" .; \
+	"$(PYTHON)" -m venv --without-pip "$$away/env"; \
+	$(RUN) uv pip install --quiet --python "$$away/env" "$$away"/*.whl \
+		|| $(RUN) pip --python "$$away/env" install --quiet "$$away"/*.whl; \
+	sed -n '/^```python$$/,/^```$$/{/^```/!p;}' README.md >"$$away/readme.py"; \
+	cd "$$away"; grep -q '^assert ' readme.py; env/bin/python -I readme.py
+
 lint: $(VENV)/has-lint
-	$(RUN) ruff check src tests benchmarks
-	$(RUN) ruff format --check src tests benchmarks
+	$(RUN) ruff check src tests benchmarks docs/tools
+	$(RUN) ruff format --check src tests benchmarks docs/tools
 	$(RUN) mypy src
+
+# Ruff lays out the signatures of the API reference, and is looked for on the PATH.
+docs: $(VENV)/has-docs
+	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build --strict
+	@echo "To read it: $(PYTHON) -m http.server --bind 127.0.0.1 --directory build/site"
+
+figures: $(VENV)/has-package
+	$(VENV)/bin/python docs/tools/figures.py $(ARGS)
 
 notebooks: $(VENV)/has-notebooks
 	HYBRAX_QUICK=0 $(RUN) jupyter execute --inplace notebooks/*.ipynb
@@ -76,7 +97,7 @@ $(VENV)/has-package: pyproject.toml $(VENV)/has-installers
 	$(call install,$(PACKAGE))
 	@touch $@
 
-$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-notebooks $(VENV)/has-bench: $(VENV)/has-%: \
+$(patsubst %,$(VENV)/has-%,test lint docs notebooks bench): $(VENV)/has-%: \
 		pyproject.toml $(VENV)/has-installers
 	$(call install,$(PACKAGE) --group $*)
 	@touch $@
