@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import doctest
 import enum
 import inspect
 import json
@@ -10,6 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
 
 import hybrax as hx
@@ -23,6 +25,13 @@ PUBLIC = {
     for prefix, module in [("", hx), ("models.", hx.models), ("plot.", hx.plot)]
     for name in module.__all__
 }
+# Those of the tools and the plots build on each other, and are run by test_examples.py.
+TOOLS = ("distance", "sweep", "periodic_orbit", "continuation", "optimize", "plot.")
+EXAMPLES = [
+    name
+    for name, value in PUBLIC.items()
+    if ">>> " in (value.__doc__ or "") and not name.startswith(TOOLS)
+]
 RESULT_TYPES = (
     "Solution Events Switches Stats Relaxed Stepper StepperState Sweep Orbit Branch Bifurcation"
     " Optimum History Result EventKind models.Example"
@@ -77,6 +86,14 @@ def test_the_reference_names_every_field_of_a_result(name):
     named = re.findall(r"`(\w+)`|^ +(\w+): ", docstring(PUBLIC[name]), re.MULTILINE)
     shown = {*map("".join, named), *re.findall(r"\w+", dict(ENTRIES)[name])}
     assert [field for field in public_fields(PUBLIC[name]) if field not in shown] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_example_in_a_docstring_gives_what_it_shows(name):
+    names = {"hx": hx, "jnp": jnp}
+    example = doctest.DocTestParser().get_doctest(docstring(PUBLIC[name]), names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_page_on_debugging_has_every_result_and_doubt():
