@@ -179,7 +179,7 @@ def with_callback(equation: Any, wrap: Callable[[Any], Any]) -> Callable[..., An
 
 
 def host_call(function: Callable[..., Any], kinds: Sequence[Any], *args: Any) -> list[Any]:
-    """A `pure_callback` on one device, which gets NumPy's views of its arguments, and a whole batch.
+    """A `pure_callback` on one device, which gets views of its arguments, for a whole batch.
 
     JAX's own copies large arguments on a thread of the pool. On one core, that is the thread that
     waits for them.
