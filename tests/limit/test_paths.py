@@ -50,10 +50,9 @@ def test_the_weights_of_a_slide_and_their_derivative():
 def test_the_constrained_path_is_compiled_only_when_a_run_needs_it(monkeypatch):
     traces, solve = [], multipliers._solve
     monkeypatch.setattr(multipliers, "_solve", lambda *args: traces.append(1) or solve(*args))
-    monkeypatch.setattr("hybrax._model.model.HEAVY", 0)
 
     def relay(t, x, u, p):
-        return p - jnp.sign(x)
+        return jnp.where(x > 0, p - 1, p + 1)
 
     close(hx.simulate(relay, [-1.0], t1=1.0, h=0.1, params=2.0).xs[-1], 2 / 3, 1e-14)
     assert not traces

@@ -15,9 +15,8 @@ from .sharing import inlined
 
 LARGEST_KERNEL, LARGEST_PART = 10_000, 2000  # In operations.
 LEAST_WORK = 130_000  # In entries computed.
-LARGEST_ARRAY = (
-    64  # A larger one counts as this, since it may be a buffer of which one row changes.
-)
+# A larger array counts as this, since it may be a buffer of which one row changes.
+LARGEST_ARRAY = 64
 
 
 def is_oversized(jaxpr: Any) -> bool:

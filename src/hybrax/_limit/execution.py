@@ -73,8 +73,16 @@ def limit_execution(
             GuardModel(model, h, jnp.int32(0), can.allowing(model, 0)), integrator, tolerances
         )
     if active is not None:
-        can = can.allowing(model, active or int(not model.heavy and can.slots <= MANY))
+        can = can.allowing(model, active or int(_is_worth_compiling_whole(model, can)))
     return Limit(GuardModel(model, h, jnp.int32(0), can), integrator, tolerances)
+
+
+def _is_worth_compiling_whole(model: Model, can: Capabilities) -> bool:
+    """Whether a model is small and apt to slide, as friction is, so that a first try without the
+    code for sliding would only add to the wait.
+    """
+    apt = can.edges_hold or model.signs > 0 or any("sign" in f.primitives for f in model.fields)
+    return apt and not model.heavy and can.slots <= MANY
 
 
 class Limit(Execution):
