@@ -35,12 +35,13 @@ def _first(function: Any, *args: Any) -> tuple[Any, float]:
 
 
 def _call(name: str, solver: str, transformations: str) -> tuple[Any, float]:
+    """The `solver` is Diffrax, or else hybrax's `adjoint`."""
     problem = PROBLEMS[name]
     system = problem.system
 
     def end(x0: Any) -> Any:
-        if solver == "hybrax":
-            return hx.simulate(system, x0, t1=problem.t1, save="final").xs[-1]
+        if solver != "Diffrax":
+            return hx.simulate(system, x0, t1=problem.t1, save="final", adjoint=solver).xs[-1]
         setting = {"tolerance": 1e-8, "first_step": None, "max_steps": 4096}
         forward = "jacfwd" in transformations
         return diffrax_restarted(problem, x0, method="Tsit5", forward_mode=forward, **setting)[1]
@@ -58,13 +59,15 @@ def beside_diffrax(options: Options) -> str:
         "Biped": ("biped", ""),
         "Biped, `grad`": ("biped", "grad"),
         "Biped, `jit(grad)`": ("biped", "jit grad"),
+        "Biped, `jit(grad)` by a backward sweep": ("biped", "jit grad"),
         "Ball past Zeno": ("ball", ""),
         "Ball through one impact": ("bounce", ""),
         "Ball through one impact, `grad`": ("bounce", "grad"),
     }
     rows, peers = [], {}
-    for label, (name, task) in list(plan.items())[3 * options.quick :]:
-        ours, wait = in_fresh_process(_call, name, "hybrax", task)
+    for label, (name, task) in list(plan.items())[4 * options.quick :]:
+        adjoint = "reverse" if "backward" in label else "auto"
+        ours, wait = in_fresh_process(_call, name, adjoint, task)
         modes = ["jit grad", "jit jacfwd"] if task else [""]
         for mode in modes:
             peers[name, mode] = peers.get((name, mode)) or in_fresh_process(

@@ -70,17 +70,20 @@ def _on_two_devices(scale: int) -> list[list[str]]:
     ]
     rows = []
     for name, end, starts in work:
-        one, two = (
-            timed(functools.partial(hx.ensemble, devices=jax.devices()[:n]), end, starts, seconds=2)
-            for n in (1, 2)
-        )
-        np.testing.assert_allclose(one.result, two.result, rtol=0, atol=1e-12)
-        times = duration(one.warm), duration(two.warm), f"{one.warm / two.warm:.2f}×"
-        rows.append([f"{len(starts):,} {name}", *times])
+        calls = [
+            jax.jit(functools.partial(hx.ensemble, end, devices=jax.devices()[:1])),
+            functools.partial(hx.ensemble, end, devices=jax.devices()[:1]),
+            jax.jit(functools.partial(hx.ensemble, end, devices=jax.devices())),
+        ]
+        one, *others = (timed(call, starts, seconds=2) for call in calls)
+        for other in others:
+            np.testing.assert_allclose(one.result, other.result, rtol=0, atol=1e-12)
+        cells = [f"{duration(other.warm)}, {one.warm / other.warm:.2f}×" for other in others]
+        rows.append([f"{len(starts):,} {name}", duration(one.warm), *cells])
     return rows
 
 
 def devices(options: Options) -> str:
-    """`ensemble` on one CPU device and on two."""
+    """`ensemble` on one core, on the threads of a plain call, and on two CPU devices."""
     rows = in_fresh_process(_on_two_devices, 32 if options.quick else 1024)
-    return table(["Work", "One device", "Two devices", "Gain"], rows)
+    return table(["Work", "Under `jit`", "A plain call", "Under `jit`, on two devices"], rows)
