@@ -145,27 +145,34 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     leaves &= jnp.append(jnp.ones(k, bool), basis.pushes)
     turns = (said >= BACKWARDS) & (now >= BACKWARDS) & (now != said)
     unprojected = iteration.reset & jnp.any(basis.pushes)
-    moves = [
-        (jnp.any(touch.beyond), DONE, first(touch.beyond)),
-        (switched, JUMP, iteration.slot),
-        (crossed & ~(at(closing, iteration.slot) & (iteration.slot < k)), PIVOT, iteration.slot),
-        (jnp.any(closing), JUMP, jnp.where(crossed, iteration.slot, first(closing))),
-        (~basis.solved, DONE, first(touch.touching & slow & ~stopped)),
-        (jnp.any(enters), PIVOT, first(enters)),
-        (unprojected, PIVOT, slots),
-        (jnp.any(leaves), RELEASE, first(leaves)),
-        (jnp.any(turns), JUMP, first(turns)),
-        (True, DONE, 0),
-    ]
+    apart = ~(at(closing, iteration.slot) & (iteration.slot < k))
+    # The first that applies is made, with its action and its slot.
+    moves = {
+        "negative gap": (jnp.any(touch.beyond), DONE, first(touch.beyond)),
+        "switch": (switched, JUMP, iteration.slot),
+        "crossing": (crossed & apart, PIVOT, iteration.slot),
+        "impact": (jnp.any(closing), JUMP, jnp.where(crossed, iteration.slot, first(closing))),
+        "no forces": (~basis.solved, DONE, first(touch.touching & slow & ~stopped)),
+        "entry": (jnp.any(enters), PIVOT, first(enters)),
+        "projection": (unprojected, PIVOT, slots),
+        "release": (jnp.any(leaves), RELEASE, first(leaves)),
+        "reversal": (jnp.any(turns), JUMP, first(turns)),
+        "none": (True, DONE, 0),
+    }
     applies, actions, places = (
-        jnp.stack([jnp.asarray(move[i]).astype(np.int32) for move in moves]) for i in range(3)
+        jnp.stack([jnp.asarray(entry).astype(np.int32) for entry in column])
+        for column in zip(*moves.values(), strict=True)
     )
     which = first(applies > 0)
-    slot, settles, projects = at(places, which), which >= 5, (which == 5) | (which == 6)
 
-    logged = only(slot, 2 * k) | (which == len(moves) - 1)
+    def makes(*names: str) -> Array:
+        return at(jnp.array([name in names for name in moves]), which)
+
+    slot, projects = at(places, which), makes("entry", "projection")
+    settles = projects | makes("release", "reversal", "none")
+    logged = only(slot, 2 * k) | makes("none")
     said = jnp.append(jnp.where(logged, now, said), active_set.partner[2 * k :])
-    failures = jnp.array([Result.NEGATIVE_GAP, 0, 0, 0, Result.PAINLEVE, 0], jnp.int32)
+    failures = {"negative gap": Result.NEGATIVE_GAP, "no forces": Result.PAINLEVE}
     return Move(
         action=at(actions, which),
         slot=jnp.minimum(slot, slots - 1),
@@ -181,10 +188,10 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         x=x,
         velocity=velocity,
         speed=at(speeds, slot),
-        crossing=(iteration.moves == 0) & (which >= 1) & (which <= 3) & at(brisk, slot),
+        crossing=(iteration.moves == 0) & makes("switch", "crossing", "impact") & at(brisk, slot),
         grazing=(iteration.cause == CROSSED)
         & jnp.any(
             only(iteration.slot, k) & (free[:k] > 0) & (-rising <= GRAZING * h * free[:k]) & closing
         ),
-        result=at(failures, which),
+        result=at(jnp.array([failures.get(name, 0) for name in moves], jnp.int32), which),
     )

@@ -4,14 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.compiled import compiled
 from .._jax.loop import run as run_loop
 from .._limit.state import CROSSED, NOTHING, ActiveSet
-from .._model.controls import Piecewise
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import EventKind
 from .._simulate.lowering import lowered
@@ -39,8 +37,7 @@ def _across(
     run: Run, old: ActiveSet, cause: Index, slot: Index, t: Time, x: Vector
 ) -> Float[Array, "n n"]:
     model, (execution,) = lowered(run.system, x, run.params, run.control, RK4(), run.h)
-    breaks = run.control.breakpoints if isinstance(run.control, Piecewise) else jnp.zeros(0)
-    piece, timetable = jnp.sum(breaks.astype(t.dtype) <= t, dtype=jnp.int32), Timetable.of(model)
+    piece, timetable = run.piece(t), Timetable.of(model)
     contacts: Any = execution
     slope = contacts.events(old, piece).field(t, x)
 

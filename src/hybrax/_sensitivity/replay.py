@@ -88,11 +88,14 @@ class Run(NamedTuple):
     h: Any
 
     def events(self, active_set: ActiveSet, t: Time, x: Vector) -> EventFunctions:
-        """The limit execution's motion. At a breakpoint, it has the control that follows."""
+        """The limit execution's motion."""
         model = bind(self.system, x, self.params, self.control)
-        limit = limit_execution(model, RK4(), self.h, None, None)
+        return limit_execution(model, RK4(), self.h, None, None).events(active_set, self.piece(t))
+
+    def piece(self, t: Time) -> Array:
+        """The piece of the control. At a breakpoint, it is the one that follows."""
         breaks = self.control.breakpoints if isinstance(self.control, Piecewise) else jnp.zeros(0)
-        return limit.events(active_set, jnp.sum(breaks.astype(t.dtype) <= t, dtype=jnp.int32))
+        return jnp.sum(breaks.astype(t.dtype) <= t, dtype=jnp.int32)
 
     def velocity(self, active_set: ActiveSet, t: Any, x: Any) -> np.ndarray:
         """The field, constrained to the active guards."""
