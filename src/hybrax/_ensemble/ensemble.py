@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import numbers
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.callbacks import bar
+from .._jax.hosting import cores
 from .._jax.internals import under_jit
 from .._jax.jaxpr_cache import Staged, stage
 from .device_errors import Failures
@@ -103,7 +103,7 @@ def ensemble(
 
     share = -(-count // (1 if mesh is None else mesh.size))
     at_hand = _is_at_hand([*constants, *members])
-    threads = _cores() if at_hand and mesh is None and jax.default_backend() == "cpu" else 1
+    threads = cores() if at_hand and mesh is None and jax.default_backend() == "cpu" else 1
     if chunk_size is None:
         chunk_size = min(CHUNK_BYTES // max(function.bytes, 1), LARGEST_CHUNK)
         chunk_size = min(chunk_size, -(-share // threads))
@@ -119,11 +119,6 @@ def ensemble(
             values = _jitted(_in_one_program, plan, bool(progress))(constants, members)
     types, shape = jax.tree.flatten(results[0])
     return jax.tree.unflatten(shape, map(_like, values, types))
-
-
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def _count(batch: PyTree) -> int:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .arrays import at, put, select
 from .backward import UNKNOWN, sweep_back
+from .hosting import Hosting
 from .lanes import any_member
 from .primitive import call
 from .program import Adjoint, Mask, Program, merge, pick
@@ -96,11 +97,14 @@ class Loop(Tree):
 
 
 def run(
-    loop: Loop, adjoint: Adjoint = "auto", wanted: Array | None = None, deferred: bool = False
+    loop: Loop,
+    adjoint: Adjoint = "auto",
+    wanted: Array | None = None,
+    hosting: Hosting | None = None,
 ) -> tuple[PyTree, tuple[PyTree, ...]]:
     """What `loop` finishes with, and its buffers. `adjoint` says how a gradient is taken.
 
-    `wanted` is one of its leaves. `Program` explains that and `deferred`.
+    `wanted` is one of its leaves. `Program` explains that and `hosting`.
     """
     leaves, structure = jax.tree.flatten(loop)
     # A parameter that several callbacks read is one input, or it would be differentiated twice.
@@ -134,7 +138,7 @@ def run(
         adjoint=adjoint,
         in_lanes=loop.in_lanes,
         wanted=None if wanted is None else position[id(wanted)],
-        deferred=deferred,
+        hosting=hosting,
     )
     results = call(program, args)
     return jax.tree.unflatten(shapes[0], results)

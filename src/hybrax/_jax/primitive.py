@@ -16,8 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from . import internals, lanes
-from .deferral import can_defer, deferred
+from . import hosting, internals, lanes
 from .devices import lower_fused
 from .fusion import made_safe
 from .internals import Zero
@@ -102,15 +101,28 @@ def _lower_in_lockstep(context: Any, *args: Any, program: Program, batches: Batc
     return internals.lower(_vmapped(function, masks, batches), context, *args)
 
 
+def _threads(context: Any, program: Program, batches: Batches) -> int:
+    """The threads among which to share the outermost batch."""
+    if not (program.origin.hosting.threaded and batches):
+        return 1
+    size, mask = batches[0]
+    if jax.export.is_symbolic_dim(size) or not any(mask[: len(mask) - program.linear]):
+        return 1
+    fewest = lanes.FEWEST_MEMBERS if _suits_lanes(program, batches[0]) else 1
+    return hosting.threads_for(context, size, fewest)
+
+
 def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
     function = functools.partial(_in_turn, program=program, batches=batches)
-    origin = program.origin
-    if origin.deferred and not origin.jaxpr.effects and can_defer(context):
-        function = _if_wanted(deferred(function, context), program, batches)
-        return internals.lower(function, context, *args)
-    function = _if_wanted(function, program, batches) if batches else function
-    outermost = batches[0].mask if batches else (False,) * len(args)
-    return lower_fused(function, outermost, context, *args)
+    outermost, origin = batches[0].mask if batches else (False,) * len(args), program.origin
+    threads, deferred = _threads(context, program, batches), origin.hosting.deferred
+    if (deferred or threads > 1) and not origin.jaxpr.effects and hosting.can_host(context):
+        shares = [batch._replace(size=-(-batch.size // threads)) for batch in batches[:1]]
+        share = functools.partial(function, batches=(*shares, *batches[1:]))
+        on_host = hosting.hosted(share, outermost, threads, deferred, context)
+        return internals.lower(_if_wanted(on_host, program, batches), context, *args)
+    whole = _if_wanted(function, program, batches) if batches else function
+    return lower_fused(whole, outermost, context, *args)
 
 
 def _impl(*args: Array, program: Program, batches: Batches) -> list[Array]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .hosting import Hosting
 from .internals import bilinear, equations, on_one_device, pruned, weakly_cached
 
 Mask = tuple[bool, ...]
@@ -73,8 +74,8 @@ class Program:
     It is linear in its last `linear` inputs. `pullback` is its reverse-mode derivative; without
     one, reverse mode goes through the forward Jacobian. `origin` is the program that it derives
     from, whose effects it has. A batch of one that is `in_lanes` may gain by running together.
-    If there is an input number `wanted`, the results matter only where it is true. The program may
-    then be `deferred`: compiled when it is first wanted, by a call of the host.
+    If there is an input number `wanted`, the results matter only where it is true. `hosting`
+    says what it may call the host for.
     """
 
     def __init__(
@@ -90,7 +91,7 @@ class Program:
         origin: "Program | None" = None,
         in_lanes: bool = False,
         wanted: int | None = None,
-        deferred: bool = False,
+        hosting: Hosting | None = None,
         traced: Callable[[], Any] | None = None,
     ) -> None:
         self.function = function
@@ -101,7 +102,7 @@ class Program:
         self.transpose = transpose
         self.adjoint = adjoint
         self.in_lanes = in_lanes
-        self.wanted, self.deferred = wanted, deferred
+        self.wanted, self.hosting = wanted, hosting or Hosting()
         self._outputs = outputs
         self._traced = traced
         self._derived: dict[Hashable, Program] = {}

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax.compiled import compiled
+from .._jax.hosting import Hosting
 from .._jax.internals import known_values, under_jit
 from .._jax.loop import run
 from .._jax.program import Adjoint
@@ -79,8 +80,8 @@ class Request(NamedTuple):
     """The checked arguments of `simulate`. `count` is the number of steps, if it is known.
 
     If the run is a scan, `scanned` counts its steps, rows and breakpoints. The solution has trees
-    of the `layout`, if there is one. `actives` is for `lowered`. In a program that `calls_host`
-    anyway, the constrained path of a heavy model waits to be compiled until a run needs it.
+    of the `layout`, if there is one. `actives` is for `lowered`. Only the constrained path of a
+    heavy model is deferred, if `hosting` allows it.
     """
 
     system: System
@@ -106,7 +107,7 @@ class Request(NamedTuple):
     layout: Layout | None
     length: int | None
     actives: tuple[int, ...] = ALL_AT_ONCE
-    calls_host: bool = False
+    hosting: Hosting = Hosting()
 
 
 _regular = contextvars.ContextVar("regular", default=False)
@@ -127,14 +128,18 @@ def regular_path() -> Iterator[None]:
 def solve(request: Request, calls_host: bool) -> Solution:
     """Runs `request`, and leaves any failure in the result code.
 
-    A call whose result can be read compiles the constrained path only once a run needs it.
+    A call whose result can be read compiles the constrained path only once a run needs it. Under
+    `jit` that takes a call of the host, which keeps JAX from caching the program, unless it
+    `calls_host` anyway.
     """
     if _regular.get():
         return _solve(request._replace(actives=AS_NEEDED[:1]))
+    if under_jit():
+        return _solve(request._replace(hosting=Hosting(deferred=calls_host)))
+    # Threads cost a few milliseconds, as a `vmap` outside `jit` does anyway.
+    request = request._replace(hosting=Hosting(threaded=True))
     if isinstance(request.system, Relaxed):
         return _solve(request)
-    if under_jit():
-        return _solve(request._replace(calls_host=calls_host))
     kept: tuple[int, ...] = ()
     for active in AS_NEEDED:
         solution = _solve(request._replace(actives=(*kept, active)))
@@ -206,12 +211,11 @@ def _solve(request: Request) -> Solution:
             # The warnings of a derivative wait for that of the time, which a scan may not form.
             t = jnp.where(False, summary.point.x[0], summary.point.t)
             summary = replace(summary, point=replace(summary.point, t=t))
-        elif execution is executions[0]:
-            summary, buffers = run(loop, request.adjoint)
         else:
-            summary, buffers = run(
-                loop, request.adjoint, wanted, request.calls_host and model.heavy
-            )
+            later = execution is not executions[0]
+            deferred = request.hosting.deferred and later and model.heavy
+            hosting = request.hosting._replace(deferred=deferred)
+            summary, buffers = run(loop, request.adjoint, wanted if later else None, hosting)
         return summary.result, (summary, buffers)
 
     summary, (points, *logs) = first_that_suffices(executions, attempt)

@@ -1,4 +1,6 @@
-"""Under `jit`, a heavy model compiles its constrained path only once a run needs it."""
+"""Kernels that the host compiles once a run needs them, or shares among the cores."""
+
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -7,21 +9,26 @@ import pytest
 from support.runs import close
 
 import hybrax as hx
-from hybrax._jax import deferral
+from hybrax._jax import hosting
 from hybrax._jax.primitive import call
 from hybrax._jax.program import Program
 
 
 @pytest.fixture
 def compilations(monkeypatch):
-    seen, fused = [], deferral.fused
-    monkeypatch.setattr(deferral, "fused", lambda *args: seen.append(1) or fused(*args))
+    seen, fused = [], hosting.fused
+    monkeypatch.setattr(hosting, "fused", lambda *args: seen.append(1) or fused(*args))
     monkeypatch.setattr("hybrax._model.model.HEAVY", 0)
     return seen
 
 
 def doubled(wanted, x):
-    program = Program(lambda order, args: [2 * args[1]], [wanted, x], wanted=0, deferred=True)
+    program = Program(
+        lambda order, args: [2 * args[1]],
+        [wanted, x],
+        wanted=0,
+        hosting=hosting.Hosting(deferred=True),
+    )
     return call(program, [wanted, x])[0]
 
 
@@ -68,3 +75,24 @@ def test_members_that_slide_get_their_derivatives_later(compilations, adjoint):
 
 def test_without_throw_the_program_does_not_call_the_host(compilations):
     assert "callback" not in jax.jit(relay(throw=False)).lower(0.5).as_text()
+
+
+@pytest.mark.parametrize(("members", "cores", "threads"), [(7, 3, 3), (2, 8, 2), (1, 4, 0)])
+def test_a_batch_is_dealt_to_the_cores(members, cores, threads, monkeypatch):
+    seen, run = [], hosting._Kernel.__call__
+    monkeypatch.setattr(hosting, "cores", lambda: cores)
+    monkeypatch.setattr(
+        hosting._Kernel, "__call__", lambda *a: seen.append(threading.get_ident()) or run(*a)
+    )
+
+    def function(order, args):
+        return [args[0] * args[1], args[0].sum()]
+
+    def scaled(*args):
+        return call(Program(function, args, hosting=hosting.Hosting(threaded=True)), args)
+
+    x, factor = np.random.default_rng(0).normal(size=(members, 4, 3)), np.arange(3.0)
+    products, sums = jax.vmap(jax.vmap(scaled, (0, None)), (0, None))(x, factor)
+    close(products, x * factor, 1e-15)
+    close(sums, x.sum(2), 1e-15)
+    assert len(seen) == threads and (len(set(seen)) > 1) == (threads > 1)
