@@ -72,3 +72,5 @@ def test_only_a_derivative_is_reported(wrap):
     assert (wrap(function)(-1.0), wrap(jax.grad(function))(2.0)) == (1, 4)
     assert wrap(jax.grad(function))(-3.0) == -6
     assert calls.seen == [-3.0]
+    slopes = wrap(jax.grad(lambda x: jax.vmap(function)(x).sum()))(np.array([1.0, -2.0]))
+    assert slopes.tolist() == [2, -4] and len(calls.seen) == 2

@@ -95,7 +95,8 @@ def _token(function: Callable[..., object], witness: Any, flag: Any, args: Any) 
 @_token.defjvp
 def _token_jvp(function: Callable[..., object], primals: Any, tangents: Any) -> tuple[Token, Any]:
     token = on_host(primals[1], function, *primals[2])
-    token = jnp.int32(1) if token is None else token
+    # Under `vmap` it must be one for the whole batch, as it is without a derivative.
+    token = jnp.int32(1) if token is None else unvmap_any(token > 0).astype(jnp.int32)
     return token, zero_from_primal(token)
 
 
