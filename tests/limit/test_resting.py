@@ -109,6 +109,30 @@ DOME = hx.HybridSystem(
 )
 
 
+def test_states_that_only_the_floor_moves():
+    """A ball on a slope has no horizontal rate of its own, and nor has the sum of its impulses."""
+    normal = np.array([0.6, 0.8])
+
+    def bounce(t, x, p):
+        impulse = -1.5 * normal @ x[2:4]
+        return x.at[2:].add(impulse * np.append(normal, 1))
+
+    system = hx.HybridSystem(
+        {"air": lambda t, x, u, g: jnp.array([x[2], x[3], 0, -g, 0])},
+        [
+            hx.Edge("air", "air", lambda t, x, p: -normal @ x[:2], bounce),
+            hx.Edge("air", "air", hx.When(lambda t, x, p: x[2] > 0.5)),
+            hx.Edge("air", None, lambda t, x, p: x[4] - 2),
+        ],
+    )
+    run = Derived(system, np.zeros(5), 3.0, 0.1, 1.0)
+    assert run.kinds == [REST, JUMP, JUMP]
+    times = np.array([0, 0.5 / 0.48, 2 / 0.8])
+    close(run.ts, times, 1e-12)
+    close(run.dt_dp[:3], -times, 1e-11)
+    close(run.x[:2], 0.6 * np.array([0.8, -0.6]) * times[2] ** 2 / 2, 1e-12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("c", [0.5, 0.0])
 def test_a_bead_slides_off_a_dome(c):

@@ -33,6 +33,7 @@ class GuardJet(NamedTuple):
     rate: Values
     rate_t: Values
     rate_x: Rows
+    g_still: Rows | None = None  # The part of ∇g that `moving` took out of `g_x`.
 
     def spread(self, velocity: Vector, h: Array) -> Values:
         """The magnitudes that meet in the change of each guard over a step with `velocity`."""
@@ -108,13 +109,14 @@ def guard_jet(
         return (f, f), jnp.zeros_like(g_t), jnp.zeros_like(g_x)
 
     g, g_t, g_x = linearise(guards, t, x)
-    g_x = model.moving(g_x)
+    gradient, g_x = g_x, model.moving(g_x)
+    still = None if gradient is g_x else or_zero(gradient - g_x)
     (f, mean), *second = (
         second_order() if curved is True else lax.cond(curved, second_order, first_order)
     )
     if not whole:
         mean = f = model.field(mode, t, inside)
-    return GuardJet(t, x, f, g, g_t, g_x, g_t + matvec(g_x, mean), *second)
+    return GuardJet(t, x, f, g, g_t, g_x, g_t + matvec(g_x, mean), second[0], second[1], still)
 
 
 def _differences(

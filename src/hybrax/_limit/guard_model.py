@@ -230,9 +230,9 @@ class GuardModel(Tree):
         return self.per_slot(mode, lambda _: False, False, kinks)
 
     def moving(self, rows: Array) -> Array:
-        """`rows` without their parts along the states that no flow changes."""
-        flowing = np.any(self.bound.flowing, 0)
-        return rows if flowing.all() else jnp.where(np.broadcast_to(flowing, rows.shape), rows, 0)
+        """`rows` without their parts along the states that no motion is known to change."""
+        varying = np.any(self.bound.varying, 0)
+        return rows if varying.all() else jnp.where(np.broadcast_to(varying, rows.shape), rows, 0)
 
     def continuous(self, x: Vector) -> Vector:
         """`x`, with zeros for the discrete states."""

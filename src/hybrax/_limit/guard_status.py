@@ -37,6 +37,8 @@ def guard_status(
     """Assesses each guard. Bounces shorter than `flight` are not followed."""
     h, x, iteration, tiny = model.h, jet.x, state.iteration, rounding(jet.x)
     speed = jet.g_t + matvec(jet.g_x, velocity)
+    if jet.g_still is not None:  # A guard's force also moves a state that sums its impulses.
+        speed += matvec(jet.g_still, velocity)
     push = jet.rate_t + matvec(jet.rate_x, velocity)  # g̈
     pace = jnp.maximum(jnp.abs(jet.f), jnp.abs(velocity))
     size = matvec(jnp.abs(jet.g_x), jnp.abs(x)) + jet.spread(velocity, h)

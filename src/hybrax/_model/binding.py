@@ -1,6 +1,6 @@
 """Traces and checks a system's callbacks, with its parameters and control bound in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -59,25 +59,33 @@ class _Binder:
         fields = tuple(self.field(f"The field of mode {k!r}", f) for k, f in system.modes.items())
         flowing = self.flowing(fields)
         ends = {(edge.source, edge.target) for edge in system.edges if not edge.passes}
-        edges = tuple(
-            self.edge(
-                own,
-                modes,
-                flowing[modes.index(own.edge.source)],
-                (own.edge.target, own.edge.source) in ends and not own.edge.passes,
+        callbacks = list(edge_callbacks(system, self.x, self.params))
+
+        def bound(varying: tuple[Flowing, ...]) -> tuple[BoundEdge, ...]:
+            return tuple(
+                self.edge(
+                    own,
+                    modes,
+                    varying[modes.index(own.edge.source)],
+                    (own.edge.target, own.edge.source) in ends and not own.edge.passes,
+                )
+                for own in callbacks
             )
-            for own in edge_callbacks(system, self.x, self.params)
-        )
-        lifted = tuple(map(self.lifted, fields, flowing))
+
+        edges = bound(flowing)
+        driven = self.driven(fields, edges)
+        varying = tuple(tuple((driven | own).tolist()) for own in flowing)
+        edges = edges if varying == flowing else bound(varying)
+        lifted = tuple(map(self.lifted, fields, varying))
         mechanics = None
         if isinstance(system, Mechanism) and system.motion is not None:
             mechanics, notes = bind_mechanics(
                 system.motion, self.layout, self.t, self.x, self.params
             )
             self.unhandled += notes
-        facts = flowing, tuple(self.discrete.tolist()), modes, names, self.notes(), mechanics
+        facts = flowing, varying, tuple(self.discrete.tolist()), modes, names, self.notes()
         kinematics = None if any(lifted) else self.kinematics(fields, edges)
-        return Model(fields, kinematics, lifted, edges, None, system.polytopes, *facts)
+        return Model(fields, kinematics, lifted, edges, None, system.polytopes, *facts, mechanics)
 
     def switched(self, system: SwitchedSystem) -> Model:
         def surfaces(t: Time, x: Vector) -> Array:
@@ -97,7 +105,7 @@ class _Binder:
         lifted = self.lifted(traced, flowing[0])
         bound = Surfaces(traced, self.seams(lifted), lifted, count)
         switches = (self.lifted(fields[0], flowing[0]),)
-        facts = flowing, tuple(self.discrete.tolist()), ("switched",), names, self.notes()
+        facts = flowing, flowing, tuple(self.discrete.tolist()), ("switched",), names, self.notes()
         return Model(fields, None, switches, (), bound, (None,), *facts)
 
     def edge(
@@ -140,17 +148,44 @@ class _Binder:
         if size <= LIGHT or not any(edge.reset and not edge.passes for edge in edges):
             return None
 
+        read = self.read_by(edges)
+        own = tuple(self.restricted(field, read) for field in fields)
+        return own if 2 * sum(field.size for field in own) < size else None
+
+    def driven(self, fields: Fields, edges: tuple[BoundEdge, ...]) -> np.ndarray:
+        """The states without a rate of their own that a guard's force can move.
+
+        They are speeds, such as the horizontal one of a ball on a slope.
+        """
+        ends = {(edge.source, edge.target) for edge in edges if not edge.passes}
+        walls = [edge for edge in edges if (edge.target, edge.source) in ends and not edge.passes]
+        still = np.any([field.zeros for field in fields], 0) & ~self.discrete
+        if not (still.any() and any(edge.reset for edge in walls)):
+            return np.zeros_like(still)
+
+        def unread(field: Traced) -> tuple[bool, ...]:
+            def total(*args: Array) -> Array:
+                return jnp.sum(field(*args))
+
+            try:
+                return Traced(jax.grad(total, 1), *field.examples).zeros
+            except (TypeError, ValueError, NotImplementedError):  # It has no reverse mode.
+                return (False,) * len(still)
+
+        read = self.read_by(walls)
+        return still & ~np.all([unread(self.restricted(field, read)) for field in fields], 0)
+
+    def read_by(self, edges: Sequence[BoundEdge]) -> np.ndarray:
+        """The states that the guards of `edges` may read."""
+
         def gradient(t: Time, x: Vector) -> Vector:
             return jax.grad(lambda x: sum(jnp.sum(edge.guards(t, x)) for edge in edges))(x)
 
-        read = ~np.array(Traced(gradient, self.t, self.x).zeros)
+        return ~np.array(Traced(gradient, self.t, self.x).zeros)
 
-        def restricted(field: Traced) -> Traced:
-            graph = field.graph(())
-            return Traced(lambda *a: graph.restricted([*field.tracers, *a], read), *field.examples)
-
-        own = tuple(map(restricted, fields))
-        return own if 2 * sum(field.size for field in own) < size else None
+    def restricted(self, field: Traced, wanted: np.ndarray) -> Traced:
+        graph = field.graph(())
+        return Traced(lambda *a: graph.restricted([*field.tracers, *a], wanted), *field.examples)
 
     def graph(self, callback: Traced, flowing: Flowing) -> Graph:
         return callback.graph((TIME, np.where(flowing, STATE, CONSTANT)))

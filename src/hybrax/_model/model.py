@@ -103,6 +103,7 @@ class Model(Tree):
     numbered through all edges, and the surfaces follow. Those that leave a mode fill its *slots*,
     in order, so the work on a step does not grow with the number of modes. `flowing` marks, for
     each mode, the states whose rate is not always zero, and `discrete` those that have none in any.
+    `varying` adds to the first the speeds that only the force of a guard changes.
 
     `kinematics` has each field without the entries that no guard reads, if that is much cheaper.
     `lifted` has each field with its switches. `unhandled` names those that are not watched.
@@ -116,6 +117,7 @@ class Model(Tree):
     surfaces: Surfaces | None
     domains: tuple[Polytope | None, ...]
     flowing: tuple[tuple[bool, ...], ...] = static()
+    varying: tuple[tuple[bool, ...], ...] = static()
     discrete: tuple[bool, ...] = static()
     mode_names: tuple[str, ...] = static()
     edge_names: tuple[str, ...] = static()
