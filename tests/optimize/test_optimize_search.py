@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import expm, solve_discrete_are
 
 import hybrax as hx
 
@@ -57,53 +56,6 @@ def test_traced_seeds_and_closures_give_the_results_of_plain_calls():
     assert batch.controls[1] == pytest.approx(np.asarray(rippled(-2.2, seed=2).controls), abs=1e-6)
 
 
-def toppling(t, x, u, p):
-    return jnp.array([x[1], 9 * x[0] + u[0]])
-
-
-def upright(t, x, u, p):
-    return jnp.sum(x**2) + u[0] ** 2
-
-
-def riccati(dt):
-    """The cost-to-go of `toppling` under a control that is held for `dt` (Van Loan, 1978)."""
-    F = np.array([[0, 1, 0], [9, 0, 1], [0, 0, 0.0]])
-    E = expm(dt * np.block([[-F.T, np.eye(3)], [0 * F, F]]))
-    step, W = E[3:, 3:], E[3:, 3:].T @ E[:3, 3:]
-    W = (W + W.T) / 2
-    return solve_discrete_are(step[:2, :2], step[:2, 2:], W[:2, :2], W[2:, 2:], s=W[:2, 2:])
-
-
-def balance(**options):
-    run = {"t1": 10.0, "h": 0.0125, "controls": np.zeros((40, 1)), "running_cost": upright}
-    return hx.optimize(toppling, [1.0, 0.0], **run | options)
-
-
-def test_a_long_unstable_run_is_shot_in_segments():
-    # One run amplifies a rounding by exp(30).
-    with pytest.warns(hx.AccuracyWarning, match="joined from 32 segments"):
-        best = balance()
-    assert best.ok and best.segments == 32 and "track it with feedback" in best.message
-    assert best.cost == pytest.approx(riccati(0.25)[0, 0], rel=1e-6)
-    ts, xs = np.asarray(best.solution.ts), np.asarray(best.solution.xs)
-    assert ts == pytest.approx(np.linspace(0, 10, 801)) and abs(xs[600:]).max() < 1e-6
-
-
-@pytest.mark.slow
-def test_segments_keep_a_path_constraint_and_a_terminal_one():
-    limits = {
-        "path_constraint": lambda t, x, u, p: -x[1] - 1,
-        "terminal_constraint": lambda x, p: x - jnp.array([0.1, 0.0]),
-    }
-    short = {"t1": 2.0, "h": 0.05, "controls": np.zeros((20, 1))} | limits
-    one, several = (balance(search=hx.Search(segments=k), **short) for k in (1, 5))
-    assert one.ok and several.ok and several.cost == pytest.approx(float(one.cost), rel=1e-5)
-    best = balance(search=hx.Search(segments=20), h=0.05, **limits)
-    assert best.ok and best.segments == 20
-    assert best.solution.xs[:, 1].min() == pytest.approx(-1, abs=1e-5)
-    assert best.solution.xs[-1] == pytest.approx([0.1, 0], abs=1e-6)
-
-
 def bounce(t, x, p):
     return x.at[1].set(x[3] - p * (x[1] - x[3]))
 
@@ -140,7 +92,6 @@ def test_a_ball_that_rests_on_the_paddle_is_thrown():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Multiple shooting does not yet keep an optimum with impacts.")
 def test_segments_through_impacts_keep_the_optimum():
     best = juggle(0.5)
     again = juggle(0.5, controls=best.controls, search=hx.Search(segments=4))

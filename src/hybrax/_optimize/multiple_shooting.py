@@ -1,7 +1,8 @@
 """Multiple shooting: the state at the start of each later segment is a variable too.
 
 That each segment ends where the next begins is one more set of equalities. No mode is given: a
-segment starts in the mode in which the one before it ended.
+segment starts in the mode in which the one before it ended. A run passes through any node at which it
+cannot be cut, until a point is accepted at which it can.
 """
 
 import dataclasses
@@ -17,13 +18,19 @@ from .lagrangian import Weights
 from .path_constraint import NODES
 from .problem import Findings
 from .sample import Sample, Slopes, Vector
+from .segments import Mesh, Segment, tangents
 from .shooting import Shooting
 
 SEGMENTS = 32
+# A descent gives way to multiple shooting once a run amplifies a change of its start by the first
+# number. An answer that does so by the second is sought by it too.
+UNSTABLE, DOUBTFUL = 1e6, 1e4
 # The segments must close to this power of the rounding, relative to the size of each state.
 CLOSURE = 0.55
 # Two segments run as one must end within this part of each state's size of the two in turn.
 AGREEMENT = 1e-3
+# A defect that a step multiplies by more than this may have jumped.
+LEAP = 2
 
 
 class MultipleShooting(Shooting):
@@ -42,82 +49,146 @@ class MultipleShooting(Shooting):
         self.layout = single.layout._replace(equalities=self.defects + single.layout.equalities)
         self.lower = np.append(single.lower, np.full(self.defects, -np.inf))
         self.upper = np.append(single.upper, np.full(self.defects, np.inf))
-        self.scales = np.ones(self.n)
+        self.scales, self.unit = np.ones(self.n), np.ones(self.size)
+        # The mesh of the last accepted point, and the nodes that the next run is to place anew.
+        self.mesh = Mesh(frozenset(), frozenset(), np.full((count - 1, self.n), np.inf), {})
+        self.unplaced = frozenset[int]()
 
     def start(self, z: Vector, along: bool) -> Steps[Vector]:
-        """`z` with every node at x0, or `along` its run. It also sets the `scales`."""
-        x0 = (yield from self.part(z, None, 0, span=(0, 0))).points[-1, : self.n]
-        w = np.append(z, np.tile(x0, len(self.cuts) - 2))
-        sample = yield from self.sample(w, Weights.summing(1.0, np.zeros(0)))
+        """`z` with every node at x0, or `along` its run. It also sets the `scales`.
+
+        A very unstable run is followed only until it has left those scales, and then it stays put.
+        """
+        x0 = (yield from self.part(z, None, False, span=(0, 0)))[0].points[-1, : self.n]
+        w, of_cost = np.append(z, np.tile(x0, len(self.cuts) - 2)), Weights.summing(1.0, z[:0])
+        sample = yield from self.sample(w, of_cost)
         if sample.ok:
-            unit = self.single.sizes(z, 0 * z)[1]
-            reach = np.linalg.norm(sample.linear.rows[: self.defects, : self.size] * unit, axis=1)
+            slopes = sample.linear.rows[: self.defects, : self.size]
+            reach = np.linalg.norm(slopes * self.single.sizes(z, 0 * z)[1], axis=1)
             moves = np.maximum(abs(sample.rows[: self.defects]), reach).reshape(-1, self.n)
             scales = np.maximum(abs(x0), moves.sum(0) / len(moves) ** 0.5)
             self.scales = np.where(scales > 0, scales, scales.max() or 1)
-        if along:  # No segment can start from these, so each starts where the last one ends.
-            w[self.size :] = np.nan
-            return (yield from self.sample(w)).z
+        if not along:
+            return w
+        self.unplaced = frozenset(range(1, len(self.cuts) - 1))
+        w, self.unplaced = (yield from self.sample(w)).z, frozenset()
+        whole, nodes = (
+            (yield from self.single.sample(z, of_cost)),
+            w[self.size :].reshape(-1, self.n),
+        )
+        if not (whole.ok and whole.linear.growth <= DOUBTFUL):
+            strayed = np.logical_or.accumulate(np.any(abs(nodes - x0) > self.scales, axis=1))
+            nodes[strayed] = np.vstack([x0, nodes[~strayed]])[-1]
         return w
 
     def sizes(self, z: Vector, previous: Vector) -> tuple[Vector, Vector]:
-        sizes, unit = self.single.sizes(z[: self.size], previous[: self.size])
+        sizes, self.unit = self.single.sizes(z[: self.size], previous[: self.size])
         nodes = z[self.size :].reshape(-1, self.n)
         self.scales = np.maximum(self.scales, abs(nodes).max(0))
         scales = np.tile(self.scales, len(nodes))
-        return np.append(sizes, scales), np.append(unit, scales * len(nodes) ** 0.5)
+        return np.append(sizes, scales), np.append(self.unit, scales * len(nodes) ** 0.5)
 
     def tolerances(self, sizes: Vector) -> Vector:
         closure = self.rounding**CLOSURE * np.tile(self.scales, len(self.cuts) - 2)
         return np.append(closure, self.single.tolerances(sizes[self.defects :]))
 
+    def refine(self, sample: Sample) -> bool:
+        """Keeps the mesh of `sample`, and says whether some nodes are to serve again."""
+        if sample.mesh is None:
+            return False
+        self.mesh, self.unplaced = sample.mesh, frozenset() if self.unplaced else sample.mesh.idle
+        return bool(self.unplaced)
+
     def sample(self, z: Vector, weights: Weights | None = None) -> Steps[Sample]:
-        """A node that its segment cannot start from moves to the end of the one before."""
+        """Its nodes differ from those of `z` where they had to move."""
         z = z.astype(self.dtype).astype(float)
-        runs: list[Sample] = []
-        nodes, mode = z[self.size :].reshape(-1, self.n), 0
-        for k, span in enumerate(zip(self.cuts, self.cuts[1:], strict=False)):
-            for again in (False, True):
-                start = nodes[k - 1] if k else 0 * self.scales
-                part = {"span": span, "mode": mode, "start": start}
-                run = yield from self.part(z[: self.size], weights, self.size + self.n, **part)
-                if run.findings.ok or again or not k:
-                    break
-                nodes[k - 1] = runs[-1].points[-1, : self.n]
-            if not run.findings.ok:
-                findings = run.findings._replace(violation=np.full(self.layout.components, np.inf))
-                rows = np.zeros(len(self.layout.owner))
-                return Sample(z, np.inf, rows, run.points, rows, findings, self.rounding)
-            runs.append(run)
-            mode = run.findings.mode
-        return self._whole(z, runs)
+        segments = yield from self._segments(z, weights)
+        run = segments[-1].sample
+        if run.findings.ok:
+            return self._whole(z, segments)
+        findings = run.findings._replace(violation=np.full(self.layout.components, np.inf))
+        rows = np.zeros(len(self.layout.owner))
+        return Sample(z, np.inf, rows, run.points, rows, findings, self.rounding)
 
-    def joined(self, z: Vector) -> Steps[tuple[Solution, bool]]:
-        """The segments as one solution, and whether any two of them also run as one."""
-        starts = np.append(0 * self.scales, z[self.size :]).reshape(-1, self.n)
-        parts, modes = [], [0]
-
-        def run(first: int, last: int) -> Steps[Solution]:
-            part = {"span": self.cuts[[first, last]], "mode": modes[first], "start": starts[first]}
-            return self.solution(z[: self.size], **part)
-
-        agree = True
-        for k in range(len(starts)):
-            parts.append((yield from run(k, k + 1)))
-            modes.append(int(parts[-1].modes[-1]))
+    def joined(self, z: Vector) -> Steps[tuple[Solution, int] | None]:
+        """The segments as one solution, and their number, if any two of them also run as one."""
+        z, parts, modes = z.copy(), [], [0]
+        segments = yield from self._segments(z, None)
+        modes += [int(segment.sample.findings.mode) for segment in segments]
+        for k, (first, last, *_) in enumerate(segments):
+            part = self._part(z, first, last, modes[k])
+            parts.append((yield from self.solution(z[: self.size], **part)))
             if k:
-                miss = (yield from run(k - 1, k + 1)).xs[-1] - parts[-1].xs[-1]
-                agree &= bool(np.all(abs(miss) <= AGREEMENT * self.scales))
-        return _in_turn(parts), agree
+                part = self._part(z, segments[k - 1].first, last, modes[k - 1])
+                both = yield from self.solution(z[: self.size], **part)
+                if not np.all(abs(both.xs[-1] - parts[-1].xs[-1]) <= AGREEMENT * self.scales):
+                    return None
+        return _in_turn(parts), len(parts)
 
-    def _whole(self, z: Vector, runs: list[Sample]) -> Sample:
+    def _part(self, z: Vector, first: int, last: int, mode: int) -> dict[str, Any]:
+        """What to run between two cuts."""
+        start = z[self.size :].reshape(-1, self.n)[first - 1] if first else np.zeros(self.n)
+        return {"span": self.cuts[[first, last]], "mode": mode, "start": start}
+
+    def _segments(self, z: Vector, weights: Weights | None) -> Steps[list[Segment]]:
+        """The runs between the nodes that serve, up to any that fails. It moves those of `z`."""
+        nodes, segments = z[self.size :].reshape(-1, self.n), list[Segment]()
+
+        def run(first: int, last: int) -> Steps[Segment]:
+            part = self._part(z, first, last, segments[-1].sample.findings.mode if first else 0)
+            sample, solution = yield from self.part(z[: self.size], weights, True, **part)
+            return Segment(first, last, sample, solution.opened())
+
+        before = yield from run(0, 1)
+        for k, node in enumerate(nodes, 1):
+            segments.append(before)
+            if not before.sample.findings.ok:
+                return segments
+            end = before.sample.points[-1, : self.n]
+            if k in self.unplaced:
+                node[:] = end
+            elif before.held and k in self.mesh.tangents:
+                node[:] = (end + self.mesh.tangents[k] @ (node - end)).astype(self.dtype)
+            place = self._place(segments, k)
+            if (k in self.unplaced or k not in self.mesh.passed) and before.clear(*place):
+                after = yield from run(k, k + 1)
+                sound = after.sample.findings.ok and after.clear(*place)
+                if sound and not (yield from self._crossed(z, before, after)):
+                    before = after
+                    continue
+            before = yield from run(segments.pop().first, k + 1)
+        return [*segments, before]
+
+    def _place(self, segments: list[Segment], cut: int) -> tuple[float, float]:
+        """The time of `cut` and the length of a window, given the first `segments`."""
+        t0, first = float(self.given.t0), segments[0]
+        window = (float(first.solution.stats.t) - t0) / self.cuts[first.last]
+        return t0 + self.cuts[cut] * window, window
+
+    def _crossed(self, z: Vector, before: Segment, after: Segment) -> Steps[bool]:
+        """Whether an event has crossed the node between two segments, but the node has not.
+
+        The defect then leaps, and runs from its two ends have different events.
+        """
+        part = self._part(z, after.first, after.last, before.sample.findings.mode)
+        end = before.sample.points[-1, : self.n]
+        leapt = abs(end - part["start"]) > LEAP * self.mesh.gaps[after.first - 1]
+        if not (leapt.any() and before.solution.edge_names):
+            return False
+        onward, _ = yield from self.part(z[: self.size], None, False, **part | {"start": end})
+        return bool(onward.findings.events != after.sample.findings.events)
+
+    def _whole(self, z: Vector, segments: list[Segment]) -> Sample:
         """The sample of the whole, from those of the segments."""
         n, size, layout = self.n, self.size, self.single.layout
-        ends = np.concatenate([run.points[-1, :n] for run in runs[:-1]])
-        defects, blank = ends - z[size:], np.zeros(self.defects)
+        runs, firsts = [s.sample for s in segments], np.array([s.first for s in segments])
+        # A node that is passed through has no defect, and nothing depends on it.
+        serving = (n * (firsts[1:, None] - 1) + np.arange(n)).ravel()
+        defects, blank = np.zeros((2, self.defects))
+        defects[serving] = np.ravel([run.points[-1, :n] for run in runs[:-1]]) - z[size + serving]
         # Each row and each point comes from one segment. The events fill their rows in turn.
         nodes = self.plan.problem.nodes
-        owners = np.append(np.searchsorted(self.cuts, nodes, "right") - 1, len(runs) - 1)
+        owners = np.append(np.searchsorted(self.cuts[firsts], nodes, "right") - 1, len(runs) - 1)
         values = np.array([run.rows for run in runs])
         sources, places = np.isfinite(values).argmax(0), np.arange(values.shape[1])
         sources[: layout.equalities] = len(runs) - 1
@@ -138,10 +209,10 @@ class MultipleShooting(Shooting):
             """Slopes in a segment's start, as those in its node."""
             wide = np.zeros((*slopes.shape[:-1], len(z)))
             wide[..., :size] = slopes[..., :size]
-            for k in range(1, len(runs)):
-                wide[sources == k, ..., size + (k - 1) * n : size + k * n] = slopes[
-                    sources == k, ..., size:
-                ]
+            for k, cut in enumerate(firsts[1:], 1):
+                own = slopes[sources == k, ..., size:]
+                own = own @ projectors[cut] if cut in projectors else own
+                wide[sources == k, ..., size + (cut - 1) * n : size + cut * n] = own
             return wide
 
         findings = Findings(
@@ -159,18 +230,25 @@ class MultipleShooting(Shooting):
         )
         if runs[0].slopes is None:
             return sample
-        cost, rows, points, hessians, growth = zip(*(run.linear.parts for run in runs), strict=True)
-        segments = np.arange(len(runs))
-        closing = spread(np.concatenate([p[-1, :n] for p in points[:-1]]), segments[:-1].repeat(n))
-        closing[:, size:] -= np.eye(self.defects)
+        projectors, linear = tangents(segments, self.unit, self.scales), [r.linear for r in runs]
+        numbers, closing = np.arange(len(runs)), np.zeros((self.defects, len(z)))
+        ends = np.reshape([part.points[-1, :n] for part in linear[:-1]], (-1, size + n))
+        closing[serving] = spread(ends, numbers[:-1].repeat(n))
+        closing[serving, size + serving] = -1
+        for cut, projector in projectors.items():
+            closing[(cut - 1) * n : cut * n] = projector @ closing[(cut - 1) * n : cut * n]
+        rows = spread(gathered([part.rows for part in linear], sources, places), sources)
         slopes = Slopes(
-            cost=spread(np.array(cost), segments).sum(0),
-            rows=np.vstack([closing, spread(gathered(rows, sources, places), sources)]),
-            points=spread(gathered(points, owners, each), owners),
-            hessians=gathered(hessians, owners, each),
-            growth=max(growth),
+            cost=spread(np.array([part.cost for part in linear]), numbers).sum(0),
+            rows=np.vstack([closing, rows]),
+            points=spread(gathered([part.points for part in linear], owners, each), owners),
+            hessians=gathered([part.hessians for part in linear], owners, each),
+            growth=max(part.growth for part in linear),
         )
-        return sample._replace(slopes=slopes)
+        passed = {k: s for s in segments for k in range(s.first + 1, s.last)}
+        idle = frozenset(k for k, s in passed.items() if s.clear(*self._place(segments, k)))
+        mesh = Mesh(frozenset(passed), idle, abs(defects).reshape(-1, n), projectors)
+        return sample._replace(slopes=slopes, mesh=mesh)
 
 
 def _in_turn(parts: list[Solution]) -> Solution:

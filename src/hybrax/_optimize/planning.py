@@ -59,6 +59,7 @@ def planned(
     obstacle = _against_shooting(problem, x0, forward and optimizer is None and polishes)
     if obstacle and (search.segments or 1) > 1:
         raise ValueError(f"Multiple shooting cannot be used {obstacle}.")
+    relaxes = relaxes and (search.segments or 1) == 1
     wanted = n <= max(size, FEW_STATES) if search.segments is None else search.segments > 1
     starts = STARTS * (few and optimizer is None) if search.starts is None else search.starts
     plan = Plan(

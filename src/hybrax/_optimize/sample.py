@@ -42,11 +42,6 @@ class Slopes:
     hessians: np.ndarray | None
     growth: float
 
-    @property
-    def parts(self) -> tuple[Any, ...]:
-        """Its fields, in order."""
-        return self.cost, self.rows, self.points, self.hessians, self.growth
-
     @functools.cached_property
     def roots(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows r for which Σ r rᵀ is the convex part of each Hessian, and the point of each."""
@@ -78,6 +73,7 @@ class Sample(NamedTuple):
     slopes: Slopes | None = None
     gradient: Any = None
     merit: float = 0.0
+    mesh: Any = None  # Of multiple shooting.
 
     @property
     def ok(self) -> bool:

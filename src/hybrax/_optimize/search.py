@@ -17,7 +17,7 @@ from . import homotopy
 from .driver import Steps
 from .exploration import explored
 from .history import Recorder
-from .multiple_shooting import MultipleShooting
+from .multiple_shooting import DOUBTFUL, UNSTABLE, MultipleShooting
 from .programs import Plan
 from .sample import Candidate, Status, Vector
 from .shooting import Given, Shooting
@@ -25,8 +25,6 @@ from .stage import WarmStart, solve
 
 # The most further starts that go on, and their trials in a coarse and in a fine stage.
 RIVALS, RIVAL_TRIALS, FINE_TRIALS = 3, 150, 1500
-# A descent gives way to multiple shooting once a run amplifies a change of its start by this much.
-UNSTABLE = 1e6
 # A coarse stage ends within this part of the cost that polishing would reach.
 COARSE_COST = 1e-2
 
@@ -176,7 +174,7 @@ class Procedure:
                 if end.status != Status.FAILED:
                     end = yield from solve(limit, recorder, end, recorder.left, True)
                 answer = answer.or_better(Answer.of(end, limit), tol, distant=False)
-        doubtful = answer.growth > UNSTABLE / 100 or answer.status == Status.FAILED
+        doubtful = answer.growth > DOUBTFUL or answer.status == Status.FAILED
         if shoots and doubtful and segmented is None:
             segmented = yield from self._in_segments(limit, recorder, z)
             if segmented.converged:
@@ -184,37 +182,41 @@ class Procedure:
         return answer
 
     def _in_segments(self, limit: Shooting, recorder: Recorder, z: Vector) -> Steps[Answer]:
-        """The answer of multiple shooting, from nodes at x0 or along the run of the guess `z`."""
-        recorder.task = "segments"
-        answer = yield from self._shot(limit, recorder, z, along=False)
-        if self.segments or not answer.converged:
-            other = yield from self._shot(limit, recorder, z, along=True)
-            answer = answer.or_better(other, float(limit.given.tol), distant=True)
+        """The answer of multiple shooting, from nodes along the run of the guess `z`, or at x0."""
+        recorder.task, attempts = "segments", []
+        for along in (True, False):
+            shooting = MultipleShooting(limit, self.segments)
+            start = WarmStart.at((yield from shooting.start(z, along)), shooting)
+            trials = recorder.left // 4 if self.segments else min(FINE_TRIALS, recorder.left) // 4
+            end = yield from solve(shooting, recorder, start, trials, False)
+            excess = end.last.excess(COARSE_COST * end.lagrangian.sizes)
+            attempts.append(((end.status != Status.CONVERGED, excess, end.merit), shooting, end))
+            if end.status == Status.CONVERGED:
+                break
+        _, shooting, end = min(attempts, key=lambda attempt: attempt[0])
+        trials = recorder.left if self.segments else min(FINE_TRIALS, recorder.left)
+        end = yield from solve(shooting, recorder, end, trials, True)
         recorder.task = ""
-        return answer
+        return (yield from _reported(shooting, end))
 
-    def _shot(self, limit: Shooting, recorder: Recorder, z: Vector, along: bool) -> Steps[Answer]:
-        """One attempt. Its answer is that of one whole run, if one can follow the segments."""
-        shooting = MultipleShooting(limit, self.segments)
-        end = WarmStart.at((yield from shooting.start(z, along)), shooting)
-        for fine, share in ((False, 2), (True, 1)):
-            trials = recorder.left // (2 * share) if self.segments else FINE_TRIALS // share**2
-            end = yield from solve(shooting, recorder, end, min(trials, recorder.left), fine)
-        answer, own = Answer.of(end, shooting), slice(shooting.defects, None)
-        w, point = answer.point.z, answer.point
-        point = point._replace(z=w[: len(z)], violation=point.violation[own])
-        closed = np.all((answer.point.violation <= answer.tolerances)[: shooting.defects])
-        answer = answer._replace(point=point, tolerances=answer.tolerances[own])
-        whole = Candidate.of((yield from limit.sample(point.z)))
-        same = abs(whole.cost - point.cost) <= limit.given.tol**1.5 * end.lagrangian.scale
-        if closed and not (same and whole.excess(answer.tolerances) <= 1):
-            solution, agree = yield from shooting.joined(w)
-            if agree:
-                return answer._replace(joined=(solution, len(shooting.cuts) - 1))
-        elif closed:
-            return answer._replace(point=whole)
-        status = Status.STALLED if answer.converged else answer.status
-        return answer._replace(point=whole, status=status)
+
+def _reported(shooting: MultipleShooting, end: WarmStart) -> Steps[Answer]:
+    """The answer at `end`. It is that of one whole run, if one can follow the segments."""
+    limit = shooting.single
+    answer, own = Answer.of(end, shooting), slice(shooting.defects, None)
+    w, point = answer.point.z, answer.point
+    point = point._replace(z=w[: shooting.size], violation=point.violation[own])
+    closed = np.all((answer.point.violation <= answer.tolerances)[: shooting.defects])
+    answer = answer._replace(point=point, tolerances=answer.tolerances[own])
+    whole = Candidate.of((yield from limit.sample(point.z)))
+    same = abs(whole.cost - point.cost) <= limit.given.tol**1.5 * end.lagrangian.scale
+    if closed and not (same and whole.excess(answer.tolerances) <= 1):
+        if joined := (yield from shooting.joined(w)):
+            return answer._replace(joined=joined)
+    elif closed:
+        return answer._replace(point=whole)
+    status = Status.STALLED if answer.converged else answer.status
+    return answer._replace(point=whole, status=status)
 
 
 def _polished(

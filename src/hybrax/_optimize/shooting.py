@@ -43,7 +43,7 @@ class Shooting:
         self.program, self.blank = "limit", given.blanks["limit"].opened()
         self.dtype = self.blank.zs.dtype
         self.newton = plan.forward and plan.optimizer is None
-        self.most_growth = np.inf
+        self.most_growth, self.defects = np.inf, 0
         self.rounding = float(np.finfo(self.dtype).eps)
         self.h, self.least_h, self.rtol, self.eps = float(self.blank.setting.h), 0.0, 0.0, 0.0
 
@@ -106,7 +106,7 @@ class Shooting:
 
     def sample(self, z: Vector, weights: Weights | None = None) -> Steps[Sample]:
         """The run at `z`. With `weights` it has its slopes, or else the gradient of their merit."""
-        return (yield from self.part(z, weights, len(z)))
+        return (yield from self.part(z, weights, False))[0]
 
     def solution(self, z: Vector, **part: Any) -> Steps[Solution]:
         """The limit execution of the user's own system at `z`, or a `part` of it."""
@@ -115,9 +115,9 @@ class Shooting:
         return (response if own else response.solution).opened()
 
     def part(
-        self, z: Vector, weights: Weights | None, directions: int, **part: Any
-    ) -> Steps[Sample]:
-        """The sample of a `part` of the run, with slopes in so many `directions`."""
+        self, z: Vector, weights: Weights | None, in_start: bool, **part: Any
+    ) -> Steps[tuple[Sample, Packed]]:
+        """The sample and the solution of a `part` of the run. Slopes may be `in_start` too."""
         request = self.request([z], weights, **part)
         response = yield self.program, Packed.of(request)
         _, findings, values, shortfall = response.runs.opened()
@@ -126,17 +126,17 @@ class Shooting:
         findings = Findings(*(leaf[0] for leaf in findings))
         sample = Sample(z, float(cost), rows, points, shortfall, findings, self.rounding)
         if not request.sloped:
-            return sample
+            return sample, response.solution
         derivatives = np.asarray(response.slopes, float)
         if not self.plan.forward:
-            return sample._replace(gradient=derivatives)
+            return sample._replace(gradient=derivatives), response.solution
         cost, rows = derivatives[:, 0], derivatives[:, 1 : 1 + len(rows)]
         points = derivatives[:, 1 + rows.shape[1] :].reshape(-1, *points.shape)
         growth = _growth(points[len(z) :, -1, :n])
         hessians = None if response.hessians is None else np.asarray(response.hessians, float)
-        kept = slice(directions)
+        kept = slice(None if in_start else len(z))
         slopes = Slopes(cost[kept], rows[kept].T, points[kept].transpose(1, 2, 0), hessians, growth)
-        return sample._replace(slopes=slopes)
+        return sample._replace(slopes=slopes), response.solution
 
     def update(self, last: Sample, gradient: Vector, weights: Weights, state: Any) -> Steps[Any]:
         """The Optax optimiser's step from `last`, and its next state. The first state is None."""

@@ -90,6 +90,9 @@ def _measured(
         for mean in means:
             gradients.append((yield from shooting.sample(z, Weights.summing(0.0, mean))).gradient)
     reach = np.linalg.norm(np.array(gradients) * unit, axis=1)
+    # A node that is passed through has no slopes, but may serve later.
+    defects = slice(1, 1 + shooting.defects)
+    reach[defects] = np.maximum(reach[defects], unit[len(z) - shooting.defects :])
     return here, lagrangian.measured(here, reach[0], reach[1:])
 
 
