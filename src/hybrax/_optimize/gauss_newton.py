@@ -17,6 +17,9 @@ from .sample import Goal, Sample, Vector
 FIRST_DAMPING, LEAST_DAMPING = 0.1, 1e-10
 # A secant may cut the curvature along its step to this share (Powell, 1978).
 POWELL = 0.2
+# Where a secant shows less curvature than the estimate has, all of it shrinks, by at most this
+# factor (Dennis, Gay and Welsch, 1981). Else what one kink or bend taught would slow every step.
+SIZING = 0.3
 
 
 class GaussNewton:
@@ -79,6 +82,8 @@ class GaussNewton:
         y = after.cost - before.cost + forces[held] @ (after.rows[held] - before.rows[held])
         # The change of the cost's gradient holds the mean of the two Gauss–Newton Hessians.
         y = (y - sum(r.T @ (r @ change) for r in (before.factor, after.factor)) / 2) * goal.unit
+        if (estimated := s @ self.rest @ s) > abs(s @ y):
+            self.rest = self.rest * max(abs(s @ y) / estimated, SIZING)
         known = self._known(new, weights, goal) @ s + self.damping * goal.scale * s
         y, predicted = known + y, known + self.rest @ s
         along, expected = s @ y, s @ predicted
