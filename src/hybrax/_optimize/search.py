@@ -27,6 +27,8 @@ from .stage import WarmStart, solve
 RIVALS, RIVAL_TRIALS, FINE_TRIALS = 3, 150, 1500
 # A coarse stage ends within this part of the cost that polishing would reach.
 COARSE_COST = 1e-2
+# One that ends within this share of the variables' size of an answer would only find it again.
+SAME_POINT = 0.02
 
 
 class Outcome(NamedTuple):
@@ -233,13 +235,13 @@ def _polished(
         ends.append((yield from solve(limit, recorder, rival, trials, False)))
     gained = 0.0  # By polishing. At kinks it is large, and then the ranking says little.
     for start in sorted(ends, key=lambda end: end.merit):
-        if start.status != Status.FAILED and _promises(start, found, gained):
+        if start.status != Status.FAILED and _promises(limit, start, found, gained):
             trials = min(FINE_TRIALS, recorder.left // 2)
             other = Answer.of((yield from solve(limit, recorder, start, trials, True)), limit)
             gained = max(gained, start.merit - other.point.cost) if other.converged else gained
             found = other if found is None else found.or_better(other, tol, distant=True)
     recorder.task = ""
-    if own.status != Status.FAILED and _promises(own, found, gained + COARSE_COST * abs(own.merit)):
+    if own.status != Status.FAILED and _promises(limit, own, found, gained + COARSE_COST * abs(own.merit)):
         own = yield from solve(limit, recorder, own, recorder.left, True)
     elif found is not None:
         return found
@@ -247,10 +249,13 @@ def _polished(
     return answer if found is None else answer.or_better(found, tol, distant=True)
 
 
-def _promises(start: WarmStart, answer: Answer | None, slack: float) -> bool:
+def _promises(limit: Shooting, start: WarmStart, answer: Answer | None, slack: float) -> bool:
     """Whether `start`, the end of a coarse stage, may beat `answer` if it gains `slack`."""
     if answer is None or not answer.converged or answer.point.doubted > start.last.doubted:
         return True
+    unit = limit.sizes(start.last.z, start.sizes)[1]
+    if np.linalg.norm((start.last.z - answer.point.z) / unit) <= SAME_POINT:
+        return False
     near = start.last.excess(COARSE_COST * start.lagrangian.sizes) <= 1
     reached = near and start.status != Status.INFEASIBLE
     return reached and start.merit <= answer.point.cost + slack
