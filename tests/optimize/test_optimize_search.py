@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import hybrax as hx
 
@@ -108,8 +109,36 @@ def swung_up(x, p):
     return jnp.array([500.0, 5000, 200, 200]) @ (x - jnp.array([0, np.pi, 0, 0])) ** 2
 
 
+def cart_pole_by_scipy(controls):
+    """The cost of `controls`. The cart slips to the `side` ±1, or is stuck if that is 0."""
+
+    def pull(y, u):  # On a cart that stands still.
+        return u + np.sin(y[1]) * (0.1 * y[3] ** 2 + 0.981 * np.cos(y[1]))
+
+    def field(t, y, u, side):
+        cart = abs(side) * (pull(y, u) - 2 * side) / (1.1 - 0.1 * np.cos(y[1]) ** 2)
+        pole = -9.81 * np.sin(y[1]) - np.cos(y[1]) * cart
+        return [y[2], y[3], cart, pole, 0.01 * y[0] ** 2 + u**2]
+
+    def change(t, y, u, side):
+        return -side * y[2] if side else abs(pull(y, u)) - 2
+
+    change.terminal, change.direction = True, 1
+    y, side, accuracy = np.array([1.0, 0, 0, 0, 0]), 0, {"rtol": 1e-11, "atol": 1e-12}
+    for u in np.ravel(controls):
+        t, side = 0.0, side or np.sign(pull(y, u)) * (abs(pull(y, u)) > 2)
+        while t < 0.2:
+            options = {"events": change, "args": (u, side), "max_step": 2e-3} | accuracy
+            run = solve_ivp(field, (t, 0.2), y, **options)
+            t, y = run.t[-1], run.y[:, -1]
+            if run.status == 1:
+                y[2], side = 0, np.sign(pull(y, u)) * (not side or abs(pull(y, u)) > 2)
+    return y[4] + swung_up(y[:4], None)
+
+
+# At the optimum the cart comes to a stop with no deceleration left, which a fixed step doubts.
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::hybrax.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore:.*approached ever more slowly:hybrax.AccuracyWarning")
 def test_the_cart_pole_with_dry_friction():
     best = hx.optimize(
         cart_pole,
@@ -122,6 +151,7 @@ def test_the_cart_pole_with_dry_friction():
         terminal_cost=swung_up,
     )
     assert best.ok and best.cost <= 69.1 and abs(best.solution.xs[:, 0]).max() <= 5
+    assert best.cost == pytest.approx(float(cart_pole_by_scipy(best.controls)), rel=1e-6)
 
 
 @pytest.mark.slow
