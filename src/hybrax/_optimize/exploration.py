@@ -144,7 +144,9 @@ def _prepared(
         values = values[findings.ok & (values > 0)]
         return float(np.median(values)) if len(values) else otherwise or 1.0
 
-    pairs = zip(findings.violation.T, own.lagrangian.sizes, strict=True)
+    # A constraint that sticking holds at zero shows only its rounding error.
+    real = findings.violation.T > limit.rounding**0.75 * findings.magnitude
+    pairs = zip(np.where(real, findings.violation.T, 0), own.lagrangian.sizes, strict=True)
     return rough, dataclasses.replace(
         Lagrangian.unknown(limit.layout).reopened(FIRST_STIFFNESS),
         scale=typical(costs - costs[findings.ok].min(initial=np.inf), own.lagrangian.scale),
