@@ -57,6 +57,26 @@ def test_traced_seeds_and_closures_give_the_results_of_plain_calls():
     assert batch.controls[1] == pytest.approx(np.asarray(rippled(-2.2, seed=2).controls), abs=1e-6)
 
 
+def dead_zone(t, x, u, p):
+    return u - jnp.clip(u, -0.5, 0.5)
+
+
+@pytest.mark.slow
+def test_controls_are_woken_from_a_dead_zone():
+    # Each interval gains at most 0.025, so all twenty are needed.
+    best = hx.optimize(
+        dead_zone,
+        [0.0],
+        t1=1.0,
+        h=0.05,
+        controls=np.zeros((20, 1)),
+        bounds=(-1, 1),
+        running_cost=effort,
+        terminal_constraint=lambda x, p: x - 0.49,
+    )
+    assert best.ok and best.cost == pytest.approx(0.99**2, abs=1e-5)
+
+
 def bounce(t, x, p):
     return x.at[1].set(x[3] - p * (x[1] - x[3]))
 

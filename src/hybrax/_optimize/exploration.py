@@ -19,7 +19,7 @@ from .problem import Findings
 from .sample import Candidate, Goal, Sample, Status, Vector
 from .sampling import Sampler
 from .shooting import Shooting
-from .stage import COARSE, WarmStart, method_for
+from .stage import COARSE, NEWTON_STIFFNESS, WarmStart, method_for
 
 # The samples for each start. There are more once the landscape has proved hard.
 SAMPLES, MORE_SAMPLES = 32, 128
@@ -28,6 +28,11 @@ SAMPLES, MORE_SAMPLES = 32, 128
 TRIALS, EXTENSIONS, PROMISE = 15, 2, 2.0
 # The penalties double, between these, for as long as they are this share of the best merit.
 FIRST_STIFFNESS, LAST_STIFFNESS, SOFT = 100.0, 1000.0, 0.1
+# They go all the way if the guess's own descent had to stiffen its penalties by this factor.
+HARD = 100
+# If the best point then still violates a constraint by this share, every third batch is a few
+# needle variations of it. The best of many would be one that changes nothing.
+UNMET, NEEDLES = 0.01, 4
 # It ends after so many starts, plus PERSISTENCE times those until the last gain of this share.
 PATIENCE, PERSISTENCE, GAIN = 4, 12, 0.05
 # A start whose descent ends at once counts as this much of one.
@@ -49,12 +54,14 @@ def explored(
     sampler, ends, spent, last_gain = Sampler(limit, own.last.z), [own.last], 0.0, 0.0
     rough, lagrangian = yield from _prepared(limit, own, sampler.wide(SAMPLES))
     rows, reserve = len(recorder.rows), recorder.left // 2
+    needed = LAST_STIFFNESS * np.any(own.lagrangian.stiffness >= HARD * NEWTON_STIFFNESS)
 
     for start in range(starts):
         best = _ranked(ends, lagrangian, 0)[0]
         penalty = _merit(lagrangian, best.cost, best.violation) - best.cost
         soft = not penalty <= SOFT * max(abs(best.cost), lagrangian.scale / FIRST_STIFFNESS)
-        if soft and np.any(lagrangian.stiffness < LAST_STIFFNESS):
+        soft |= bool(np.any(lagrangian.stiffness < needed))
+        if stiffens := soft and np.any(lagrangian.stiffness < LAST_STIFFNESS):
             lagrangian = dataclasses.replace(lagrangian, stiffness=2 * lagrangian.stiffness)
             last_gain += 1
         if recorder.left <= reserve or (not soft and spent >= PATIENCE + PERSISTENCE * last_gain):
@@ -63,7 +70,10 @@ def explored(
             f"start {start + 1}/{starts}",
             MORE_SAMPLES if soft or last_gain else SAMPLES,
         )
-        if start % 2:
+        unmet = best.excess(UNMET * lagrangian.sizes) > 1 and not stiffens
+        if unmet and sampler.controls.any() and start % 3 == 2:
+            zs = sampler.needled(best.z, NEEDLES)
+        elif start % 2:
             basins = _ranked(ends, lagrangian, SAME_BASIN)
             zs = sampler.near(basins[(sampler.random.geometric(GREED) - 1) % len(basins)].z, count)
         else:

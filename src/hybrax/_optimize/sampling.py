@@ -51,6 +51,19 @@ class Sampler:
                 )
         return samples.clip(self.shooting.lower, self.shooting.upper)
 
+    def needled(self, centre: Vector, count: int) -> np.ndarray:
+        """`centre`, with one of its weaker controls as large as its largest, in each sample.
+
+        Such needle variations see past a dead zone or sticking, where there is no gradient.
+        """
+        size = self.shooting.sizes(centre, self.sizes)[0][self.controls]
+        size = np.maximum(size, abs(centre[self.controls]).max())
+        weakness = 1.01 - abs(centre[self.controls]) / size
+        chosen = self.random.choice(len(size), count, p=weakness / weakness.sum())
+        samples, signs = np.tile(centre, (count, 1)), self.random.choice([-1, 1], count)
+        samples[np.arange(count), np.flatnonzero(self.controls)[chosen]] = signs * size[chosen]
+        return samples.clip(self.shooting.lower, self.shooting.upper)
+
     def _about(self, centre: Vector, amplitude: Vector, count: int) -> np.ndarray:
         noise = self.random.normal(size=(count, len(centre)))
         if self.controls.any():

@@ -241,7 +241,9 @@ def _polished(
             gained = max(gained, start.merit - other.point.cost) if other.converged else gained
             found = other if found is None else found.or_better(other, tol, distant=True)
     recorder.task = ""
-    if own.status != Status.FAILED and _promises(limit, own, found, gained + COARSE_COST * abs(own.merit)):
+    if own.status != Status.FAILED and _promises(
+        limit, own, found, gained + COARSE_COST * abs(own.merit)
+    ):
         own = yield from solve(limit, recorder, own, recorder.left, True)
     elif found is not None:
         return found

@@ -1,5 +1,6 @@
 """One stage: the constrained problem on one execution and one ε, solved in rounds."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -25,6 +26,9 @@ ROUND_TRIALS = 300
 MOST_ROUNDS = 60
 # A model that knows the penalties' curvature can start with stiffer ones.
 NEWTON_STIFFNESS = 300.0
+# A fine stage keeps this much of the penalties that the coarse one came to need. With less, it
+# could slide out of that basin.
+KEPT = 0.1
 
 
 class WarmStart(NamedTuple):
@@ -57,6 +61,9 @@ def solve(
     """Runs a stage of at most so many `trials`, from the last point of `start`."""
     sizes, unit = shooting.sizes(start.last.z, start.sizes)
     lagrangian = start.lagrangian.reopened(NEWTON_STIFFNESS if shooting.newton else FIRST_STIFFNESS)
+    if fine and start.status == Status.CONVERGED:
+        softest = np.maximum(lagrangian.softest, KEPT * start.lagrangian.penalties)
+        lagrangian = dataclasses.replace(lagrangian, softest=softest)
     here, lagrangian = yield from _measured(shooting, start.last.z, lagrangian, unit)
     if not here.ok:
         return start.moved(here.z)._replace(best=start.best)
