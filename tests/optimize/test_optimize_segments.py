@@ -107,12 +107,12 @@ def cost_with_a_rebound(us):
 @pytest.mark.slow
 def test_nodes_keep_to_a_slide():
     best, x0 = near_a_wall(1e30, 100.0), np.array([0.3, 1.0])
-    assert best.ok and best.segments == 32 and best.solution.on_guard.all()
+    assert best.ok and best.segments == 32 and best.solution.on_guard[1:].all()
     assert best.cost == pytest.approx(x0 @ riccati(0.25) @ x0, rel=1e-5)
 
 
 @pytest.mark.slow
-def test_segments_find_an_impact_that_no_node_starts_with():
+def test_a_long_unstable_run_through_an_impact():
     # The control is too weak to keep off the wall.
     best = near_a_wall(1.0, 3.0)
     expected = minimize(cost_with_a_rebound, np.zeros(3), method="Nelder-Mead", tol=1e-6)

@@ -66,10 +66,8 @@ def explored(
             last_gain += 1
         if recorder.left <= reserve or (not soft and spent >= PATIENCE + PERSISTENCE * last_gain):
             break
-        recorder.task, count = (
-            f"start {start + 1}/{starts}",
-            MORE_SAMPLES if soft or last_gain else SAMPLES,
-        )
+        recorder.task = f"start {start + 1}/{starts}"
+        count = MORE_SAMPLES if soft or last_gain else SAMPLES
         unmet = best.excess(UNMET * lagrangian.sizes) > 1 and not stiffens
         if unmet and sampler.controls.any() and start % 3 == 2:
             zs = sampler.needled(best.z, NEEDLES)

@@ -1,24 +1,21 @@
 """Multiple shooting: the state at the start of each later segment is a variable too.
 
 That each segment ends where the next begins is one more set of equalities. No mode is given: a
-segment starts in the mode in which the one before it ended. A run passes through any node at which it
-cannot be cut, until a point is accepted at which it can.
+segment starts in the mode in which the one before it ended. A run passes through any node at which
+it cannot be cut, until a point is accepted at which it can.
 """
 
-import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._simulate.interpolation import logs_of, map_rows
 from .._simulate.solution import Solution
 from .driver import Steps
 from .lagrangian import Weights
 from .path_constraint import NODES
 from .problem import Findings
 from .sample import Sample, Slopes, Vector
-from .segments import Mesh, Segment, tangents
+from .segments import Mesh, Segment, in_turn, tangents
 from .shooting import Shooting
 
 SEGMENTS = 32
@@ -72,11 +69,9 @@ class MultipleShooting(Shooting):
             return w
         self.unplaced = frozenset(range(1, len(self.cuts) - 1))
         w, self.unplaced = (yield from self.sample(w)).z, frozenset()
-        whole, nodes = (
-            (yield from self.single.sample(z, of_cost)),
-            w[self.size :].reshape(-1, self.n),
-        )
+        whole = yield from self.single.sample(z, of_cost)
         if not (whole.ok and whole.linear.growth <= DOUBTFUL):
+            nodes = w[self.size :].reshape(-1, self.n)
             strayed = np.logical_or.accumulate(np.any(abs(nodes - x0) > self.scales, axis=1))
             nodes[strayed] = np.vstack([x0, nodes[~strayed]])[-1]
         return w
@@ -89,8 +84,12 @@ class MultipleShooting(Shooting):
         return np.append(sizes, scales), np.append(self.unit, scales * len(nodes) ** 0.5)
 
     def tolerances(self, sizes: Vector) -> Vector:
-        closure = self.rounding**CLOSURE * np.tile(self.scales, len(self.cuts) - 2)
-        return np.append(closure, self.single.tolerances(sizes[self.defects :]))
+        return np.append(self.closure, self.single.tolerances(sizes[self.defects :]))
+
+    @property
+    def closure(self) -> Vector:
+        """The largest defects that count as none."""
+        return self.rounding**CLOSURE * np.tile(self.scales, len(self.cuts) - 2)
 
     def refine(self, sample: Sample) -> bool:
         """Keeps the mesh of `sample`, and says whether some nodes are to serve again."""
@@ -111,9 +110,14 @@ class MultipleShooting(Shooting):
         return Sample(z, np.inf, rows, run.points, rows, findings, self.rounding)
 
     def joined(self, z: Vector) -> Steps[tuple[Solution, int] | None]:
-        """The segments as one solution, and their number, if any two of them also run as one."""
+        """The segments as one solution, and their number, if they close and any two run as one."""
         z, parts, modes = z.copy(), [], [0]
         segments = yield from self._segments(z, None)
+        if not segments[-1].sample.findings.ok:
+            return None
+        # The mesh may have changed since `z` was found, and that alone can double a defect.
+        if np.any(abs(self._whole(z, segments).rows[: self.defects]) > 2 * self.closure):
+            return None
         modes += [int(segment.sample.findings.mode) for segment in segments]
         for k, (first, last, *_) in enumerate(segments):
             part = self._part(z, first, last, modes[k])
@@ -123,7 +127,7 @@ class MultipleShooting(Shooting):
                 both = yield from self.solution(z[: self.size], **part)
                 if not np.all(abs(both.xs[-1] - parts[-1].xs[-1]) <= AGREEMENT * self.scales):
                     return None
-        return _in_turn(parts), len(parts)
+        return in_turn(parts), len(parts)
 
     def _part(self, z: Vector, first: int, last: int, mode: int) -> dict[str, Any]:
         """What to run between two cuts."""
@@ -249,34 +253,3 @@ class MultipleShooting(Shooting):
         idle = frozenset(k for k, s in passed.items() if s.clear(*self._place(segments, k)))
         mesh = Mesh(frozenset(passed), idle, abs(defects).reshape(-1, n), projectors)
         return sample._replace(slopes=slopes, mesh=mesh)
-
-
-def _in_turn(parts: list[Solution]) -> Solution:
-    """Consecutive runs as one, of the same shapes. If the rows do not fit, a few are left out."""
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-    ts, size = stacked.ts.ravel(), stacked.ts.shape[1]
-    # Of rows at one time the last is kept, which is a node.
-    kept = np.flatnonzero(np.diff(ts, append=np.inf) > 0)
-    index = kept[
-        np.linspace(0, max(len(kept), size) - 1, size).round().astype(int).clip(max=len(kept) - 1)
-    ]
-
-    def joined(log: Any) -> Any:
-        order = np.argsort(log.ts.ravel(), kind="stable")[: log.ts.shape[1]]
-        entries = jax.tree.map(
-            lambda rows: np.concatenate(rows)[order], dataclasses.replace(log, count=None)
-        )
-        return dataclasses.replace(entries, count=log.count.sum(dtype=np.int32))
-
-    logs = {name: joined(log) for name, log in logs_of(stacked).items()}
-    if parts[0].switches is not None and parts[0].switches.ts.size:
-        before = np.searchsorted(logs["events"].ts, logs["switches"].ts, "right")
-        logs["switches"] = dataclasses.replace(logs["switches"], _events=before.astype(np.int32))
-    stats = dataclasses.replace(
-        parts[-1].stats,
-        steps=stacked.stats.steps.sum(dtype=np.int32),
-        error=stacked.stats.error.max(),
-        doubts={kind: times.min() for kind, times in stacked.stats.doubts.items()},
-    )
-    rows = map_rows(lambda rows: np.concatenate(rows)[index], stacked)
-    return dataclasses.replace(rows, **logs, result=stacked.result.max(), stats=stats)

@@ -37,12 +37,23 @@ JOINED = (
 class Optimum(eqx.Module):
     """The best point found, and how the search ended.
 
-    `controls`, `policy`, `x0`, `params` and `t1` are the arguments of that name, optimised if they
-    were free. `control` is the input to hand to `simulate`. `cost`, `solution` and the violations
-    come from the limit execution. `violations` has the worst violation of each constraint,
-    terminal ones first, and `tolerances` what is allowed. `stationarity` is the relative gradient
-    that is left. Of the `iterations`, `rejected` were trials whose run failed. If `segments`
-    is more than 1, the solution is joined from so many, since one run is too unstable to follow it.
+    Attributes:
+        controls: The argument of that name, optimised.
+        policy: The argument of that name, with its arrays optimised.
+        x0: The initial state, optimised if it was free.
+        params: The parameters, with the free ones optimised.
+        t1: The final time, optimised if it was free.
+        control: The input, ready for `simulate`.
+        cost: The cost on the limit execution.
+        solution: The run of the limit execution.
+        violations: The worst violation of each constraint on that run, terminal ones first.
+        tolerances: The violation that each constraint is allowed.
+        stationarity: The relative gradient that is left.
+        iterations: The number of trial points.
+        rejected: The number of trials whose run failed.
+        history: The `cost`, `violation` and `eps` of each accepted point.
+        segments: From how many runs `solution` is joined. It is more than 1 only if a single run
+            is too unstable to follow it.
     """
 
     controls: Float[Array, "intervals m"] | None

@@ -1,14 +1,17 @@
-"""One segment of multiple shooting, and whether a run can be cut where two of them meet.
+"""The segments of multiple shooting: where a run can be cut, and how the parts are joined.
 
 The defect at a node jumps when an impact crosses it, and a state that rests or slides on a guard
 can move only along it. So a node serves only if no event is near it, and keeps to its guard.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._model.outcomes import EventKind
+from .._simulate.interpolation import logs_of, map_rows
 from .._simulate.solution import Solution
 from .sample import Sample, Vector
 
@@ -71,3 +74,34 @@ def tangents(segments: list[Segment], unit: Vector, scales: Vector) -> dict[int,
         basis = vectors[:, values > segment.sample.rounding**0.4 * values[0]]
         projectors[segment.last] = scales[:, None] * (basis @ basis.T) / scales
     return projectors
+
+
+def in_turn(parts: list[Solution]) -> Solution:
+    """Consecutive runs as one, of the same shapes. If the rows do not fit, a few are left out."""
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+    ts, size = stacked.ts.ravel(), stacked.ts.shape[1]
+    # Of rows at one time the first is kept. The last is a start, which is on no guard yet.
+    kept = np.flatnonzero(np.diff(ts, prepend=-np.inf) > 0)
+    index = kept[
+        np.linspace(0, max(len(kept), size) - 1, size).round().astype(int).clip(max=len(kept) - 1)
+    ]
+
+    def joined(log: Any) -> Any:
+        order = np.argsort(log.ts.ravel(), kind="stable")[: log.ts.shape[1]]
+        entries = jax.tree.map(
+            lambda rows: np.concatenate(rows)[order], dataclasses.replace(log, count=None)
+        )
+        return dataclasses.replace(entries, count=log.count.sum(dtype=np.int32))
+
+    logs = {name: joined(log) for name, log in logs_of(stacked).items()}
+    if parts[0].switches is not None and parts[0].switches.ts.size:
+        before = np.searchsorted(logs["events"].ts, logs["switches"].ts, "right")
+        logs["switches"] = dataclasses.replace(logs["switches"], _events=before.astype(np.int32))
+    stats = dataclasses.replace(
+        parts[-1].stats,
+        steps=stacked.stats.steps.sum(dtype=np.int32),
+        error=stacked.stats.error.max(),
+        doubts={kind: times.min() for kind, times in stacked.stats.doubts.items()},
+    )
+    rows = map_rows(lambda rows: np.concatenate(rows)[index], stacked)
+    return dataclasses.replace(rows, **logs, result=stacked.result.max(), stats=stats)
