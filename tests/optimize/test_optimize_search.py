@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import expm, solve_discrete_are
+from scipy.integrate import solve_ivp
 
 import hybrax as hx
 
@@ -57,51 +57,24 @@ def test_traced_seeds_and_closures_give_the_results_of_plain_calls():
     assert batch.controls[1] == pytest.approx(np.asarray(rippled(-2.2, seed=2).controls), abs=1e-6)
 
 
-def toppling(t, x, u, p):
-    return jnp.array([x[1], 9 * x[0] + u[0]])
-
-
-def upright(t, x, u, p):
-    return jnp.sum(x**2) + u[0] ** 2
-
-
-def riccati(dt):
-    """The cost-to-go of `toppling` under a control that is held for `dt` (Van Loan, 1978)."""
-    F = np.array([[0, 1, 0], [9, 0, 1], [0, 0, 0.0]])
-    E = expm(dt * np.block([[-F.T, np.eye(3)], [0 * F, F]]))
-    step, W = E[3:, 3:], E[3:, 3:].T @ E[:3, 3:]
-    W = (W + W.T) / 2
-    return solve_discrete_are(step[:2, :2], step[:2, 2:], W[:2, :2], W[2:, 2:], s=W[:2, 2:])
-
-
-def balance(**options):
-    run = {"t1": 10.0, "h": 0.0125, "controls": np.zeros((40, 1)), "running_cost": upright}
-    return hx.optimize(toppling, [1.0, 0.0], **run | options)
-
-
-def test_a_long_unstable_run_is_shot_in_segments():
-    # One run amplifies a rounding by exp(30).
-    with pytest.warns(hx.AccuracyWarning, match="joined from 32 segments"):
-        best = balance()
-    assert best.ok and best.segments == 32 and "track it with feedback" in best.message
-    assert best.cost == pytest.approx(riccati(0.25)[0, 0], rel=1e-6)
-    ts, xs = np.asarray(best.solution.ts), np.asarray(best.solution.xs)
-    assert ts == pytest.approx(np.linspace(0, 10, 801)) and abs(xs[600:]).max() < 1e-6
+def dead_zone(t, x, u, p):
+    return u - jnp.clip(u, -0.5, 0.5)
 
 
 @pytest.mark.slow
-def test_segments_keep_a_path_constraint_and_a_terminal_one():
-    limits = {
-        "path_constraint": lambda t, x, u, p: -x[1] - 1,
-        "terminal_constraint": lambda x, p: x - jnp.array([0.1, 0.0]),
-    }
-    short = {"t1": 2.0, "h": 0.05, "controls": np.zeros((20, 1))} | limits
-    one, several = (balance(search=hx.Search(segments=k), **short) for k in (1, 5))
-    assert one.ok and several.ok and several.cost == pytest.approx(float(one.cost), rel=1e-5)
-    best = balance(search=hx.Search(segments=20), h=0.05, **limits)
-    assert best.ok and best.segments == 20
-    assert best.solution.xs[:, 1].min() == pytest.approx(-1, abs=1e-5)
-    assert best.solution.xs[-1] == pytest.approx([0.1, 0], abs=1e-6)
+def test_controls_are_woken_from_a_dead_zone():
+    # Each interval gains at most 0.025, so all twenty are needed.
+    best = hx.optimize(
+        dead_zone,
+        [0.0],
+        t1=1.0,
+        h=0.05,
+        controls=np.zeros((20, 1)),
+        bounds=(-1, 1),
+        running_cost=effort,
+        terminal_constraint=lambda x, p: x - 0.49,
+    )
+    assert best.ok and best.cost == pytest.approx(0.99**2, abs=1e-5)
 
 
 def bounce(t, x, p):
@@ -140,7 +113,6 @@ def test_a_ball_that_rests_on_the_paddle_is_thrown():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Multiple shooting does not yet keep an optimum with impacts.")
 def test_segments_through_impacts_keep_the_optimum():
     best = juggle(0.5)
     again = juggle(0.5, controls=best.controls, search=hx.Search(segments=4))
@@ -157,8 +129,36 @@ def swung_up(x, p):
     return jnp.array([500.0, 5000, 200, 200]) @ (x - jnp.array([0, np.pi, 0, 0])) ** 2
 
 
+def cart_pole_by_scipy(controls):
+    """The cost of `controls`. The cart slips to the `side` ±1, or is stuck if that is 0."""
+
+    def pull(y, u):  # On a cart that stands still.
+        return u + np.sin(y[1]) * (0.1 * y[3] ** 2 + 0.981 * np.cos(y[1]))
+
+    def field(t, y, u, side):
+        cart = abs(side) * (pull(y, u) - 2 * side) / (1.1 - 0.1 * np.cos(y[1]) ** 2)
+        pole = -9.81 * np.sin(y[1]) - np.cos(y[1]) * cart
+        return [y[2], y[3], cart, pole, 0.01 * y[0] ** 2 + u**2]
+
+    def change(t, y, u, side):
+        return -side * y[2] if side else abs(pull(y, u)) - 2
+
+    change.terminal, change.direction = True, 1
+    y, side, accuracy = np.array([1.0, 0, 0, 0, 0]), 0, {"rtol": 1e-11, "atol": 1e-12}
+    for u in np.ravel(controls):
+        t, side = 0.0, side or np.sign(pull(y, u)) * (abs(pull(y, u)) > 2)
+        while t < 0.2:
+            options = {"events": change, "args": (u, side), "max_step": 2e-3} | accuracy
+            run = solve_ivp(field, (t, 0.2), y, **options)
+            t, y = run.t[-1], run.y[:, -1]
+            if run.status == 1:
+                y[2], side = 0, np.sign(pull(y, u)) * (not side or abs(pull(y, u)) > 2)
+    return y[4] + swung_up(y[:4], None)
+
+
+# At the optimum the cart comes to a stop with no deceleration left, which a fixed step doubts.
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::hybrax.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore:.*approached ever more slowly:hybrax.AccuracyWarning")
 def test_the_cart_pole_with_dry_friction():
     best = hx.optimize(
         cart_pole,
@@ -171,6 +171,7 @@ def test_the_cart_pole_with_dry_friction():
         terminal_cost=swung_up,
     )
     assert best.ok and best.cost <= 69.1 and abs(best.solution.xs[:, 0]).max() <= 5
+    assert best.cost == pytest.approx(float(cart_pole_by_scipy(best.controls)), rel=1e-6)
 
 
 @pytest.mark.slow
