@@ -113,9 +113,7 @@ def test_the_script_for_a_cluster_runs_in_two_processes(tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_no_code_escapes_the_tests(page, request):
-    if page.name == "optimisation.md":
-        request.applymarker(pytest.mark.xfail(reason="Its batch is not run.", strict=True))
+def test_no_code_escapes_the_tests(page):
     assert unchecked(page) == []
 
 

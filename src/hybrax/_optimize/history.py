@@ -14,6 +14,12 @@ class History(eqx.Module):
     They are values of the execution that was descended on, and ε is 0 for the limit execution.
     Of the further starts, only those that were taken to the end are in it. Under `jit` and `vmap`
     the entries from `count` on are NaN.
+
+    Attributes:
+        count: The number of points.
+        cost: The cost of each.
+        violation: Its worst violation of a constraint.
+        eps: The width of the strips on which it was found.
     """
 
     count: Int[Array, ""]
