@@ -16,8 +16,14 @@ from hybrax._jax.program import Program
 
 @pytest.fixture
 def compilations(monkeypatch):
-    seen, fused = [], hosting.fused
-    monkeypatch.setattr(hosting, "fused", lambda *args: seen.append(1) or fused(*args))
+    seen, executable = set(), hosting._Kernel.executable
+
+    def noted(kernel):
+        seen.add(executable(kernel))
+        assert "xla_cpu_small_call" in executable(kernel).as_text()
+        return executable(kernel)
+
+    monkeypatch.setattr(hosting._Kernel, "executable", noted)
     monkeypatch.setattr("hybrax._model.model.HEAVY", 0)
     return seen
 

@@ -16,7 +16,6 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .fusion import fused
 from .internals import host_call, partitions, spare_device
 
 # The host copies the results twice. For larger ones that may cost more than a second core gains.
@@ -64,8 +63,8 @@ def hosted(
 ) -> Callable[..., list[Array]]:
     """An operation to be lowered in `context`, as a call of the host.
 
-    `function` does the share of one of its `threads`, along the first axis of the `batched` inputs
-    and of the results.
+    `function` takes a list of the inputs. It does the share of one of the `threads`, along the
+    first axis of those that are `batched`, and of the results.
     """
     kernel = _Kernel(function, batched, threads, context.avals_in)
     if not deferred:
@@ -101,14 +100,13 @@ class _Kernel:
     def executable(self) -> Any:
         with self._lock:
             if self._executable is None:
-                kernel = jax.jit(functools.partial(fused, self._function))
-                self._executable = kernel.lower(*self._kinds).compile()
+                self._executable = jax.jit(self._function).lower(self._kinds).compile()
         return self._executable
 
     def __call__(self, *args: np.ndarray) -> tuple[np.ndarray, ...]:
         executable = self.executable()
         with jax.debug_nans(False), jax.debug_infs(False):  # Results are padded with inf.
-            return tuple(map(np.asarray, executable(*args)))
+            return tuple(map(np.asarray, executable([*args])))
 
     def shared(self, kinds: Sequence[Any], *args: np.ndarray) -> tuple[np.ndarray, ...]:
         """The results of these `kinds`. Members are dealt in turn, since neighbours cost alike."""

@@ -118,7 +118,7 @@ def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches)
     threads, deferred = _threads(context, program, batches), origin.hosting.deferred
     if (deferred or threads > 1) and not origin.jaxpr.effects and hosting.can_host(context):
         shares = [batch._replace(size=-(-batch.size // threads)) for batch in batches[:1]]
-        share = functools.partial(function, batches=(*shares, *batches[1:]))
+        share = functools.partial(call, program.unhosted(), batches=(*shares, *batches[1:]))
         on_host = hosting.hosted(share, outermost, threads, deferred, context)
         return internals.lower(_if_wanted(on_host, program, batches), context, *args)
     whole = _if_wanted(function, program, batches) if batches else function

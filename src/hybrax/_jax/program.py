@@ -213,6 +213,17 @@ class Program:
         )
         return self._derived.setdefault(("select", used), program)
 
+    def unhosted(self) -> "Program":
+        """A copy for the host to evaluate. It is not to be differentiated."""
+        return Program(
+            self.function,
+            self.inputs,
+            outputs=self.outputs,
+            linear=self.linear,
+            in_lanes=self.origin.in_lanes,
+            traced=lambda: self.jaxpr,
+        )
+
     def _adjoint(self, wrt: Mask, seeded: Mask) -> "Program":
         """The map from the inputs and the cotangents of the `seeded` results to those of `wrt`."""
         count = len(self.inputs)
