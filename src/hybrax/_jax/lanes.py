@@ -51,13 +51,19 @@ def any_member(running: Array) -> Array:
     return running.astype(np.int8) > 0
 
 
+@jax.jit
+def if_alone(possible: Array) -> Array:
+    """The condition of a loop that is only a shortcut. In lanes, members would wait for it."""
+    return possible.astype(np.int8) > 0
+
+
 def fits(jaxpr: Any) -> bool:
-    """Whether `jaxpr` gains by lanes. Its loops must be those of `any_member`."""
+    """Whether `jaxpr` gains by lanes. Its loops must be those of `any_member` or `if_alone`."""
 
     def fit(equation: Any) -> bool:
         name = equation.primitive.name
         if name == "while":
-            return any(map(_is_any_member, equations(equation.params["cond_jaxpr"].jaxpr)))
+            return _calls(equation.params["cond_jaxpr"], "any_member", "if_alone")
         return name not in _ELEMENTWISE or equation.outvars[0].aval.size <= LARGEST_ARRAY
 
     return not jaxpr.effects and not obstacles(jaxpr) and all(map(fit, equations(jaxpr)))
@@ -84,8 +90,12 @@ def in_lanes(closed: Any, mask: Sequence[bool], *args: Array) -> list[Array]:
     return [jnp.moveaxis(x, -1, 1).reshape(blocks * lanes, *x.shape[1:-1])[:count] for x in results]
 
 
-def _is_any_member(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == "any_member"
+def _is_call(equation: Any, *names: str) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] in names
+
+
+def _calls(closed: Any, *names: str) -> bool:
+    return any(_is_call(equation, *names) for equation in equations(closed.jaxpr))
 
 
 class _Own(NamedTuple):
@@ -123,7 +133,9 @@ class _Lanes(NamedTuple):
         name, params = equation.primitive.name, equation.params
         if not any(isinstance(arg, _Own) for arg in args):
             return apply(equation, *args)
-        if _is_any_member(equation):
+        if name == "while" and _calls(params["cond_jaxpr"], "if_alone"):
+            return args[params["cond_nconsts"] + params["body_nconsts"] :]
+        if _is_call(equation, "any_member"):
             return [jnp.any(args[0].array)]
         if name in CALLS:
             return self.call(params[CALLS[name]], args)

@@ -59,13 +59,16 @@ class Loop(Tree):
 
     @property
     def in_lanes(self) -> bool:
-        """Whether the members of a batch should run together. There is then no `fast_forward`."""
+        """Whether the members of a batch should run together."""
         return False
 
     def fast_forward(
         self, carry: Any, buffers: tuple[PyTree, ...], order: int
     ) -> tuple[Any, tuple[PyTree, ...]]:
-        """A shortcut through any number of iterations, but not the last one."""
+        """A shortcut through any number of iterations, but not the last one.
+
+        Lanes leave out a loop whose condition is `if_alone`.
+        """
         return carry, buffers
 
     def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
@@ -80,6 +83,7 @@ class Loop(Tree):
 
     def _iterate_together(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
         def advance(both: tuple[Any, tuple[PyTree, ...]]) -> tuple[Any, tuple[PyTree, ...]]:
+            both = self.fast_forward(*both, order)
             running, (carry, writes) = self.running(both[0]), self.step(both[0], order)
             writes = tuple(write._replace(active=write.active & running) for write in writes)
             return select(running, carry, both[0]), tuple(map(store, both[1], writes))

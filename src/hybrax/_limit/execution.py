@@ -182,7 +182,7 @@ class Limit(Execution):
     def advance(
         self, state: LimitState, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[LimitState, Entry, Bool[Array, ""]]:
-        can, events = self.model.can, self.events(state.active_set, piece, state.pace)
+        can, events = self.model.can, self.motion(state, piece)
         if self.model.bound.switches:  # Their guards may read the control.
             changed = piece != state.piece
             fresh = Iteration.new(can.slots, state.x.dtype, jnp.int32(NOTHING), jnp.int32(0))
@@ -216,7 +216,7 @@ class Limit(Execution):
         return state, entry, (arrived & (state.t >= target)) | early
 
     def sample(self, state: LimitState, t: Time, piece: Index, order: int) -> Point:
-        here = self.events(state.active_set, piece, state.pace).step(state.t, state.x, t - state.t)
+        here = self.motion(state, piece).step(state.t, state.x, t - state.t)
         multipliers = None if state.multipliers is None else here.multipliers
         return self.point(replace(state, t=t, x=here.x, multipliers=multipliers))
 
@@ -224,7 +224,17 @@ class Limit(Execution):
         # A heavier model gains too little for the time that a second loop takes to compile.
         can, switches = self.model.can, self.model.bound.switches
         worth_it = (can.light or switches) and can.guards > 0 and self.tolerances is None
-        return (FreeFlow(self.model, self.integrator),) if worth_it else ()
+        return (FreeFlow(self),) if worth_it else ()
+
+    def motion(self, state: LimitState, piece: Index) -> EventFunctions:
+        return self.events(state.active_set, piece, state.pace)
+
+    def is_free(self, state: LimitState, piece: Index) -> Bool[Array, ""]:
+        free = ~state.iterating & ~jnp.any(state.active_set.active) & (state.slack == 1)
+        return free & ((state.piece == piece) | (not self.model.bound.switches))
+
+    def flowed(self, state: LimitState, f: Vector, piece: Index) -> LimitState:
+        return state
 
     def stats(self, state: LimitState) -> dict[str, Any]:
         size, doubts = self.model.continuous(state.size), state.doubts._asdict()

@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.arrays import at, epsilon, first, only, select, tangent_only
 from .._jax.tree import Tree
-from .._model.execution import Entry, Execution, Point
+from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.linalg import divide
 from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.outcomes import EventKind, Result
@@ -35,6 +35,7 @@ from .._solvers.step_control import Monitor, StepError, Tolerances, step_factor
 from . import pacing
 from .event_functions import EventFunctions
 from .event_sensitivity import retime
+from .fast_path import FreeFlow
 from .guard_model import GuardModel
 from .guard_status import onto_guard
 from .pacing import MOST_STIFF_STEPS, STRETCH, first_pace, reseeded, stats_of, suspects, with_probe
@@ -169,7 +170,7 @@ class Regular(Execution):
         return Point(state.t, state.x, state.mode.number, jnp.array(False), *others)
 
     def sample(self, state: RegularState, t: Time, piece: Index, order: int) -> Point:
-        step = self._events(state, piece).free_step(state.t, state.x, t - state.t, None, False)
+        step = self.motion(state, piece).free_step(state.t, state.x, t - state.t, None, False)
         return self.point(replace(state, t=t, x=step.x))
 
     def stats(self, state: RegularState) -> dict[str, Any]:
@@ -183,7 +184,7 @@ class Regular(Execution):
     def advance(
         self, state: RegularState, target: Time, piece: Index, order: int, early: Any
     ) -> tuple[RegularState, Entry, Bool[Array, ""]]:
-        events, now, goal = self._events(state, piece), *lax.stop_gradient((state, target))
+        events, now, goal = self.motion(state, piece), *lax.stop_gradient((state, target))
         room = jnp.where(early, 0, jnp.maximum(goal - now.t, 0))
         reaches = jnp.array(True) if now.pace is None else STRETCH * now.pace.dt >= room
         room = room if now.pace is None else jnp.where(reaches, room, now.pace.dt)
@@ -275,7 +276,16 @@ class Regular(Execution):
         )
         return after, verdict, move
 
-    def _events(self, state: RegularState, piece: Index) -> EventFunctions:
+    def fast_paths(self, order: int) -> tuple[FastPath, ...]:
+        return (FreeFlow(self),) if self.model.can.light and self.tolerances is None else ()
+
+    def is_free(self, state: RegularState, piece: Index) -> Bool[Array, ""]:
+        return ~state.reset & (state.probes == 0) & ~jnp.any(state.above)
+
+    def flowed(self, state: RegularState, f: Vector, piece: Index) -> RegularState:
+        return replace(state, f=f, piece=piece, jumps=jnp.int32(0))
+
+    def motion(self, state: RegularState, piece: Index) -> EventFunctions:
         h = self.model.h if state.pace is None else lax.stop_gradient(state.pace.dt)
         model = replace(self.model, piece=piece, h=h)
         return EventFunctions(model, self.integrator, ActiveSet.free(state.mode, model.can.slots))

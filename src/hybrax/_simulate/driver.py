@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.arrays import at, select
+from .._jax.lanes import if_alone
 from .._jax.loop import Loop, Write, store
 from .._jax.tree import Tree, static
 from .._model.execution import Entry, Execution, FastPath, Point
@@ -170,7 +171,7 @@ class Driver(Loop):
         def possible(loop: tuple[Carry, Point, Any, Array]) -> Array:
             now, *_, valid = loop
             target = grid.time(now.steps + 1)
-            return valid & (now.steps < last) & (target + grid.rounding(target) < stop)
+            return if_alone(valid & (now.steps < last) & (target + grid.rounding(target) < stop))
 
         def step(loop: tuple[Carry, Point, Any, Array]) -> tuple[Carry, Point, Any, Array]:
             now, points, memo, _ = loop
