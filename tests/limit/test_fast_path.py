@@ -7,20 +7,23 @@ import pytest
 from support.runs import close
 
 import hybrax as hx
+from hybrax._jax import lanes
 from hybrax._limit import execution
 from hybrax._limit.fast_path import FreeFlow
 from hybrax._model import model
 
 
 @pytest.fixture
-def glides(monkeypatch):
-    """Has an entry for each time that the loop is traced. The regular path is left out."""
-    monkeypatch.setattr(execution, "has_regular_path", lambda model: False)
+def glides(monkeypatch, request):
+    """Has an entry for each time that the loop is traced, on the constrained path by default."""
+    monkeypatch.setattr(execution, "has_regular_path", lambda _: getattr(request, "param", False))
+    monkeypatch.setattr(lanes, "FEWEST_MEMBERS", 10**6)
     traces, glide = [], FreeFlow.step
     monkeypatch.setattr(FreeFlow, "step", lambda *args: traces.append(1) or glide(*args))
     return traces
 
 
+@pytest.mark.parametrize("glides", [False, True], indirect=True, ids=["constrained", "regular"])
 def test_narrow_bumps_between_grid_points_are_found(glides):
     def bump(t, x, p):
         centre, width, sharp = p
