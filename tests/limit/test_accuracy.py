@@ -69,8 +69,8 @@ CASES = {
 }
 
 
-def cases(*quick):
-    marks = {name: () if name in quick else pytest.mark.slow for name in CASES}
+def cases(*quick, but=None):
+    marks = {name: () if name in quick else pytest.mark.slow for name in CASES if name != but}
     return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
 
 
@@ -90,7 +90,13 @@ def test_right_with_a_tolerance(name):
     close(end(name), *CASES[name][5:])
 
 
-@cases("stiff", "neuron", "tank")
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_the_switching_curve_is_right_on_a_coarse_grid():
+    close(end("switching curve", h=0.01), 0, 1e-12)
+
+
+@cases("stiff", "neuron", "tank", but="switching curve")
 def test_warned_of_on_a_coarse_grid(name):
     with pytest.warns(hx.AccuracyWarning, match="t = .* give rtol"):
         end(name, h=CASES[name][4])

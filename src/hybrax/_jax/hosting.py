@@ -84,13 +84,12 @@ class _Kernel:
     def __init__(
         self, function: Callable[..., Any], batched: Sequence[bool], threads: int, kinds: Any
     ) -> None:
-        there = jax.sharding.SingleDeviceSharding(spare_device())
         self._function, self._batched, self._threads = function, batched, threads
         self._kinds = [
             jax.ShapeDtypeStruct(
                 (-(-x.shape[0] // threads), *x.shape[1:]) if own else x.shape,
                 x.dtype,
-                sharding=there,
+                sharding=spare_device(),
             )
             for x, own in zip(kinds, batched, strict=True)
         ]

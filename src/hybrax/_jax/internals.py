@@ -61,6 +61,14 @@ def operations(every: Sequence[Any]) -> int:
     return sum(max(1, sum(operations(jaxpr.eqns) for jaxpr in jaxprs)) for jaxprs in inner)
 
 
+def scanned(params: dict[str, Any]) -> tuple[int, int]:
+    """How many inputs of a scan with these `params` are constants, and how many are carried."""
+    if "ft_in" not in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
 def reads(function: Callable[..., Any], *args: Any) -> Sequence[bool]:
     """For each of `args`, which are arrays or shapes, whether the result is computed from it."""
     jaxpr = jax.make_jaxpr(function)(*args).jaxpr
@@ -141,12 +149,13 @@ def partitions(context: Any) -> tuple[int, bool]:
 
 @functools.cache
 def spare_device() -> Any:
-    """The device of a new CPU client, which shares no thread with JAX's own, or None."""
+    """The sharding on a new CPU client, which shares no thread with JAX's own, or None."""
     with contextlib.suppress(ImportError, AttributeError, TypeError):
         from jax._src.lib import xla_client
 
         client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-        return client.local_devices()[0]
+        make = getattr(jax.sharding, "make_single_device_sharding", None)
+        return (make or jax.sharding.SingleDeviceSharding)(client.local_devices()[0])
     return None
 
 

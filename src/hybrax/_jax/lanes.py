@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .internals import Literal, apply, equations
+from .internals import Literal, apply, equations, scanned
 from .safety import obstacles
 from .sharing import CALLS
 
@@ -282,16 +282,8 @@ class _Lanes(NamedTuple):
         )
         return [*map(_Own, results)]
 
-    def _scan(
-        self,
-        *args: Any,
-        jaxpr: Any,
-        num_consts: int,
-        num_carry: int,
-        length: int,
-        reverse: bool,
-        **_: Any,
-    ) -> list[Any]:
+    def _scan(self, *args: Any, jaxpr: Any, length: int, reverse: bool, **params: Any) -> list[Any]:
+        num_consts, num_carry = scanned(params)
         split = num_consts + num_carry
         constants, carry, xs = args[:num_consts], args[num_consts:split], args[split:]
         own = _dependent(
