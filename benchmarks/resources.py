@@ -12,6 +12,7 @@ import hybrax as hx
 from . import problems
 from .measuring import (
     Options,
+    Timing,
     duration,
     in_fresh_process,
     largest_error,
@@ -62,28 +63,28 @@ def memory(options: Options) -> str:
     return table(["Work", "Peak memory", "Time", "Error"], rows)
 
 
-def _on_two_devices(scale: int) -> list[list[str]]:
-    jax.config.update("jax_num_cpu_devices", 2)
+def _ensembles(scale: int, devices: int, jitted: bool) -> dict[str, Timing]:
+    jax.config.update("jax_num_cpu_devices", devices)
     work = [
         ("balls", _end(BALL, steps=10), BALL.starts(256 * scale)),
         ("compass gaits", _end(WALKER, steps=32, integrator=hx.Dopri8()), WALKER.starts(8 * scale)),
     ]
-    rows = []
+    timings = {}
     for name, end, starts in work:
-        calls = [
-            jax.jit(functools.partial(hx.ensemble, end, devices=jax.devices()[:1])),
-            functools.partial(hx.ensemble, end, devices=jax.devices()[:1]),
-            jax.jit(functools.partial(hx.ensemble, end, devices=jax.devices())),
-        ]
-        one, *others = (timed(call, starts, seconds=2) for call in calls)
-        for other in others:
-            np.testing.assert_allclose(one.result, other.result, rtol=0, atol=1e-12)
-        cells = [f"{duration(other.warm)}, {one.warm / other.warm:.2f}×" for other in others]
-        rows.append([f"{len(starts):,} {name}", duration(one.warm), *cells])
-    return rows
+        call = functools.partial(hx.ensemble, end)
+        timings[f"{len(starts):,} {name}"] = timed(jax.jit(call) if jitted else call, starts)
+    return timings
 
 
 def devices(options: Options) -> str:
     """`ensemble` on one core, on the threads of a plain call, and on two CPU devices."""
-    rows = in_fresh_process(_on_two_devices, 32 if options.quick else 1024)
+    scale, plan = 32 if options.quick else 1024, [(1, True), (1, False), (2, True)]
+    first, *later = (in_fresh_process(_ensembles, scale, *setting) for setting in plan)
+    rows = []
+    for name, one in first.items():
+        others = [timings[name] for timings in later]
+        for other in others:
+            np.testing.assert_allclose(one.result, other.result, rtol=0, atol=1e-12)
+        cells = [f"{duration(other.warm)}, {one.warm / other.warm:.2f}×" for other in others]
+        rows.append([name, duration(one.warm), *cells])
     return table(["Work", "Under `jit`", "A plain call", "Under `jit`, on two devices"], rows)

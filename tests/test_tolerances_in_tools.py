@@ -9,6 +9,7 @@ import hybrax as hx
 from hybrax.__main__ import main
 
 
+@pytest.mark.slow
 def test_the_gait():
     walker = hx.models.compass_gait()
     gait = hx.periodic_orbit(walker.system, walker.x0, period=0.7, params=walker.params)

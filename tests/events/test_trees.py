@@ -36,6 +36,7 @@ def matrix(blocks, row=()):
     return [[blocks["body"][a]["body"][b][row] for b in "zv"] for a in "zv"]
 
 
+@pytest.mark.slow
 def test_a_ball_with_a_count_rests_as_it_does_without():
     sol, plain = hx.simulate(BALL, X0, t1=6.0, **RUN), hx.models.bouncing_ball().simulate()
     close(np.c_[sol.xs["body"]["z"], sol.xs["body"]["v"]], plain.xs, 1e-13)

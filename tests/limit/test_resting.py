@@ -89,6 +89,7 @@ ROCKER = hx.HybridSystem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("r", [0.6, 0.0])
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_rocking_block_rests_and_tips_to_either_side(r, side):

@@ -190,6 +190,7 @@ def test_a_ball_settles_in_a_corner(degrees, c):
 VEE = hx.HybridSystem(BOWL.modes, BOWL.edges[:2])
 
 
+@pytest.mark.slow
 def test_a_ball_in_a_v_rests_on_both_walls_and_is_blown_out():
     sol = final(VEE, [0.3, 1, 0, 0], 12.0, 0.01, bowl((45, -45), 0.5))
     held = np.equal(kinds(sol), REST).astype(int) - np.equal(kinds(sol), RELEASE)

@@ -46,6 +46,7 @@ def search(name, **changes):
     return hx.periodic_orbit(**arguments(name, **changes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_rough_guesses_find_the_orbit_at_the_guessed_point(name):
     case, rng = CASES[name], np.random.default_rng(0)

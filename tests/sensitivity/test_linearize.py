@@ -17,6 +17,7 @@ def assert_agrees(relaxed, x0, **run):
     np.testing.assert_allclose(matrices, expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.0, 0.5])
 def test_the_papers_pendulum_through_lock_and_release(c):
     pendulum = hx.models.double_pendulum(c=c)

@@ -58,8 +58,9 @@ def ensemble(
 ) -> PyTree:
     """The result of `jax.vmap(fn)(batch)`, computed in chunks over all devices.
 
-    A plain call uses every core of the CPU. Under `jit`, `vmap` or `grad`, XLA runs a device on
-    one core, so first ask for more devices: `jax.config.update("jax_num_cpu_devices", cores)`.
+    A plain call without `devices` uses every core of the CPU. Under `jit`, `vmap` or `grad`, XLA
+    runs a device on one core, so first ask for more devices:
+    `jax.config.update("jax_num_cpu_devices", cores)`.
 
     It works under `jit`, `vmap` and both modes of autodiff, also in values that `fn` closes over.
     Under `jax.distributed`, every process passes the same batch and gets the whole result.
