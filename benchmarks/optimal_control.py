@@ -16,6 +16,16 @@ from .measuring import Options, duration, in_turns, speed, table
 # IPOPT's elements in each interval, and its widths of tanh.
 WIDTHS = (1.0, 0.1, 0.01, 0.001)
 LADDER = [(2, WIDTHS[:3]), (5, WIDTHS[:3]), (10, WIDTHS[:3]), (10, WIDTHS), (20, WIDTHS[:3])]
+# Ours, from the defaults to a search that is local, as IPOPT's is, and rough.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "defaults": {},
+    "h = 0.05": {"h": 0.05},
+    "h = 0.1, tol = 0.03, no further starts": {
+        "h": 0.1,
+        "tol": 0.03,
+        "search": hx.Search(starts=0),
+    },
+}
 GOOD_COST = 69.1  # That of the better basin. The other costs 73.9.
 
 
@@ -122,12 +132,11 @@ def cart_pole(options: Options) -> str:
     import casadi  # noqa: F401
 
     ladder = LADDER[:1] if options.quick else LADDER
-    steps = {"chosen steps": None, "h = 0.02": 0.02, "h = 0.05": 0.05}
-    names = [f"hybrax, {label}" for label in steps]
+    names = [f"hybrax, {label}" for label in SETTINGS]
     names += [f"IPOPT, {20 * count} elements, tanh to {widths[-1]:g}" for count, widths in ladder]
-    jobs = [("Cart-pole", (("h", h),)) for h in steps.values()]
+    jobs = [("Cart-pole", tuple(setting.items())) for setting in SETTINGS.values()]
     timings = in_turns(_solver, jobs + [("IPOPT", setting) for setting in ladder], seconds=5)
-    good = [timing.warm for timing in timings[: len(steps)] if timing.result[0] <= GOOD_COST]
+    good = [timing.warm for timing in timings[: len(SETTINGS)] if timing.result[0] <= GOOD_COST]
     ours = functools.partial(speed, ours=min(good))
     rows = [
         [name, f"{cost:.3f}", f"{_replayed(controls):.3f}", *map(duration, times), ours(times[1])]

@@ -98,9 +98,10 @@ def juggle(restitution, height=0.5, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("restitution", "most"), [(0.8, 37), (0.5, 125)])
-def test_juggling_from_no_effort(restitution, most):
-    best = juggle(restitution)
+def test_juggling_from_no_effort(restitution, most, seed):
+    best = juggle(restitution, seed=seed)
     assert best.ok and best.cost <= most
     assert best.solution.xs[-1] == pytest.approx([1, 0, 0, 0], abs=1e-6)
 

@@ -17,6 +17,8 @@ from .shooting import Shooting
 WINDOW, FEW = 10, 4
 # A method that is blocked this many times, with no progress between them, has stalled.
 STRIKES = 6
+# A run that nearly grazes a guard amplifies as an unstable one does, but not for so many points.
+LASTING = 6
 
 
 class Stop(Exception):
@@ -54,8 +56,13 @@ class Descent:
         self.last_iteration = recorder.iterations + trials
         self.bundle: collections.deque[bundle.Entry] = collections.deque(maxlen=bundle.SIZE)
         self.tolerances = np.ones(shooting.layout.components)
-        self.stationarity, self.growth = np.inf, 0.0
+        self.stationarity, self._growths = np.inf, collections.deque[float](maxlen=LASTING)
         self.searched = False  # Whether an iteration has been completed.
+
+    @property
+    def growth(self) -> float:
+        """How much the runs of the last few points all amplify a change of their start."""
+        return min(self._growths, default=0.0)
 
     def open(self, weights: Weights) -> Steps[None]:
         """Turns to a new merit function."""
@@ -91,7 +98,7 @@ class Descent:
             self.here = self.here._replace(slopes=None)
             yield from self.open(self.weights)
         if sample.slopes is not None:
-            self.growth = sample.slopes.growth
+            self._growths.append(sample.slopes.growth)
         self.recorder.accepted(self.here, self.shooting.eps)
         if not self.shooting.resolves(self.here):
             # With the shortest step still too long, the gradient is wrong.

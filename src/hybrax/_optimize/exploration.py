@@ -29,6 +29,7 @@ TRIALS, EXTENSIONS, PROMISE = 15, 2, 2.0
 # The penalties double, between these, for as long as they are this share of the best merit.
 FIRST_STIFFNESS, LAST_STIFFNESS, SOFT = 100.0, 1000.0, 0.1
 # They go all the way if the guess's own descent had to stiffen its penalties by this factor.
+# Few starts then find a good basin, so it does not end early for want of gains.
 HARD = 100
 # If the best point then still violates a constraint by this share, every third batch is a few
 # needle variations of it. The best of many would be one that changes nothing.
@@ -47,20 +48,20 @@ FEWEST_STEPS, ROUGH_ERROR, ROUGH_RTOL = 32, 1e-3, 1e-5
 
 def explored(
     limit: Shooting, recorder: Recorder, own: WarmStart, starts: int
-) -> Steps[list[WarmStart]]:
-    """The ends of the descents that beat `own`, the guess's, with the most promising first."""
+) -> Steps[tuple[list[WarmStart], float]]:
+    """The ends of further descents, the best first, and the merit of `own`, the guess's."""
     if not starts or recorder.left < 8 * TRIALS:
-        return []
+        return [], np.inf
     sampler, ends, spent, last_gain = Sampler(limit, own.last.z), [own.last], 0.0, 0.0
     rough, lagrangian = yield from _prepared(limit, own, sampler.wide(SAMPLES))
     rows, reserve = len(recorder.rows), recorder.left // 2
-    needed = LAST_STIFFNESS * np.any(own.lagrangian.stiffness >= HARD * NEWTON_STIFFNESS)
+    hard = bool(np.any(own.lagrangian.stiffness >= HARD * NEWTON_STIFFNESS))
 
     for start in range(starts):
         best = _ranked(ends, lagrangian, 0)[0]
         penalty = _merit(lagrangian, best.cost, best.violation) - best.cost
         soft = not penalty <= SOFT * max(abs(best.cost), lagrangian.scale / FIRST_STIFFNESS)
-        soft |= bool(np.any(lagrangian.stiffness < needed))
+        soft |= hard
         if stiffens := soft and np.any(lagrangian.stiffness < LAST_STIFFNESS):
             lagrangian = dataclasses.replace(lagrangian, stiffness=2 * lagrangian.stiffness)
             last_gain += 1
@@ -90,15 +91,20 @@ def explored(
     recorder.task = ""
     del recorder.rows[rows:]
 
-    rivals, bar = [], _merit(lagrangian, own.last.cost, own.last.violation)
-    bar = min(bar, own.merit) if own.status == Status.CONVERGED else bar
+    merit = _merit(lagrangian, own.last.cost, own.last.violation)
+    # Its own penalties are scaled by gradients, which are no measure beside a graze.
+    if own.status == Status.CONVERGED and own.last.excess(UNMET * lagrangian.sizes) <= 1:
+        merit = min(merit, own.merit)
     # With softer penalties than these, a rival could slide back to where the guess led.
     kept = dataclasses.replace(Lagrangian.unknown(limit.layout), softest=lagrangian.penalties)
-    for end in _ranked(ends, lagrangian, COARSE):
-        merit = _merit(lagrangian, end.cost, end.violation)
-        if bar - merit > COARSE * abs(merit):
-            rivals.append(WarmStart.at(end.z, limit)._replace(lagrangian=kept, merit=merit))
-    return rivals
+    rivals = [
+        WarmStart.at(end.z, limit)._replace(
+            lagrangian=kept, merit=_merit(lagrangian, end.cost, end.violation)
+        )
+        for end in _ranked(ends, lagrangian, COARSE)
+        if end is not own.last
+    ]
+    return rivals, merit
 
 
 def _merit(lagrangian: Lagrangian, costs: Any, violations: np.ndarray) -> Any:

@@ -15,13 +15,13 @@ import numpy as np
 from .._simulate.solution import Solution
 from . import homotopy
 from .driver import Steps
-from .exploration import explored
+from .exploration import GAIN, explored
 from .history import Recorder
 from .multiple_shooting import DOUBTFUL, UNSTABLE, MultipleShooting
 from .programs import Plan
 from .sample import Candidate, Status, Vector
 from .shooting import Given, Shooting
-from .stage import WarmStart, solve
+from .stage import COARSE, WarmStart, solve
 
 # The most further starts that go on, and their trials in a coarse and in a fine stage.
 RIVALS, RIVAL_TRIALS, FINE_TRIALS = 3, 150, 1500
@@ -165,13 +165,17 @@ class Procedure:
                 return segmented
             trials = RIVAL_TRIALS if segmented.converged else recorder.left // 2
             own = yield from solve(limit, recorder, own, min(trials, recorder.left), False)
-        rivals = yield from explored(limit, recorder, own, self.starts)
-        answer = yield from _polished(limit, recorder, own, rivals, segmented)
+        rivals, merit = yield from explored(limit, recorder, own, self.starts)
+        first, others = _leading(rivals, merit, COARSE)
+        answer = yield from _polished(limit, recorder, own, first, segmented)
+        # A merit is only a promise. If the answer has not kept it, the next in line have a turn.
+        first, _ = _leading(others, answer.point.cost if answer.converged else np.inf, GAIN)
+        answer = yield from _polished(limit, recorder, None, first, answer)
 
         # A wide strip can mislead, so the guess itself descends if it may do better.
         if start is not guess:
-            first = Candidate.of((yield from limit.sample(z)))
-            if not answer.converged or first.beats(answer.point, answer.tolerances):
+            point = Candidate.of((yield from limit.sample(z)))
+            if not answer.converged or point.beats(answer.point, answer.tolerances):
                 end = yield from solve(limit, recorder, guess, recorder.left // 2, False)
                 if end.status != Status.FAILED:
                     end = yield from solve(limit, recorder, end, recorder.left, True)
@@ -196,8 +200,9 @@ class Procedure:
             if end.status == Status.CONVERGED:
                 break
         _, shooting, end = min(attempts, key=lambda attempt: attempt[0])
-        trials = recorder.left if self.segments else min(FINE_TRIALS, recorder.left)
-        end = yield from solve(shooting, recorder, end, trials, True)
+        if self.segments or end.status != Status.INFEASIBLE:
+            trials = recorder.left if self.segments else min(FINE_TRIALS, recorder.left)
+            end = yield from solve(shooting, recorder, end, trials, True)
         recorder.task = ""
         return (yield from _reported(shooting, end))
 
@@ -221,16 +226,24 @@ def _reported(shooting: MultipleShooting, end: WarmStart) -> Steps[Answer]:
     return answer._replace(point=whole, status=status)
 
 
+def _leading(
+    rivals: list[WarmStart], merit: float, share: float
+) -> tuple[list[WarmStart], list[WarmStart]]:
+    """The first few `rivals` that beat `merit` by this `share`, and the others."""
+    count = sum(merit - rival.merit > share * abs(rival.merit) for rival in rivals[:RIVALS])
+    return rivals[:count], rivals[count:]
+
+
 def _polished(
     limit: Shooting,
     recorder: Recorder,
-    own: WarmStart,
+    own: WarmStart | None,
     rivals: list[WarmStart],
     found: Answer | None,
 ) -> Steps[Answer]:
     """The best of `found`, the `rivals` and the guess's `own` descent, once they converge."""
     tol, recorder.task, ends = float(limit.given.tol), "polish", []
-    for rival in rivals[:RIVALS]:
+    for rival in rivals:
         trials = min(RIVAL_TRIALS, recorder.left // 4)
         ends.append((yield from solve(limit, recorder, rival, trials, False)))
     gained = 0.0  # By polishing. At kinks it is large, and then the ranking says little.
@@ -241,6 +254,9 @@ def _polished(
             gained = max(gained, start.merit - other.point.cost) if other.converged else gained
             found = other if found is None else found.or_better(other, tol, distant=True)
     recorder.task = ""
+    if own is None:
+        assert found is not None
+        return found
     if own.status != Status.FAILED and _promises(
         limit, own, found, gained + COARSE_COST * abs(own.merit)
     ):
