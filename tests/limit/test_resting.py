@@ -135,6 +135,23 @@ def test_states_that_only_the_floor_moves():
 
 
 @pytest.mark.slow
+def test_a_field_switches_on_a_speed_that_only_the_floor_moves():
+    """A ball slides up a slope, and the last state times its ascent."""
+    normal = np.array([-0.6, 0.8])
+
+    def bounce(t, x, p):
+        return x.at[2:4].add(-1.5 * (normal @ x[2:4]) * normal)
+
+    system = hx.HybridSystem(
+        {"air": lambda t, x, u, g: jnp.array([x[2], x[3], 0, -g, jnp.where(x[2] > 0, 1.0, 0.0)])},
+        [hx.Edge("air", "air", lambda t, x, p: -normal @ x[:2], bounce)],
+    )
+    run = Derived(system, [0, 0, 0.8, 0.6, 0], 3.0, 0.1, 1.0)
+    close(run.x[4], 1 / 0.6, 1e-12)
+    close(run.dx_dp[4], -1 / 0.6, 1e-11)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.5, 0.0])
 def test_a_bead_slides_off_a_dome(c):
     """From rest at the angle a, it leaves where cos θ = ⅔ cos a."""

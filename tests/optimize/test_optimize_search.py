@@ -120,6 +120,36 @@ def test_segments_through_impacts_keep_the_optimum():
     assert again.ok and again.cost == pytest.approx(float(best.cost), rel=1e-4)
 
 
+def putt_effort(strike):
+    """The least effort that has the club at 1/2 with speed 2/3 at `strike`, and home at t = 4."""
+    since = np.maximum(np.array([[strike], [4.0]]) - np.linspace(0, 4, 21), 0)
+    rows = np.vstack([-np.diff(since**2) / 2, -np.diff(since)])
+    return 0.2 * np.sum(np.linalg.lstsq(rows, [1 / 2, 0, 2 / 3, 0])[0] ** 2)
+
+
+@pytest.mark.slow
+def test_a_puck_that_is_stuck_out_of_reach_is_putted():
+    def strike(t, x, p):
+        return x.at[3].set(x[1] + 0.5 * (x[1] - x[3]))
+
+    club_and_puck = hx.HybridSystem(
+        {"slide": lambda t, x, u, p: jnp.array([x[1], u[0], x[3], -jnp.sign(x[3])])},
+        [hx.Edge("slide", "slide", lambda t, x, p: x[0] - x[2], strike)],
+    )
+    best = hx.optimize(
+        club_and_puck,
+        [0, 0, 0.5, 0],
+        t1=4.0,
+        controls=np.zeros((20, 1)),
+        bounds=(-5, 5),
+        running_cost=effort,
+        terminal_constraint=lambda x, p: x[:3] - jnp.array([0, 0, 1.0]),
+    )
+    # The puck needs a speed of 1 to stop at 1. The effort has a minimum at each change of control.
+    assert best.ok and best.solution.events.count == 1
+    assert best.cost == pytest.approx(min(map(putt_effort, np.arange(50, 300) / 100)), rel=1e-5)
+
+
 def cart_pole(t, x, u, p):
     c, s = jnp.cos(x[1]), jnp.sin(x[1])
     force = jnp.array([u[0] + 0.1 * x[3] ** 2 * s - 2 * jnp.sign(x[2]), -0.981 * s])
