@@ -19,6 +19,7 @@ LADDER = [(2, WIDTHS[:3]), (5, WIDTHS[:3]), (10, WIDTHS[:3]), (10, WIDTHS), (20,
 # Ours, from the defaults to a search that is local, as IPOPT's is, and rough.
 SETTINGS: dict[str, dict[str, Any]] = {
     "defaults": {},
+    "h = 0.02": {"h": 0.02},
     "h = 0.05": {"h": 0.05},
     "h = 0.1, tol = 0.03, no further starts": {
         "h": 0.1,
@@ -26,7 +27,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "search": hx.Search(starts=0),
     },
 }
-GOOD_COST = 69.1  # That of the better basin. The other costs 73.9.
+GOOD_COST = 69.1  # There are many minima, and those above this are poor.
 
 
 def _cart_pole(t: Any, x: Any, u: Any, p: Any) -> Any:
@@ -118,12 +119,16 @@ def _replayed(controls: Any) -> Any:
     return end[4] + _swung_up(end, None)
 
 
+def _claimed(cost: float) -> str:
+    return "not converged" if np.isnan(cost) else f"{cost:.3f}"
+
+
 def problems(options: Options) -> str:
     """Each problem in a process of its own."""
     rows = []
     for name in list(PROBLEMS)[: 1 if options.quick else 3]:
         ((cost, _), first, warm), *_ = in_turns(_solver, [(name,)], seconds=0)
-        rows.append([name, f"{cost:.4f}", duration(first), duration(warm)])
+        rows.append([name, _claimed(cost), duration(first), duration(warm)])
     return table(["Problem", "Cost", "First call", "Warm"], rows)
 
 
@@ -139,7 +144,7 @@ def cart_pole(options: Options) -> str:
     good = [timing.warm for timing in timings[: len(SETTINGS)] if timing.result[0] <= GOOD_COST]
     ours = functools.partial(speed, ours=min(good))
     rows = [
-        [name, f"{cost:.3f}", f"{_replayed(controls):.3f}", *map(duration, times), ours(times[1])]
+        [name, _claimed(cost), f"{_replayed(controls):.3f}", *map(duration, times), ours(times[1])]
         for name, ((cost, controls), *times) in zip(names, timings, strict=True)
     ]
     return table(["Solver", "Own cost", "True cost", "First call", "Warm", "hybrax's speed"], rows)

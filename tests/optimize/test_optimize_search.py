@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hybrax as hx
+from hybrax._optimize import search
 
 
 def effort(t, x, u, p):
@@ -61,8 +62,15 @@ def dead_zone(t, x, u, p):
     return u - jnp.clip(u, -0.5, 0.5)
 
 
+def near_the_limit(x, p):
+    return x - 0.49
+
+
 @pytest.mark.slow
-def test_controls_are_woken_from_a_dead_zone():
+@pytest.mark.parametrize("share", [search.FINE_TRIALS, 1])
+def test_controls_are_woken_from_a_dead_zone(share, monkeypatch):
+    # A start that wins is polished to the end, however small its first share of the trials.
+    monkeypatch.setattr(search, "FINE_TRIALS", share)
     # Each interval gains at most 0.025, so all twenty are needed.
     best = hx.optimize(
         dead_zone,
@@ -72,7 +80,7 @@ def test_controls_are_woken_from_a_dead_zone():
         controls=np.zeros((20, 1)),
         bounds=(-1, 1),
         running_cost=effort,
-        terminal_constraint=lambda x, p: x - 0.49,
+        terminal_constraint=near_the_limit,
     )
     assert best.ok and best.cost == pytest.approx(0.99**2, abs=1e-5)
 

@@ -61,10 +61,8 @@ class Answer(NamedTuple):
 
     point: Candidate
     tolerances: Vector
-    stationarity: float
     status: Status
-    scale: float
-    growth: float
+    end: WarmStart
     joined: tuple[Solution, int] | None = None
 
     @staticmethod
@@ -77,7 +75,7 @@ class Answer(NamedTuple):
         elif status == Status.INFEASIBLE and feasible:
             # The penalties gave up on their margin to spare, not on the constraints.
             status = Status.STALLED
-        return Answer(point, tolerances, end.stationarity, status, end.lagrangian.scale, end.growth)
+        return Answer(point, tolerances, status, end)
 
     @property
     def converged(self) -> bool:
@@ -99,7 +97,8 @@ class Answer(NamedTuple):
         if distant and self.converged:
             if not other.converged or other.point.doubted > self.point.doubted:
                 return self
-            own = own._replace(cost=own.cost - tol * max(abs(own.cost), tol * self.scale))
+            scale = max(abs(own.cost), tol * self.end.lagrangian.scale)
+            own = own._replace(cost=own.cost - tol * scale)
         return other if others.beats(own, np.maximum(self.tolerances, other.tolerances)) else self
 
 
@@ -128,7 +127,7 @@ class Procedure:
             point.cost,
             point.violation,
             answer.tolerances,
-            answer.stationarity,
+            answer.end.stationarity,
             history,
         )
         effort = recorder.iterations, recorder.rejected, recorder.failure
@@ -180,11 +179,16 @@ class Procedure:
                 if end.status != Status.FAILED:
                     end = yield from solve(limit, recorder, end, recorder.left, True)
                 answer = answer.or_better(Answer.of(end, limit), tol, distant=False)
-        doubtful = answer.growth > DOUBTFUL or answer.status == Status.FAILED
+        doubtful = answer.end.growth > DOUBTFUL or answer.status == Status.FAILED
         if shoots and doubtful and segmented is None:
             segmented = yield from self._in_segments(limit, recorder, z)
             if segmented.converged:
                 return answer.or_better(segmented, tol, distant=True)
+
+        # A winner that has only used up its share gets the trials that are left.
+        if answer.status == Status.MAX_ITERATIONS and recorder.left and answer is not segmented:
+            end = yield from solve(limit, recorder, answer.end, recorder.left, True)
+            answer = Answer.of(end, limit).or_better(answer, tol, distant=False)
         return answer
 
     def _in_segments(self, limit: Shooting, recorder: Recorder, z: Vector) -> Steps[Answer]:
