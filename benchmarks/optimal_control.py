@@ -1,6 +1,5 @@
 """`optimize` from u = 0 with its defaults, and the cart-pole beside CasADi with IPOPT."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -142,9 +141,9 @@ def cart_pole(options: Options) -> str:
     jobs = [("Cart-pole", tuple(setting.items())) for setting in SETTINGS.values()]
     timings = in_turns(_solver, jobs + [("IPOPT", setting) for setting in ladder], seconds=5)
     good = [timing.warm for timing in timings[: len(SETTINGS)] if timing.result[0] <= GOOD_COST]
-    ours = functools.partial(speed, ours=min(good))
-    rows = [
-        [name, _claimed(cost), f"{_replayed(controls):.3f}", *map(duration, times), ours(times[1])]
-        for name, ((cost, controls), *times) in zip(names, timings, strict=True)
-    ]
-    return table(["Solver", "Own cost", "True cost", "First call", "Warm", "hybrax's speed"], rows)
+    rows = []
+    for name, ((cost, controls), first, warm) in zip(names, timings, strict=True):
+        speeds = [speed(warm, ours) for ours in (timings[0].warm, min(good)) if "IPOPT" in name]
+        costs = _claimed(cost), f"{_replayed(controls):.3f}"
+        rows.append([name, *costs, duration(first), duration(warm), " / ".join(speeds)])
+    return table(["Solver", "Own cost", "True cost", "First call", "Warm", "Speed of hybrax"], rows)

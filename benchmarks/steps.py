@@ -88,7 +88,8 @@ def chosen(options: Options) -> str:
             ]
             best.append(precision.cheapest(ladders, target))
         a, b = best
-        settings = f"{round(t1 / a.setting[1])} steps", f"rtol {b.setting[1]:.0e}"
+        count = round(t1 / a.setting[1])
+        settings = f"{count} step{'s' * (count > 1)}", f"rtol {b.setting[1]:.0e}"
         cells = [
             f"{point.setting[0]}, {setting}: {duration(point.seconds)}, error {point.error:.0e}"
             for point, setting in zip(best, settings, strict=True)
