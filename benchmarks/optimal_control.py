@@ -1,4 +1,4 @@
-"""`optimize` from u = 0 with its defaults, and the cart-pole beside CasADi with IPOPT."""
+"""`optimize` from u = 0 with its defaults, a gait, and the cart-pole beside CasADi with IPOPT."""
 
 import warnings
 from collections.abc import Callable
@@ -48,7 +48,9 @@ def _effort(t: Any, x: Any, u: Any, p: Any) -> Any:
     return u[0] ** 2
 
 
-BLOCK = hx.models.friction_block()
+BLOCK, HOPPER, RUNNER = hx.models.friction_block(), hx.models.hopper(), hx.models.runner()
+STANDING = np.isin(np.arange(10), [1, 4]) * (1 - HOPPER.params["g"] / HOPPER.params["stiffness"])
+LANDED, POSE_WEIGHTS = STANDING + np.eye(10)[0], np.repeat([3000.0, 100.0], 5)
 JUGGLING = {
     "system": hx.HybridSystem(
         {"air": lambda t, x, u, p: jnp.array([x[1], -9.81, x[3], u[0]])},
@@ -76,6 +78,17 @@ PROBLEMS = {
     },
     "Juggling, restitution 0.8": JUGGLING | {"params": 0.8},
     "Juggling, restitution 0.5": JUGGLING | {"params": 0.5},
+    "Hopper, from standing": {
+        "system": HOPPER.system,
+        "x0": STANDING,
+        "t1": 1.2,
+        "h": 0.01,
+        "params": HOPPER.params,
+        "controls": np.zeros((12, 2)),
+        "bounds": ([-8, -30], [8, 30]),
+        "running_cost": lambda t, x, u, p: u[0] ** 2 + 0.1 * u[1] ** 2,
+        "terminal_cost": lambda x, p: POSE_WEIGHTS @ (x - LANDED) ** 2,
+    },
     "Cart-pole": {
         "system": _cart_pole,
         "x0": [1.0, 0.0, 0.0, 0.0],
@@ -104,6 +117,16 @@ def _solver(name: str, setting: Any = ()) -> Callable[[], Any]:
     return solve
 
 
+def _gait() -> Callable[[], float]:
+    """A call that gives the period of the runner, in absolute coordinates and at a given energy."""
+
+    def energy(x: Any, p: Any) -> Any:
+        return (x[2] ** 2 + x[3] ** 2) / 2 + 9.81 * (x[1] - 1.61)
+
+    run = {"period": 0.37, "params": RUNNER.params, "drifting": [0, 4], "constraint": energy}
+    return lambda: float(hx.periodic_orbit(RUNNER.system, RUNNER.x0, **run).period)
+
+
 @jax.jit
 def _replayed(controls: Any) -> Any:
     """The cart-pole's cost under `controls`, with true dry friction."""
@@ -125,9 +148,12 @@ def _claimed(cost: float) -> str:
 def problems(options: Options) -> str:
     """Each problem in a process of its own."""
     rows = []
-    for name in list(PROBLEMS)[: 1 if options.quick else 3]:
+    for name in list(PROBLEMS)[: 1 if options.quick else -1]:
         ((cost, _), first, warm), *_ = in_turns(_solver, [(name,)], seconds=0)
         rows.append([name, _claimed(cost), duration(first), duration(warm)])
+    if not options.quick:
+        ((period, *times),) = in_turns(_gait, [()], seconds=0)
+        rows.append(["The runner's gait", f"period {period:.7f}", *map(duration, times)])
     return table(["Problem", "Cost", "First call", "Warm"], rows)
 
 
