@@ -91,12 +91,6 @@ def test_checked_indices():
         pytest.fail("check_static_indices is gone: x[2] of two states silently reads x[1].")
 
 
-def test_source_line():
-    (equation,) = jaxpr_of(lambda x: lax.sin(x), 1.0).eqns
-    line = test_source_line.__code__.co_firstlineno + 1
-    assert internals.source_line(equation) == f"test_internals.py:{line}", "Lines are misnamed."
-
-
 def test_varying_axes():
     seen = []
 

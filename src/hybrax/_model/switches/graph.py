@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.internals import Literal, apply, equations, is_library, jaxprs_in_params, source_line
+from ..._jax.internals import Literal, apply, equations, jaxprs_in_params
+from ..._jax.provenance import is_library, source_line
 from ..tolerances import steepest
 from ..zeros import MOVES
 from .library import SMOOTH, UNKNOWN, expansion, library_name, smoothness

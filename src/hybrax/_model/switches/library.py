@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._jax.internals import eval_jaxpr, is_library, jaxpr_as_fun, library_calls, scopes
+from ..._jax.internals import eval_jaxpr, jaxpr_as_fun
+from ..._jax.provenance import is_library, library_calls, scopes
 
 SCOPE = "hybrax_assumes_smooth"
 # How the switches inside a function count: not at all, as kinks, or as they are written.
