@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from .constants import constant_key
 from .internals import ClosedJaxpr, Literal, Var, not_inlined
 from .safety import REDUCTIONS
 
@@ -82,9 +83,7 @@ def inlined(jaxpr: Any) -> Any:
 
 
 def _identity(atom: Any) -> Any:
-    if not isinstance(atom, Literal):
-        return atom
-    return id(atom.val) if jax.numpy.ndim(atom.val) else repr(atom.val), atom.aval
+    return (constant_key(atom.val, atom.aval), atom.aval) if isinstance(atom, Literal) else atom
 
 
 def _with_stores(jaxpr: Any) -> list[Any]:

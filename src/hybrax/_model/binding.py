@@ -1,6 +1,7 @@
 """Traces and checks a system's callbacks, with its parameters and control bound in."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array
 from .._jax.arrays import epsilon
 from .._jax.internals import reads
 from .callbacks import EdgeCallbacks, edge_callbacks
+from .caveats import Caveats, Suspect
 from .controls import Piecewise
 from .layout import Layout, real_result
 from .linalg import divide
@@ -22,7 +24,7 @@ from .model import END, LIGHT, BoundEdge, Index, Model, Surfaces, Time, Vector
 from .switches.graph import CONSTANT, STATE, TIME, Graph
 from .switches.lifted import Lifted, Switching
 from .switches.pieces import pieces
-from .switches.sites import find_sites
+from .switches.search import Note, search
 from .systems import HybridSystem, SwitchedSystem, layout_of
 from .traced import Traced, call_user
 from .triggers import When
@@ -46,7 +48,8 @@ class _Binder:
         self.x = jax.ShapeDtypeStruct(x.shape, x.dtype)
         self.t = jax.ShapeDtypeStruct((), x.dtype)
         self.piece = jax.ShapeDtypeStruct((), jnp.int32)
-        self.unhandled: list[tuple[str, str]] = []
+        self.notes: list[tuple[Note, int, Traced]] = []  # With the mode and the callback.
+        self.kinks: list[str] = []
 
     def hybrid(self, system: HybridSystem) -> Model:
         for name, domain in system.domains.items():
@@ -76,14 +79,14 @@ class _Binder:
         driven = self.driven(fields, edges)
         varying = tuple(tuple((driven | own).tolist()) for own in flowing)
         edges = edges if varying == flowing else bound(varying)
-        lifted = tuple(map(self.lifted, fields, varying))
+        lifted = tuple(map(self.lifted, fields, varying, range(len(fields))))
         mechanics = None
         if isinstance(system, Mechanism) and system.motion is not None:
             mechanics, notes = bind_mechanics(
                 system.motion, self.layout, self.t, self.x, self.params
             )
-            self.unhandled += notes
-        facts = flowing, varying, tuple(self.discrete.tolist()), modes, names, self.notes()
+            self.notes += [(note, 0, mechanics.contacts) for note in notes]
+        facts = flowing, varying, tuple(self.discrete.tolist()), modes, names, self.caveats()
         kinematics = None if any(lifted) else self.kinematics(fields, edges)
         return Model(fields, kinematics, lifted, edges, None, system.polytopes, *facts, mechanics)
 
@@ -102,10 +105,10 @@ class _Binder:
         fields = (self.field("The field", system.field, count),)
         names = tuple(f"surface {index}" for index in range(count))
         flowing = self.flowing(fields)
-        lifted = self.lifted(traced, flowing[0])
+        lifted = self.lifted(traced, flowing[0], 0)
         bound = Surfaces(traced, self.seams(lifted), lifted, count)
-        switches = (self.lifted(fields[0], flowing[0]),)
-        facts = flowing, flowing, tuple(self.discrete.tolist()), ("switched",), names, self.notes()
+        switches = (self.lifted(fields[0], flowing[0], 0),)
+        facts = flowing, flowing, tuple(self.discrete.tolist()), ("switched",), names, self.caveats()
         return Model(fields, None, switches, (), bound, (None,), *facts)
 
     def edge(
@@ -124,7 +127,8 @@ class _Binder:
             whole = Traced(guard, self.t, self.x).differentiable(own.what("guard"))
             guards = self.split(whole, flowing)
         reset = None if edge.reset is None else Traced(own.reset, self.t, self.x, self.piece)
-        lifted, count = self.lifted(guards, flowing), guards.result.size // whole.result.size
+        source = modes.index(edge.source)
+        lifted, count = self.lifted(guards, flowing, source), guards.result.size // whole.result.size
         return BoundEdge(
             guards=guards,
             reset=self.decisive(reset, guards) if count > 1 and reset and reset.switches else reset,
@@ -132,9 +136,9 @@ class _Binder:
             arrival=None if edge.arrival is None else Traced(own.arrival, self.t, self.x),
             seams=self.seams(lifted),
             lifted=lifted if loops else None,
-            lifted_reset=self.lifted(reset, flowing, False) if loops and reset else None,
+            lifted_reset=self.lifted(reset, flowing, None) if loops and reset else None,
             clock=own.clock(self.x.dtype),
-            source=modes.index(edge.source),
+            source=source,
             target=END if edge.target is None else modes.index(edge.target),
             width=guards.result.size,
             pieces=count,
@@ -190,17 +194,32 @@ class _Binder:
     def graph(self, callback: Traced, flowing: Flowing) -> Graph:
         return callback.graph((TIME, np.where(flowing, STATE, CONSTANT)))
 
-    def lifted(self, callback: Traced, flowing: Flowing, noted: bool = True) -> Lifted | None:
-        """`callback` with its switches, if it has any. Those that cannot be watched are `noted`."""
+    def lifted(self, callback: Traced, flowing: Flowing, mode: int | None) -> Lifted | None:
+        """`callback` with its switches, if it has any.
+
+        Those that cannot be watched are noted if the state flows through them, in a `mode`.
+        """
         if not callback.switches:
             return None
         graph = self.graph(callback, flowing)
-        sites, unhandled = find_sites(graph)
-        self.unhandled += unhandled * noted
+        sites, notes, kinks = search(graph)
+        if mode is not None:
+            self.notes += [(note, mode, callback) for note in notes]
+            self.kinks += kinks
         return Lifted(Switching(graph, sites), callback.tracers) if sites else None
 
-    def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(f"{line} has {what}" for line, what in self.unhandled))
+    def caveats(self) -> Caveats:
+        """All that has been noted."""
+        tests = {
+            (str(note), mode): Traced(partial(note.test, *callback.tracers), *callback.examples)
+            for note, mode, callback in self.notes
+            if note.test
+        }
+        return Caveats(
+            suspects=tuple(Suspect(test, *key) for key, test in tests.items()),
+            unlocated=tuple(dict.fromkeys(str(note) for note, *_ in self.notes if not note.test)),
+            kinks=tuple(dict.fromkeys(self.kinks)),
+        )
 
     def split(self, guard: Traced, flowing: Flowing) -> Traced:
         """The pieces of `guard`."""

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .switches.graph import COMPARISONS, CONSTANT, Graph, Node
+from .switches.graph import CONSTANT, Graph, Node
 from .switches.library import assume_smooth
+from .switches.operations import COMPARISONS
 from .zeros import MOVES
 
 _REARRANGEMENTS = MOVES.keys() | {"dynamic_slice", "gather", "rev", "split", "unstack"}
@@ -63,5 +64,6 @@ def margin(graph: Graph, args: Sequence[Any], dtype: Any) -> Array:
 
     for node in graph.nodes:
         if node.outputs and graph.types[node.outputs[0]].dtype == bool:
-            found.update(zip(node.outputs, margins(node), strict=False))
+            with node.origin.kept():
+                found.update(zip(node.outputs, margins(node), strict=False))
     return read(graph.output)

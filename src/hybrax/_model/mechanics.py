@@ -14,7 +14,7 @@ from .linalg import definite_inverse, matmul
 from .mechanical import COEFFICIENTS, Motion
 from .outcomes import Result
 from .switches.graph import STATE, TIME
-from .switches.sites import find_sites
+from .switches.search import Note, search
 from .traced import Traced, call_user
 
 Time = Float[Array, ""]
@@ -104,7 +104,7 @@ class Mechanics(Tree):
 
 def bind_mechanics(
     motion: Motion, layout: Layout, t: Any, x: Any, params: Any
-) -> tuple[Mechanics, list[tuple[str, str]]]:
+) -> tuple[Mechanics, list[Note]]:
     """The mechanics of `motion` for `t` and `x` of these types, and its contacts' switches."""
     users = motion.system.contacts
 
@@ -147,11 +147,11 @@ def bind_mechanics(
 
     if reads(slopes, t, *[x.update(shape=(mechanics.dof,))] * 2)[2]:
         raise ValueError("The slip of a contact must be affine in v: a signed speed, not its size.")
-    notes: list[tuple[str, str]] = []
+    notes: list[Note] = []
     if traced.switches:
-        sites, notes = find_sites(traced.graph((TIME, STATE)))
-        notes += [
-            (site.node.line, "a switch in a contact; give each smooth part a gap of its own")
-            for site in sites
-        ]
+        sites, notes, kinks = search(traced.graph((TIME, STATE)))
+        # A gap that is an angle is far from zero at its cut, or else the run fails there.
+        lines = [site.node.line for site in sites if not site.node.origin.angle] + kinks
+        what = "a switch in a contact; give each smooth part a gap of its own"
+        notes += [Note(line, what) for line in lines]
     return mechanics, notes

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._jax.arrays import at
 from .._jax.tree import Tree, static
+from .caveats import Caveats
 from .mechanics import Mechanics
 from .shapes import Polytope
 from .switches.lifted import Lifted, Sides
@@ -106,7 +107,7 @@ class Model(Tree):
     `varying` adds to the first the speeds that only the force of a guard changes.
 
     `kinematics` has each field without the entries that no guard reads, if that is much cheaper.
-    `lifted` has each field with its switches. `unhandled` names those that are not watched.
+    `lifted` has each field with its switches. `caveats` names those that are not watched.
     The guards of a model with `mechanics` are minus its gaps, and then its slips.
     """
 
@@ -121,8 +122,12 @@ class Model(Tree):
     discrete: tuple[bool, ...] = static()
     mode_names: tuple[str, ...] = static()
     edge_names: tuple[str, ...] = static()
-    unhandled: tuple[str, ...] = static()
+    caveats: Caveats
     mechanics: Mechanics | None = None
+
+    @property
+    def unhandled(self) -> tuple[str, ...]:
+        return self.caveats.unlocated
 
     def leaving(self, mode: int) -> list[BoundEdge]:
         """The edges that leave `mode`."""
@@ -251,7 +256,7 @@ class Model(Tree):
             lifted = self.lifted[mode]
             if sides is None or lifted is None:
                 return self.fields[mode]
-            return functools.partial(lifted, self.sides_of(mode, None, sides))
+            return functools.partial(lifted.field, self.sides_of(mode, None, sides))
 
         branches = [*map(branch, range(len(self.fields)))]
         return choose(mode, branches, t, x, piece, x[:0] if signs is None else signs)

@@ -16,10 +16,11 @@ from .._jax.arrays import is_traced
 from .._jax.internals import checked_indices, equations, eval_jaxpr, operations, pruned
 from .._jax.tree import Tree, static
 from .switches.graph import Graph, may_switch
+from .switches.operations import CALLBACKS
 from .zeros import always_zero
 
 # The operations that may lack a derivative in one mode of autodiff, or in both.
-OPAQUE = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
+OPAQUE = {"custom_vjp_call", *CALLBACKS}
 
 
 class Traced(Tree):

@@ -1,4 +1,8 @@
-"""A callback as one flat list of operations, in which equal values are one value."""
+"""A callback as one flat list of operations, in which equal values are one value.
+
+Building it opens every call, expands what holds a switch (`expansions.py`), and writes a switch in
+disguise as what it is (`disguises.py`). What is then neither smooth nor located is `unlocated`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -6,94 +10,90 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from ..._jax.internals import Literal, apply, equations, jaxprs_in_params
-from ..._jax.provenance import is_library, source_line
+from ..._jax.constants import constant_key
+from ..._jax.internals import Jaxpr, Literal, apply, equations
+from ..._jax.provenance import Equation, calling_line
 from ..tolerances import steepest
 from ..zeros import MOVES
-from .library import SMOOTH, UNKNOWN, expansion, library_name, smoothness
+from . import expansions
+from .disguises import Disguises
+from .expansions import Expansion, inner_jaxprs
+from .library import Origin, Smoothness
+from .operations import (
+    ELEMENTWISE,
+    EQUALITY,
+    JUMPS,
+    KINKS,
+    SMOOTH,
+    UNWATCHED,
+    description,
+    is_inexact,
+    is_real,
+    name_of,
+)
 
 # What an entry varies with during a flow.
 CONSTANT, TIME, STATE = range(3)
-
-COMPARISONS = {"lt", "le", "gt", "ge"}
-COUNTERS = {"floor", "ceil", "round", "trunc", "searchsorted"}
-JUMPS = COMPARISONS | COUNTERS | {"sign", "argmax", "argmin"}
-KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
-# The switches that are not located, and what to call them.
-UNHANDLED = {
-    "eq": "an equality of floats",
-    "ne": "an equality of floats",
-    "bitcast_convert_type": "a reading of the bits of a float",
-    **dict.fromkeys(["sort", "top_k", "cummax", "cummin"], "a sorting"),
-    **dict.fromkeys(["scatter-max", "scatter-min"], "a scattered maximum or minimum"),
-}
-_SUSPECTS = JUMPS | KINKS | UNHANDLED.keys() | {"rem", "clamp"}
-_CONTAINERS = {
-    "while": "a switch in a data-dependent loop",
-    "scan": "a switch in a long loop",
-    "custom_vjp_call": "a switch in a custom_vjp",
-}
-ELEMENTWISE = {
-    *COMPARISONS,
-    *"abs max min sign floor ceil round trunc eq ne and or not xor".split(),
-    *"select_n convert_element_type log log1p".split(),
-    *"add add_any sub mul div neg square integer_pow pow sqrt rsqrt cbrt exp expm1".split(),
-    *"sin cos tan asin acos atan atan2 sinh cosh tanh acosh atanh logistic erf copy".split(),
-}
+# An array for each value of a graph, by its number.
+Values = dict[int, Any]
 
 
 class Node(NamedTuple):
     """An operation on numbered values."""
 
     name: str
-    equation: Any
+    equation: Equation
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    line: str
-    smoothness: int
+    origin: Origin
 
-    def __call__(self, *args: Any) -> list[Any]:
-        if self.name != "sqrt":
+    @property
+    def line(self) -> str:
+        """Where the user wrote it, or else called the tool whose own code it is."""
+        return self.origin.line or calling_line()
+
+    def __call__(self, *args: Array) -> list[Array]:
+        if self.name == "sqrt":
+            return [_root(args[0])]
+        if self.name in SMOOTH:
             return apply(self.equation, *args)
-        # At zero the slope is finite, so that a change of zero gives zero, and not 0 × ∞.
-        zero = args[0] == 0
-        return [jnp.where(zero, args[0] * steepest(args[0]), jnp.sqrt(jnp.where(zero, 1, args[0])))]
+        with self.origin.kept():
+            return apply(self.equation, *args)
 
 
-def is_real(kind: Any) -> bool:
-    """Whether a type is that of real floats."""
-    return jnp.issubdtype(kind.dtype, jnp.floating)
+def _root(x: Array) -> Array:
+    """√x with a finite slope at zero, so that a change of zero gives zero, and not 0 × ∞."""
+    with jax.named_scope(Smoothness.SMOOTH.scope):
+        zero = x == 0
+    return jnp.where(zero, x * steepest(x), jnp.sqrt(jnp.where(zero, 1, x)))
 
 
-def _name(equation: Any) -> str:
-    name, real = equation.primitive.name, bool(equation.invars) and is_real(equation.invars[0].aval)
-    if name == "convert_element_type" and real:
-        return {"i": "trunc", "u": "trunc", "b": "ne"}.get(equation.params["new_dtype"].kind, name)
-    if library_name(equation) == "searchsorted" and len(equation.invars) == 2:
-        return "searchsorted" if is_real(equation.invars[1].aval) else name
-    if name == "pow" and isinstance(equation.invars[1], Literal) and equation.invars[1].val == 0.5:
-        name = "sqrt"
-    return name if real or name not in _SUSPECTS | {"sqrt"} else f"whole {name}"
-
-
-def may_switch(jaxpr: Any) -> bool:
-    """Whether there is any operation in `jaxpr` that can be a switch."""
-    return any(_name(equation) in _SUSPECTS for equation in equations(jaxpr))
+def may_switch(jaxpr: Jaxpr) -> bool:
+    """Whether `jaxpr` is worth searching. A root may be an absolute value in disguise."""
+    return any(
+        name_of(equation) not in SMOOTH - {"sqrt", "rsqrt"} | UNWATCHED
+        for equation in equations(jaxpr)
+        if any(is_inexact(v.aval) for v in equation.invars) and not inner_jaxprs(equation)
+    )
 
 
 class Graph:
     """The operations of `jaxpr`, whose first `variation` arguments vary as those say.
 
     `constants` has None for those that are traced. They come first among the `inputs`.
+    `unlocated` says, by the first result of each operation that may not be smooth and cannot be
+    located, what to call it.
     """
 
-    def __init__(self, jaxpr: Any, constants: Sequence[Any], variation: Sequence[Any]) -> None:
+    def __init__(self, jaxpr: Jaxpr, constants: Sequence[Any], variation: Sequence[Any]) -> None:
         self.types: list[Any] = []
         self.varies: list[Any] = []
-        self.constants: dict[int, Any] = {}
+        self.constants: Values = {}
         self.made_by: dict[int, Node] = {}
-        self.unhandled: dict[int, tuple[str, str]] = {}  # By the first result: the line, and what.
+        self.unlocated: dict[int, str] = {}
+        self.disguises = Disguises(self)
         self._known: dict[Any, Any] = {}
         self._nodes: list[Node] = []
         own = [
@@ -103,7 +103,7 @@ class Graph:
         variation = [*variation, *[CONSTANT] * (len(jaxpr.invars) - len(variation))]
         args = [self._new(v.aval, how) for v, how in zip(jaxpr.invars, variation, strict=True)]
         self.inputs = [number for number in own if number not in self.constants] + args
-        (self.output,) = self._add(jaxpr, own, args, None, UNKNOWN)
+        (self.output,) = self._add(jaxpr, own, args, Origin())
 
         self.nodes: list[Node] = []
         needed = {self.output}
@@ -117,7 +117,7 @@ class Graph:
 
     def evaluate(
         self, args: Sequence[Any], run: Callable[..., list[Any]] | None = None
-    ) -> dict[int, Any]:
+    ) -> Values:
         """Every value. `run(node, values)` gives the results of a node, if it is given."""
         values = self.constants | dict(zip(self.inputs, args, strict=True))
         for node in self.nodes:
@@ -152,6 +152,24 @@ class Graph:
         """The most that any of `values` varies with."""
         return max((int(np.max(self.varies[i], initial=0)) for i in values), default=CONSTANT)
 
+    def varying(self, value: int) -> bool:
+        """Whether any entry of `value` changes during a flow."""
+        return self.variation([value]) > CONSTANT
+
+    def known(self, value: int) -> np.ndarray | None:
+        """The entries of `value`, if they are constants that have at most been moved."""
+        if value in self.constants:
+            return np.asarray(self.constants[value])
+        node = self.made_by.get(value)
+        if node is None or node.name not in {*MOVES, "convert_element_type", "device_put", "stage"}:
+            return None
+        parts = [*map(self.known, node.inputs)]
+        if any(part is None for part in parts):
+            return None
+        if node.name in MOVES:
+            return MOVES[node.name](*parts, **node.equation.params)
+        return np.asarray(parts[node.outputs.index(value)], self.types[value].dtype)
+
     def literal(self, value: int) -> float | None:
         """The number in every entry of `value`, if it is known."""
         node = self.made_by.get(value)
@@ -166,110 +184,113 @@ class Graph:
         return len(self.types) - 1
 
     def _constant(self, value: Any, kind: Any) -> int:
-        key = (repr(value), kind.dtype) if kind.shape == () else id(value)
+        key = constant_key(value, kind)
         if key not in self._known:
             self._known[key] = self._new(kind)
             self.constants[self._known[key]] = value
         return self._known[key]
 
     def _add(
-        self,
-        jaxpr: Any,
-        constants: Sequence[int],
-        args: Sequence[int],
-        line: str | None,
-        known: int,
+        self, jaxpr: Jaxpr, constants: Sequence[int], args: Sequence[int], origin: Origin
     ) -> list[int]:
-        """Adds the equations of `jaxpr`. Those of a library take the `line` that called it."""
+        """Adds the equations of `jaxpr`, which is called from `origin`."""
         numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
         def read(v: Any) -> int:
             return self._constant(v.val, v.aval) if isinstance(v, Literal) else numbers[v]
 
         for equation in jaxpr.eqns:
-            inputs = tuple(map(read, equation.invars))
-            outputs = self._equation(equation, inputs, line, min(known, smoothness(equation)))
+            outputs = self._equation(equation, tuple(map(read, equation.invars)), origin)
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return [*map(read, jaxpr.outvars)]
 
-    def _equation(
-        self, equation: Any, inputs: tuple[int, ...], fixed: str | None, known: int
-    ) -> Sequence[int]:
-        name, line = _name(equation), fixed or source_line(equation)
-        watched = known != SMOOTH and self.variation(inputs) > CONSTANT
-        inner = [*jaxprs_in_params(equation.params)]
-        hides = (
-            watched
-            and name != "searchsorted"
-            and (name in ("rem", "clamp") or any(map(may_switch, inner)))
-        )
-        opened = expansion(equation) if hides or (watched and library_name(equation)) else None
-        if opened or name == "jit":
-            closed = (
-                jax.make_jaxpr(opened)(*(v.aval for v in equation.invars))
-                if opened
-                else equation.params["jaxpr"]
-            )
-            constants = [
-                self._constant(c, v.aval)
-                for c, v in zip(closed.consts, closed.jaxpr.constvars, strict=True)
-            ]
-            borrowed = fixed or not inner or any(map(is_library, inner))
-            return self._add(closed.jaxpr, constants, inputs, line if borrowed else None, known)
+    def _call(self, closed: Any, args: Sequence[int], origin: Origin) -> list[int]:
+        pairs = zip(closed.consts, closed.jaxpr.constvars, strict=True)
+        return self._add(closed.jaxpr, [self._constant(c, v.aval) for c, v in pairs], args, origin)
 
-        if (
-            name == "convert_element_type"
-            and self.types[inputs[0]].dtype == equation.outvars[0].aval.dtype
-        ):
+    def _traced(self, function: Expansion, args: Sequence[int], origin: Origin) -> list[int]:
+        closed = jax.make_jaxpr(function)(*(self.types[i] for i in args))
+        return self._call(closed, args, origin)
+
+    def _equation(
+        self, equation: Equation, inputs: tuple[int, ...], caller: Origin
+    ) -> Sequence[int]:
+        """Adds `equation`, or what stands for it, and returns its results."""
+        name, origin = name_of(equation), caller.of(equation, lambda: self.known(inputs[1]))
+        varies = any(is_inexact(self.types[i]) and self.varying(i) for i in inputs)
+        watched = varies and origin.smoothness != Smoothness.SMOOTH
+        formula = expansions.formula(equation)
+        if watched and formula:
+            return self._traced(formula, inputs, origin)
+        # A function that has a formula stays whole, so that a later search still knows it.
+        if name == "jit" and not formula:
+            return self._call(equation.params["jaxpr"], inputs, origin)
+        if watched and (plain := self.disguises.removed(name, equation, inputs)):
+            return self._traced(*plain, origin)
+        container = name != "searchsorted" and bool(inner_jaxprs(equation))
+        hides = watched and container and any(expansions.switches_inside(equation, origin))
+        if hides and (opened := expansions.opened(equation)):
+            return self._traced(opened, inputs, origin)
+
+        result = equation.outvars[0].aval if equation.outvars else None
+        if name == "convert_element_type" and self.types[inputs[0]].dtype == result.dtype:
             return inputs
-        key = (
-            (name, inputs, known, repr(equation.params))
-            if name in ELEMENTWISE | MOVES.keys()
-            else None
-        )
+        outputs = self._node(name, equation, inputs, origin)
+        if hides and outputs:
+            inside = set(expansions.switches_inside(equation, origin))
+            if what := expansions.hidden(equation, inside):
+                self.unlocated[outputs[0]] = what
+        elif watched and outputs and not (container or name in SMOOTH | UNWATCHED | JUMPS | KINKS):
+            if description(name) != EQUALITY or self._is_switch(inputs, origin):
+                self.unlocated[outputs[0]] = description(name)
+        return outputs
+
+    def _node(
+        self, name: str, equation: Equation, inputs: tuple[int, ...], origin: Origin
+    ) -> tuple[int, ...]:
+        """The results of a new node, or of an earlier one that computes the same."""
+        key = None
+        if name in ELEMENTWISE | MOVES.keys():
+            smoothness = None if name in SMOOTH else origin.smoothness
+            key = (name, inputs, smoothness, repr(equation.params))
         if key in self._known:
             return self._known[key]
-        varies = self._varies(name, equation, inputs)
+        varies = spread(name, equation, [(self.varies[i], self.types[i].shape) for i in inputs])
+        if name in JUMPS or name in ("eq", "ne", "is_finite"):
+            varies = [CONSTANT] * len(varies)  # It is constant between its switches.
         outputs = tuple(
             self._new(v.aval, how) for v, how in zip(equation.outvars, varies, strict=True)
         )
-        node = Node(name, equation, inputs[:1] if name == "sqrt" else inputs, outputs, line, known)
+        node = Node(name, equation, inputs[:1] if name == "sqrt" else inputs, outputs, origin)
         self._nodes.append(node)
         self.made_by.update(dict.fromkeys(outputs, node))
         if key is not None:
             self._known[key] = outputs
-        if hides and name != "custom_linear_solve":
-            self.unhandled[outputs[0]] = line, _CONTAINERS.get(name, f"a switch inside {name}")
-        elif (
-            watched
-            and name in UNHANDLED
-            and not (known < UNKNOWN or self._tests_finiteness(inputs))
-        ):
-            self.unhandled[outputs[0]] = line, UNHANDLED[name]
         return outputs
 
-    def _tests_finiteness(self, inputs: tuple[int, ...]) -> bool:
+    def _is_switch(self, inputs: tuple[int, ...], origin: Origin) -> bool:
+        """Whether an equality is more than a precaution, as a test for NaN or infinity is."""
         itself = len(inputs) == 2 and inputs[0] == inputs[1]
-        return itself or any(self.literal(i) in (np.inf, -np.inf) for i in inputs)
+        infinite = any(self.literal(i) in (np.inf, -np.inf) for i in inputs)
+        return origin.smoothness == Smoothness.UNKNOWN and not (itself or infinite)
 
-    def _varies(self, name: str, equation: Any, inputs: tuple[int, ...]) -> list[Any]:
-        """What each result varies with. That of a jump is constant between its switches."""
-        count, most = len(equation.outvars), self.variation(inputs)
-        if name in JUMPS or name in ("eq", "ne", "is_finite"):
-            return [CONSTANT] * count
-        if (
-            all(np.ndim(self.varies[i]) == 0 for i in inputs)
-            and len({int(self.varies[i]) for i in inputs}) < 2
-        ):
-            return [most] * count
-        each, params = (
-            [np.broadcast_to(self.varies[i], self.types[i].shape) for i in inputs],
-            equation.params,
-        )
-        if name in MOVES:
-            return [MOVES[name](*each, **params)]
-        if name == "unstack":
-            return [*np.moveaxis(each[0], params["axis"], 0)]
-        if name == "split":
-            return np.split(each[0], np.cumsum(params["sizes"])[:-1], params["axis"])
-        return [np.max(np.broadcast_arrays(*each), 0)] if name in ELEMENTWISE else [most] * count
+
+def spread(
+    name: str, equation: Equation, marks: Sequence[tuple[Any, tuple[int, ...]]]
+) -> list[Any]:
+    """For each entry of each result, the largest mark of the entries that it may be made from.
+
+    `marks` has the marks and the shape of each input. One number stands for all of an array.
+    """
+    count, params = len(equation.outvars), equation.params
+    most = max((int(np.max(own, initial=0)) for own, _ in marks), default=0)
+    if all(np.ndim(own) == 0 and own == most for own, _ in marks):
+        return [most] * count
+    each = [np.broadcast_to(own, shape) for own, shape in marks]
+    if name in MOVES:
+        return [MOVES[name](*each, **params)]
+    if name == "unstack":
+        return [*np.moveaxis(each[0], params["axis"], 0)]
+    if name == "split":
+        return np.split(each[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+    return [np.max(np.broadcast_arrays(*each), 0)] if name in ELEMENTWISE else [most] * count

@@ -1,44 +1,70 @@
-"""What is known of JAX's own functions, and of those that a user vouches for."""
+"""The functions whose switches are known not to count: some of JAX's, and those a user vouches for.
 
-from collections.abc import Callable
-from typing import Any
+`softplus` takes a maximum only to avoid overflow, and `elu` compares its argument with zero where
+both of its branches agree. Locating those would only cost time. They are listed as Python
+functions, one by one. Any other function is searched like the user's own code.
+"""
+
+import contextlib
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+import jax.scipy
+import numpy as np
 
-from ..._jax.internals import eval_jaxpr, jaxpr_as_fun
-from ..._jax.provenance import is_library, library_calls, scopes
+from ..._jax import provenance
+from ..._jax.provenance import Equation, Function
 
-SCOPE = "hybrax_assumes_smooth"
-# How the switches inside a function count: not at all, as kinks, or as they are written.
-SMOOTH, CONTINUOUS, UNKNOWN = range(3)
 
-# These use switches only to avoid overflow, or to pivot.
+class Smoothness(enum.IntEnum):
+    """How the switches inside a function count."""
+
+    SMOOTH = 0  # Not at all.
+    CONTINUOUS = 1  # As kinks.
+    BOUNDED = 2  # As kinks at the knots of a table, and as jumps at its ends.
+    STEPPED = 3  # As jumps, which are real only where a table has the same knot twice.
+    UNKNOWN = 4  # As they are written.
+
+    @property
+    def scope(self) -> str:
+        """The named scope that says this of the operations in it."""
+        return f"hybrax_{self.name.lower()}"
+
+
+_LINE_SCOPE = "hybrax_line_"
+
+# By module. A version of JAX may lack some.
 _SMOOTH = {
-    *"logaddexp logaddexp2 softplus log_sigmoid logsumexp softmax log_softmax mish".split(),
-    *"sinc hypot i0".split(),
-    *"solve _solve inv det _det slogdet lu lstsq pinv cholesky eigh svd qr arccosh".split(),
+    "numpy": "arccosh hypot i0 sinc",
+    "numpy.linalg": "cholesky det eigh inv lstsq pinv qr slogdet solve svd",
+    "nn": "log_sigmoid log_softmax logsumexp mish softmax softplus log1mexp logmeanexp",
+    "scipy.special": "beta betaln bessel_jn boxcox boxcox1p dawsn erfcx exp1 expi expn factorial "
+    "fresnel gamma hyp1f1 hyp2f1 i0 i1 log_ndtr log_softmax ndtr ndtri owens_t poch sici softmax "
+    "spence sph_harm_y wofz xlog1py xlogy",
+    "scipy.linalg": "cho_factor cho_solve cholesky det eigh expm expm_frechet inv lu_factor "
+    "lu_solve polar solve solve_sylvester solve_triangular sqrtm svd",
 }
-_SMOOTH_FILES = ("/_src/scipy/", "/_src/random")
-_CONTINUOUS_FILE = "/_src/nn/functions.py"
-# A scan with more operations than this in all is not unrolled.
-LONGEST_SCAN = 2000
+_CONTINUOUS = {"nn": "celu elu hard_tanh leaky_relu selu sparse_plus"}
 
 
 class _AssumedSmooth(eqx.Module):
     function: Callable[..., Any]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        with jax.named_scope(SCOPE):
+        with jax.named_scope(Smoothness.SMOOTH.scope):
             return self.function(*args, **kwargs)
 
 
 def assume_smooth(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Hides `fn`, a callback or any function that one calls, from the search for switches.
 
-    Its jumps are then neither located nor warned of, and are missing from derivatives.
+    Its jumps are then not located, and are missing from derivatives. Only a derivative of a run
+    whose steps meet one is warned of.
 
     Returns:
         A function that computes the same.
@@ -53,66 +79,72 @@ def assume_smooth(fn: Callable[..., Any]) -> Callable[..., Any]:
     return _AssumedSmooth(fn)
 
 
-def library_name(equation: Any) -> str | None:
-    """The function of JAX that an equation calls, if any."""
-    inner = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
-    return equation.params["name"] if inner is not None and is_library(inner.jaxpr) else None
+class Origin(NamedTuple):
+    """Where an operation comes from: the user's `line`, and what is known of the function.
+
+    It may have been made while a function was `differentiated`, or be part of an `angle`: of
+    `arctan2`.
+    """
+
+    line: str | None = None
+    smoothness: Smoothness = Smoothness.UNKNOWN
+    differentiated: bool = False
+    angle: bool = False
+
+    def of(
+        self, equation: Equation, knots: Callable[[], np.ndarray | None] | None = None
+    ) -> "Origin":
+        """That of `equation`, which is inside a call of this origin.
+
+        If it is a call of `interp`, `knots` gives those, where they are known.
+        """
+        scopes = provenance.scopes(equation)
+        functions = {provenance.callee(equation), *provenance.callers(equation)}
+        claims = [_listed().get(function, self.smoothness) for function in functions]
+        claims += [own for own in Smoothness if own.scope in scopes]
+        if provenance.identity(jnp.interp) in functions and len(equation.invars) >= 3:
+            claims.append(_of_table(equation, knots and knots()))
+        smoothness = min(self.smoothness, *claims)
+        differentiated = self.differentiated or provenance.is_differentiated(equation)
+        if differentiated and smoothness != Smoothness.SMOOTH:
+            smoothness = Smoothness.UNKNOWN  # The derivative of a kink is a jump.
+        given = [s.removeprefix(_LINE_SCOPE) for s in scopes if s.startswith(_LINE_SCOPE)]
+        line = given[-1] if given else provenance.source_line(equation, self.line)
+        return Origin(line, smoothness, differentiated, self.angle or equation.primitive.name == "atan2")
+
+    @contextlib.contextmanager
+    def kept(self) -> Iterator[None]:
+        """Gives this origin to the operations that are traced inside.
+
+        The solver builds functions from the operations of a callback, and searches those again.
+        """
+        line = jax.named_scope(_LINE_SCOPE + self.line) if self.line else contextlib.nullcontext()
+        with jax.named_scope(self.smoothness.scope), line:
+            yield
 
 
-def smoothness(equation: Any) -> int:
-    """What is known of the function that `equation` is part of, or calls."""
-    calls = library_calls(equation)
-    names = {library_name(equation), *(name for _, name in calls)}
-    smooth_file = any(part in file for file, _ in calls for part in _SMOOTH_FILES)
-    if SCOPE in scopes(equation) or names & _SMOOTH or smooth_file:
-        return SMOOTH
-    continuous = "_interp" in names or any(_CONTINUOUS_FILE in file for file, _ in calls)
-    return CONTINUOUS if continuous else UNKNOWN
+def _of_table(interp: Equation, knots: np.ndarray | None) -> Smoothness:
+    bounded = len(interp.invars) > 3  # Beyond its three arrays come `left` and `right`.
+    if knots is not None and np.all(np.diff(knots) > 0):
+        return Smoothness.BOUNDED if bounded else Smoothness.CONTINUOUS
+    return Smoothness.UNKNOWN if bounded else Smoothness.STEPPED
 
 
-_BINARY: dict[str | None, Callable[..., Any]] = {
-    "remainder": lambda a, b: a - b * lax.floor(a / b),
-    "floor_divide": lambda a, b: lax.floor(a / b),
-    "copysign": lambda a, b: jnp.where(b < 0, -1, 1) * lax.abs(a),
-    "rem": lambda a, b: a - b * (a / b).astype(jnp.int32).astype(a.dtype),
-}
-
-
-def expansion(equation: Any) -> Callable[..., Any] | None:
-    """The same as `equation`, with its switches in the open. None if that cannot be done."""
-    name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
-    binary = _BINARY.get(name if name == "rem" else library_name(equation))
-    if binary and jnp.issubdtype(result.dtype, jnp.floating):
-        return lambda *args: binary(
-            *(jnp.broadcast_to(v, result.shape).astype(result.dtype) for v in args)
-        )
-    if name == "clamp":
-        return lambda low, x, high: lax.min(lax.max(x, low), high)
-    if name == "cond" and not equation.effects:
-
-        def selected(index: Any, *args: Any) -> list[Any]:
-            results = [jaxpr_as_fun(branch)(*args) for branch in params["branches"]]
-            return [lax.select_n(index, *values) for values in zip(*results, strict=True)]
-
-        return selected
-    if name == "scan" and 0 < params["length"] * len(params["jaxpr"].eqns) <= LONGEST_SCAN:
-        return lambda *args: _unrolled(equation, args)
-    if name in ("remat2", "checkpoint"):
-        return lambda *args: eval_jaxpr(params["jaxpr"], (), *args)
-    return (
-        jaxpr_as_fun(params["call_jaxpr"]) if name in ("custom_jvp_call", "closed_call") else None
-    )
-
-
-def _unrolled(equation: Any, args: Any) -> list[Any]:
-    body, length = equation.params["jaxpr"], equation.params["length"]
-    # What is scanned over has one more axis outside the body than in it.
-    shared = sum(a.ndim == b.ndim for a, b in zip(args, body.in_avals, strict=True))
-    carried = sum(
-        a.aval.ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True)
-    )
-    constants, carry, rows = args[: shared - carried], args[shared - carried : shared], {}
-    for i in reversed(range(length)) if equation.params["reverse"] else range(length):
-        results = jaxpr_as_fun(body)(*constants, *carry, *(x[i] for x in args[shared:]))
-        carry, rows[i] = results[:carried], results[carried:]
-    return [*carry, *map(jnp.stack, zip(*(rows[i] for i in range(length)), strict=True))]
+@functools.cache
+def _listed() -> dict[Function | None, Smoothness]:
+    known: dict[Function | None, Smoothness] = {}
+    for smoothness, modules in ((Smoothness.SMOOTH, _SMOOTH), (Smoothness.CONTINUOUS, _CONTINUOUS)):
+        for path, names in modules.items():
+            module = functools.reduce(getattr, path.split("."), jax)
+            for function in filter(None, (getattr(module, name, None) for name in names.split())):
+                known[provenance.identity(function)] = smoothness
+                # A custom derivative is a function of its own, with the same precautions. One from
+                # another module is a wrapper that all custom derivatives share.
+                rule = getattr(function, "jvp", None)
+                if rule and rule.__module__ == function.__module__:
+                    known[provenance.identity(rule)] = smoothness
+    # A ufunc leaves no trace of itself, so it is known by the function that it calls.
+    for ufunc in (jnp.logaddexp, jnp.logaddexp2):
+        calls = map(provenance.callee, jax.make_jaxpr(ufunc)(1.0, 1.0).eqns)
+        known |= dict.fromkeys(filter(None, calls), Smoothness.SMOOTH)
+    return known

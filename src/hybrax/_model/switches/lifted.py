@@ -1,7 +1,7 @@
 """A callback as a smooth function of its arguments and the sides of its switches."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,8 +14,10 @@ from jaxtyping import Array, Float, Int
 from ..._jax.arrays import at
 from ..._jax.tree import Tree, static
 from ..zeros import MOVES
-from .graph import ELEMENTWISE, JUMPS, KINKS, Graph, Node
-from .sites import HELD, Sign, Site, Values
+from .graph import Graph, Node, Values
+from .library import Smoothness
+from .operations import ELEMENTWISE, JUMPS, KINKS
+from .sites import HELD, Sign, Site
 
 Sides = Int[Array, " switches"]
 
@@ -41,13 +43,22 @@ class Switching:
             )
             self.upstream.update(dict.fromkeys(node.outputs, self._reads(node.inputs).union(own)))
         # The kinks on which the guard of a jump depends. A slide's field jumps at one.
-        self.kinked: set[Site] = set()
-        under = {i for site in sites if site.holds for i in site.node.inputs}
-        for node in reversed(graph.nodes):
-            if under.intersection(node.outputs):
-                under.update(node.inputs)
-                if node.name in KINKS and node.outputs in self.site_of:
-                    self.kinked.add(self.site_of[node.outputs])
+        under = self._sources(i for site in sites if site.holds for i in site.node.inputs)
+        self.kinked = {
+            site
+            for site in sites
+            if any(node.name in KINKS and node.outputs[0] in under for node in site.nodes)
+        }
+        # A `stop_gradient` on the way to a jump would hide the shift of its time. One on the way
+        # from it is a surrogate for that shift, which would then count twice. Both are dropped.
+        before = self._sources(i for site in sites if site.jump for i in site.node.inputs)
+        self.dropped = {
+            node.outputs
+            for node in graph.nodes
+            if node.name == "stop_gradient" and node.origin.smoothness != Smoothness.SMOOTH
+            if graph.varying(node.inputs[0])
+            if node.outputs[0] in before or self._reads(node.inputs)
+        }
         # The values that are always used, and those under a root, which a kink keeps from going
         # negative. Such a kink is located, and left as written.
         self.certain = {graph.output}
@@ -71,6 +82,7 @@ class Switching:
             "jump": column(lambda site: site.jump),
             "kinked": column(lambda site: site in self.kinked),
             "holds": column(lambda site: site.holds),
+            "singular": column(lambda site: site.singular),
             "sign": column(lambda site: isinstance(site, Sign)),
             "line": column(
                 lambda site: np.array(
@@ -90,6 +102,14 @@ class Switching:
         self.value, self.guards, self.refreshed = map(
             jax.jit, (self._value, self._guards, self._refreshed)
         )
+
+    def _sources(self, values: Iterable[int]) -> set[int]:
+        """`values`, and all that they are made from."""
+        found = set(values)
+        for node in reversed(self.graph.nodes):
+            if found.intersection(node.outputs):
+                found.update(node.inputs)
+        return found
 
     def _reads(self, values: Sequence[int]) -> frozenset[Site]:
         return frozenset().union(*(self.upstream.get(i, ()) for i in values))
@@ -121,7 +141,7 @@ class Switching:
                     else x
                     for x in inputs
                 ]
-            results = node(*inputs)
+            results = inputs if node.outputs in self.dropped else node(*inputs)
             if site is None:
                 return results
             if site not in found:
@@ -206,6 +226,25 @@ class Lifted(Tree):
 
     def __call__(self, sides: Sides, *args: Any) -> Array:
         return self.switching.value(sides, *self.tracers, *args)
+
+    def field(self, sides: Sides, t: Array, x: Array, *args: Array) -> Array:
+        """The value of one that is a field.
+
+        In `where(t > 0, x / t, c)` the branch ahead is 0 / 0 at t = 0, and the user has given its
+        limit. So a singular switch is as written at the very point from which the state leaves it.
+        """
+        singular = self.switching.facts["singular"]
+        if singular.any():
+            fixed, now, here, rest = lax.stop_gradient((self, t, x, args))
+            written = fixed(jnp.where(singular, 0, sides), now, here, *rest)
+            values, rates = jax.jvp(
+                lambda t, x: fixed.guards(sides, t, x, *rest),
+                (now, here),
+                (jnp.ones_like(now), written),
+            )
+            leaves = singular & (values == 0) & (rates <= 0) & (jnp.abs(sides) != HELD)
+            sides = jnp.where(leaves, 0, sides)
+        return self(sides, t, x, *args)
 
     def guards(self, sides: Sides, t: Array, *args: Any) -> Float[Array, " switches"]:
         """They read −1 where they are as written, or in a branch that is not taken."""

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .graph import COMPARISONS, CONSTANT, Graph, Node
-from .library import SMOOTH
+from .graph import CONSTANT, Graph, Node
+from .library import Smoothness
+from .operations import COMPARISONS, KINKS
 
 MOST_PIECES = 4096
 
@@ -76,7 +77,8 @@ def pieces(graph: Graph, args: Sequence[Any]) -> Array:
         return None
 
     for node in graph.nodes:
-        if node.outputs and node.smoothness != SMOOTH and graph.variation(node.inputs) > CONSTANT:
+        hidden = node.name in KINKS | {"select_n"} and node.origin.smoothness == Smoothness.SMOOTH
+        if node.outputs and not hidden and graph.variation(node.inputs) > CONSTANT:
             if (own := extreme(node)) and own.pieces.size <= MOST_PIECES:
                 found[node.outputs[0]] = own
     return rows(graph.output, 1, graph.types[graph.output].shape)

@@ -19,27 +19,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .graph import COMPARISONS, CONSTANT, COUNTERS, JUMPS, KINKS, STATE, Graph, Node
-from .library import CONTINUOUS, SMOOTH
+from .graph import Node, Values
+from .operations import JUMPS, KINKS
 
 # A TIE is as written while a = b exactly. A HELD side is being slid on, so both branches count.
 TIE, HELD = 2, 3
-# The most guards that are watched in one callback. Any more kinks are all left to step control.
-MOST_KINKS, MOST_JUMPS = 32, 256
 LARGEST_COUNT = 2**29
-
-Values = dict[int, Any]
 
 
 @dataclasses.dataclass(eq=False)
 class Site:
-    """A switch, with every node that reads it. `holds` says that the state could slide on it."""
+    """A switch, with every node that reads it.
+
+    It is a `jump` or else a kink, and `holds` says that the state could slide on it. One in a
+    `table` is a jump only in case `interp` has been given a knot twice, to make a step. One
+    that is `singular` shields a division by the very value whose sign it reads.
+    """
 
     node: Node
     shape: tuple[int, ...]  # Of its sides, with the guards of an entry last.
     nodes: list[Node] = dataclasses.field(default_factory=list)
     jump: bool = False
     holds: bool = False
+    table: bool = False
+    singular: bool = False
     start: int = 0
 
     @property
@@ -159,60 +162,3 @@ class Choice(Site):
 
     def crossings(self) -> tuple[Any, Any]:
         return np.zeros(self.shape[-1], int), 2 * np.arange(self.shape[-1]) + 1
-
-
-def _difference(graph: Graph, node: Node) -> tuple[tuple[int, int | None], bool]:
-    """The a − b whose sign `node` reads, in a canonical form, and whether it is reversed."""
-    a, b = node.inputs[0], node.inputs[1] if len(node.inputs) > 1 else None
-    reverse = b is not None and graph.literal(a) == 0
-    if b is not None and reverse:
-        a, b = b, None
-    while b is None or graph.literal(b) == 0:
-        maker, b = graph.made_by.get(a), None
-        if maker is None or maker.name not in ("neg", "sub"):
-            return (a, None), reverse
-        a, b = (*maker.inputs, None)[:2]  # type: ignore[assignment]
-        reverse ^= maker.name == "neg"
-    return ((a, b), reverse) if a < b else ((b, a), not reverse)
-
-
-def find_sites(graph: Graph) -> tuple[list[Site], list[tuple[str, str]]]:
-    """The sites, and the line and name of each switch that is not among them."""
-    sites: dict[Any, Site] = {}
-    nodes = [node for node in graph.nodes if graph.read.intersection(node.outputs)]
-    for node in nodes:
-        variation = graph.variation(node.inputs)
-        if node.name not in JUMPS | KINKS or node.smoothness == SMOOTH or variation == CONSTANT:
-            continue
-        shape = graph.types[node.outputs[0]].shape
-        if node.name in COMPARISONS | {"sign", "abs", "max", "min"}:
-            if any(graph.literal(i) in (np.inf, -np.inf) for i in node.inputs):
-                continue
-            pair, reverse = _difference(graph, node)
-            site: Any = sites.setdefault((pair, shape), Sign(node, (*shape, 1), pair=pair))
-            site.reversed |= {node.outputs} if reverse else set()
-        elif node.name in COUNTERS:
-            site = sites.setdefault((node.name, node.inputs), Count(node, (*shape, 2)))
-        else:
-            count = graph.types[node.inputs[0]].size // max(math.prod(shape), 1)
-            key = (node.name[-3:], node.inputs, tuple(node.equation.params["axes"]))
-            site = sites.setdefault(key, Choice(node, (*shape, count)))
-        site.nodes.append(node)
-        if node.name in JUMPS and node.smoothness != CONTINUOUS:
-            site.jump, site.holds = True, variation == STATE
-
-    unhandled = [graph.unhandled[n.outputs[0]] for n in nodes if n.outputs[0] in graph.unhandled]
-    jumps, kinks = (
-        [s for s in sites.values() if s.jump == jump and s.size] for jump in (True, False)
-    )
-    while (count := sum(site.size for site in jumps)) > MOST_JUMPS:
-        jumps.remove(largest := max(jumps, key=lambda site: site.size))
-        unhandled.append(
-            (largest.node.line, f"one of {count} jumps, of which {MOST_JUMPS} can be watched")
-        )
-    found = jumps + (kinks if sum(site.size for site in kinks) <= MOST_KINKS else [])
-    for site, start in zip(
-        found, np.cumsum([0, *(site.size for site in found)]).tolist(), strict=False
-    ):
-        site.start = start
-    return found, [*dict.fromkeys(unhandled)]

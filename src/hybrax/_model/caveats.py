@@ -1,0 +1,25 @@
+"""What the reading of a model's code has found that a run may have to warn of."""
+
+from .._jax.tree import Tree, static
+from .traced import Traced
+
+
+class Suspect(Tree):
+    """A switch in `mode` that is not located, and is harmless unless its `test` holds.
+
+    The test takes the arguments of its callback.
+    """
+
+    test: Traced
+    text: str = static()
+    mode: int = static()
+
+
+class Caveats(Tree):
+    """`unlocated` describes the switches that put any run in doubt. `kinks` has the lines of those
+    that are left to step control, which serves all but second derivatives.
+    """
+
+    suspects: tuple[Suspect, ...]
+    unlocated: tuple[str, ...] = static()
+    kinks: tuple[str, ...] = static()
