@@ -9,7 +9,7 @@ from ._convergence.sweep import sweep
 from ._ensemble.ensemble import ensemble
 from ._model.controls import PiecewiseConstant, PiecewiseLinear
 from ._model.mechanical import Contact, MechanicalSystem
-from ._model.outcomes import EventKind, Result
+from ._model.outcomes import AccuracyWarning, EventKind, Result, UnderResolvedWarning
 from ._model.shapes import Affine, Plane, Polytope
 from ._model.switches.library import assume_smooth
 from ._model.systems import Edge, HybridSystem, SwitchedSystem
@@ -23,14 +23,13 @@ from ._orbits.continuation import continuation
 from ._orbits.periodic import periodic_orbit
 from ._orbits.result import Orbit
 from ._relaxed.relax import Relaxed, relax
-from ._relaxed.warning import UnderResolvedWarning
 from ._sensitivity.linearize import linearize
 from ._sensitivity.saltation import saltation
 from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
 from ._simulate.solution import Events, Solution, Stats, Switches
 from ._simulate.stepper import Stepper, StepperState, stepper
-from ._simulate.throw import AccuracyWarning, SimulationError
+from ._simulate.throw import SimulationError
 from ._solvers.implicit import Kvaerno5
 from ._solvers.integrator import Integrator
 from ._solvers.tableaus import RK4, Dopri8, Euler, Heun, Tsit5

@@ -23,9 +23,9 @@ from hybrax import models
 from hybrax._model.layout import Layout
 from hybrax._model.systems import described
 from hybrax._relaxed.relax import Relaxed, relax
+from hybrax._simulate.doubts import doubts_of, report_doubts
 from hybrax._simulate.solution import on_vectors
 from hybrax._simulate.states import flattened
-from hybrax._simulate.throw import checked
 from hybrax.models._example import overridden
 
 BUILT_IN = [name for name in models.__all__ if name != "Example"]
@@ -239,9 +239,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     else:
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always")
-            checked(solution)
-        for doubt in doubts:
-            print(f"hybrax: warning: {doubt.message}", file=sys.stderr)
+            report_doubts(None, doubts_of(solution.stats), solution.stats)
+        for line in "\n".join(str(doubt.message) for doubt in doubts).splitlines():
+            print(f"hybrax: warning: {line}", file=sys.stderr)
     return 0 if solution.ok else 1
 
 

@@ -11,6 +11,7 @@ from .._model.systems import layout_of
 from .._model.tolerances import negligible, rounding
 from .._model.traced import call_user
 from .._simulate.arguments import unrelaxed
+from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.interpolation import Points, Trajectory, on_host, trajectory_of
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
@@ -93,6 +94,7 @@ def reference_for(system: Any, experiment: Experiment, given: Any, finest: float
     reference = _of_run(space, experiment, given, None)
     if not np.isfinite(reference.trajectory.at(experiment.times.astype(float))[1]).all():
         raise ValueError("reference must cover the saved times, and its event log must too.")
+    _report(given, False)
     return reference.floored()
 
 
@@ -131,7 +133,14 @@ def _limit(space: Quotient, experiment: Experiment, finest: float) -> Reference:
         raise SimulationError(
             f"The reference, a limit execution, failed. {run.message} {advice}", run
         )
+    _report(run, experiment.derivative)
     return best
+
+
+def _report(run: Solution, is_derivative: bool) -> None:
+    """A doubt about the reference is one about every error that is measured from it."""
+    doubts, subject = doubts_of(run.stats), "In the reference of the sweep, "
+    report_doubts(None, doubts, run.stats, is_derivative=is_derivative, subject=lambda _: subject)
 
 
 def _closed_form(space: Quotient, experiment: Experiment, formula: Any) -> Reference:

@@ -14,6 +14,7 @@ from .._jax.arrays import is_traced
 from .._relaxed.relax import Relaxed, relax
 from .._simulate import arguments
 from .._simulate.arguments import System
+from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.solution import Solution, map_states
 from .._simulate.states import flattened
 from .._solvers.integrator import Integrator
@@ -105,6 +106,11 @@ def sweep(
             widths = jnp.asarray(eps[j : j + 1] if paired else eps, state.dtype)
             batch = jax.vmap(functools.partial(cell, step=step))(widths)
         batch = jax.tree.map(np.asarray, batch)
+        if j == h.argmin():
+            # A coarser step is there to show its error. A doubt at the finest leaves no good run.
+            stats, subject = batch[0].stats, f"At the sweep's smallest step, h = {step:.3g}, "
+            doubts = {kind: flag & batch[0].ok for kind, flag in doubts_of(stats).items()}
+            report_doubts(None, doubts, stats, subject=lambda _, subject=subject: subject)
         for i in range(len(batch[0].result)):
             run, jacobian = jax.tree.map(lambda leaf, i=i: leaf[i], batch)
             gap = truth.derivative_error(jacobian) if truth and derivative and run.ok else np.nan

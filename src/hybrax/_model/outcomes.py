@@ -1,6 +1,7 @@
-"""The codes by which an execution reports what happened."""
+"""The codes by which an execution reports what happened, and the kinds of doubt."""
 
 import enum
+from typing import NamedTuple
 
 
 class Result(enum.IntEnum):
@@ -78,9 +79,100 @@ REQUIREMENTS = {
 # ends that try with MAX_ACTIVE too.
 MOST_ACTIVE = 1022
 
+
+class AccuracyWarning(UserWarning):
+    """The `UserWarning` that a result or its derivative cannot be trusted.
+
+    The message has a line for each doubt, which says where it arose and what to do.
+    """
+
+
+class UnderResolvedWarning(UserWarning):
+    """The `UserWarning` for a derivative of a relaxed run whose step is too large for a strip."""
+
+
+class Doubt(NamedTuple):
+    """A reason not to trust a result.
+
+    To add one, give it a row in `DOUBTS`, and have `Execution.stats` return the time at which it
+    arose under its name in "doubts". Every tool then keeps it and reports it.
+
+    Attributes:
+        text: What the user is told. It may have the fields {t}, the time at which the doubt arose;
+            {source}, the line of `sources(model)` whose index the execution gives under the same
+            name in "_lines"; {switches}, those that were not located; {error}, the largest of a
+            step; {h}, a step that resolves the strips; and {runs}, how many of a batch have it.
+        derivative: Whether only the derivative is in doubt, so that a plain run says nothing.
+        timed: Whether it is a key of `Stats.doubts`. A tool flags any other kind itself.
+        warning: The class of its warning.
+    """
+
+    text: str
+    derivative: bool = False
+    timed: bool = True
+    warning: type[UserWarning] = AccuracyWarning
+
+
+_SHORTER = "Take a smaller h, or give rtol and let hybrax choose the steps"
+DOUBTS = {
+    "switch": Doubt(
+        "from t = {t}, a switch is not located, so the run loses accuracy there and its "
+        "derivative may be wrong: {switches}. Write it as a comparison outside any loop, or as an "
+        "edge. If it does not matter, wrap it in assume_smooth."
+    ),
+    "unstable": Doubt(
+        "the step is unstable from t = {t}, so the result cannot be trusted. "
+        f"{_SHORTER}. The field looks stiff: use integrator=Kvaerno5()."
+    ),
+    "coarse": Doubt(
+        "the step at t = {t} is too coarse: its error is about {error} of the size of a "
+        f"state. {_SHORTER}."
+    ),
+    "singular": Doubt(
+        "a guard is approached ever more slowly at t = {t}, and the step's error may "
+        f"decide whether and when it fires. {_SHORTER}."
+    ),
+    "energy": Doubt(
+        "the impact at t = {t} gains energy, as Newton's law can with friction or with "
+        "unequal restitutions. Lower the restitution."
+    ),
+    "joined": Doubt(
+        "the motion is so unstable that the solution is joined from {segments} segments. A single "
+        "run of `control` will stray from it, so track it with feedback.",
+        timed=False,
+    ),
+    "steep": Doubt(
+        f"the step is too coarse for the derivative of the event at t = {{t}}. {_SHORTER}.",
+        derivative=True,
+    ),
+    "grazing": Doubt(
+        "the run grazes a guard at t = {t}, where it has no derivative. Move the guard or "
+        "the start, or differentiate a relaxation.",
+        derivative=True,
+    ),
+    "resting": Doubt(
+        "a relaxed bounce comes to rest at t = {t}, after which the derivative does not "
+        "converge to the true one. Simulate the system without relaxing it.",
+        derivative=True,
+    ),
+    "no_orbit": Doubt(
+        "no orbit was found, so its derivatives are zero and mean nothing. Read `message` for the "
+        "cause, and mask a batch with `ok`.",
+        derivative=True,
+        timed=False,
+    ),
+    "under_resolved": Doubt(
+        "the derivative of {runs} may be wrong by O(1), because too few steps fell inside "
+        "a strip. Take h = {h} or less, or a larger eps, or simulate the system without "
+        "relaxing it.",
+        derivative=True,
+        timed=False,
+        warning=UnderResolvedWarning,
+    ),
+}
 # The keys of `Stats.doubts`: reasons not to trust a run, and reasons not to trust its derivative.
-VALUE_DOUBTS = ("switch", "unstable", "coarse", "singular", "energy")
-DERIVATIVE_DOUBTS = ("steep", "grazing", "resting")
+VALUE_DOUBTS = tuple(kind for kind, row in DOUBTS.items() if row.timed and not row.derivative)
+DERIVATIVE_DOUBTS = tuple(kind for kind, row in DOUBTS.items() if row.timed and row.derivative)
 # What can go wrong with a switch in a run. A note is one of these, plus their number times a line.
 CHATTERS, IN_RESET, IN_FAR_MODE = range(3)
 SWITCH_DOUBTS = (

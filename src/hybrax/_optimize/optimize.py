@@ -1,6 +1,5 @@
 """`optimize`: from the user's arguments to an `Optimum`."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -11,18 +10,16 @@ import optax
 from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
-from .._jax.callbacks import on_host, tied
-from .._model.outcomes import VALUE_DOUBTS
 from .._relaxed.relax import Relaxed
 from .._simulate.arguments import System, count, positive, unrelaxed
+from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.interpolation import map_rows
 from .._simulate.solution import map_states
-from .._simulate.throw import AccuracyWarning, warn_of
 from .._solvers.integrator import Integrator
 from .arguments import checked_problem
 from .driver import drive
 from .history import History
-from .optimum import JOINED, Optimum
+from .optimum import Optimum
 from .options import Search
 from .planning import planned
 from .problem import ControlProblem
@@ -197,15 +194,13 @@ def _optimum(problem: ControlProblem, outcome: Outcome, equalities: int, asked: 
     choice, run = problem.variables.at(outcome.z), problem.run(outcome.z)
     solution, history = outcome.solution, History(outcome.points, *outcome.history.T)
     if not is_traced(outcome):
-        warn_of(solution.stats, VALUE_DOUBTS)
         history = jax.tree.map(lambda x: _first(x, int(history.count)) if x.ndim else x, history)
         # A cap on the steps leaves rows over, after the end.
         ts = np.asarray(solution.ts)
         solution = map_rows(lambda x: _first(x, int(np.sum(ts < ts[-1])) + 1), solution)
-    token = None if asked else on_host(outcome.segments > 1, _warn_of_joins, outcome.segments)
-    return Optimum(
+    optimum = Optimum(
         **choice | {"x0": problem.state(run["x0"]), "t1": run["t1"], "control": run["control"]},
-        cost=tied(outcome.cost, token),
+        cost=outcome.cost,
         solution=map_states(problem.state, solution),
         violations=outcome.violations,
         tolerances=outcome.tolerances,
@@ -218,10 +213,8 @@ def _optimum(problem: ControlProblem, outcome: Outcome, equalities: int, asked: 
         _failure=outcome.failure,
         _equalities=equalities,
     )
-
-
-def _warn_of_joins(segments: np.ndarray) -> None:
-    warnings.warn(JOINED.format(segments.max()), AccuracyWarning, stacklevel=2)
+    doubts = doubts_of(solution.stats) | ({} if asked else {"joined": outcome.segments > 1})
+    return report_doubts(optimum, doubts, solution.stats, segments=outcome.segments)
 
 
 def _first(rows: jax.Array, count: int) -> jax.Array:

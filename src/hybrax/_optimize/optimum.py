@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._jax.arrays import is_traced
-from .._model.outcomes import Result
+from .._model.outcomes import DOUBTS, Result
 from .._simulate.solution import Solution
 from .history import History
 from .sample import Status
@@ -28,10 +28,6 @@ _ENDINGS = {
     Status.BIASED: "The relaxation converged in {iterations} iterations, but its optimum is not "
     'feasible on the limit execution. End on a smaller eps, or use execution="both".',
 }
-JOINED = (
-    "The motion is so unstable that the solution is joined from {} segments. A single run of "
-    "`control` will stray from it, so track it with feedback."
-)
 
 
 class Optimum(eqx.Module):
@@ -114,7 +110,8 @@ class Optimum(eqx.Module):
             allowed = f"{tolerances[index]:.2g} is allowed"
             parts.append(f"{name} is violated by {violations[index]:.3g}, where {allowed}.")
         if self.segments > 1:
-            parts.append(JOINED.format(int(self.segments)))
+            joined = DOUBTS["joined"].text.format(segments=int(self.segments))
+            parts.append(joined[0].upper() + joined[1:])
         if self.rejected and status != Status.CONVERGED:
             failure = Result(int(self._failure))
             cause = failure.name if failure > Result.TERMINATED else "a value that is not finite"

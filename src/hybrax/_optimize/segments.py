@@ -12,7 +12,7 @@ import numpy as np
 
 from .._model.outcomes import EventKind
 from .._simulate.interpolation import logs_of, map_rows
-from .._simulate.solution import Solution
+from .._simulate.solution import Solution, joined_stats
 from .sample import Sample, Vector
 
 # An event is near a node within this share of a window. It is no simple fraction, since optimal
@@ -97,11 +97,7 @@ def in_turn(parts: list[Solution]) -> Solution:
     if parts[0].switches is not None and parts[0].switches.ts.size:
         before = np.searchsorted(logs["events"].ts, logs["switches"].ts, "right")
         logs["switches"] = dataclasses.replace(logs["switches"], _events=before.astype(np.int32))
-    stats = dataclasses.replace(
-        parts[-1].stats,
-        steps=stacked.stats.steps.sum(dtype=np.int32),
-        error=stacked.stats.error.max(),
-        doubts={kind: times.min() for kind, times in stacked.stats.doubts.items()},
-    )
+    steps = stacked.stats.steps.sum(dtype=np.int32)
+    stats = dataclasses.replace(joined_stats(stacked.stats, -1), steps=steps)
     rows = map_rows(lambda rows: np.concatenate(rows)[index], stacked)
     return dataclasses.replace(rows, **logs, result=stacked.result.max(), stats=stats)

@@ -1,20 +1,23 @@
 """`continuation`: from the user's arguments to a `Branch`."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._simulate import arguments
 from .._simulate.arguments import System, positive
+from .._simulate.doubts import doubts_of, report_doubts
 from .arclength import Arclength
 from .arguments import finite_scalar, prepare
 from .branch import Branch
 from .corrector import Corrector
-from .periodic import find, orbit_of, periodic_orbit, warned
+from .periodic import find, orbit_of, periodic_orbit
 from .segment import Simulator
 from .switching import offspring
 
@@ -42,6 +45,7 @@ def continuation(
     """Follows a periodic orbit as a parameter varies, round folds, and locates bifurcations.
 
     It stops at a bound, or with a reason, such as grazing. It runs in Python, and not under `jit`.
+    If any of its orbits are in doubt, a warning says at which values of the parameter.
 
     Args:
         system: Any system that `simulate` takes.
@@ -107,8 +111,37 @@ def continuation(
         walk = Arclength(corrector, setup, name, start, first)
         branch = walk.follow(point, max_step, max_points)
         branches = tuple(offspring(walk, switch, max_step, max_points))
-    warned(min((o for b in (branch, *branches) for o in b.orbits), key=_resolution), system)
+    every = [orbit.solution.stats for each in (branch, *branches) for orbit in each.orbits]
+    stats = jax.tree.map(lambda *values: np.stack(values), *every)
+    report_doubts(
+        None,
+        doubts_of(stats, system),
+        stats,
+        is_derivative=True,
+        subject=lambda flags: _where(flags, (branch, *branches)),
+    )
     return dataclasses.replace(branch, branches=branches)
+
+
+def _where(flags: np.ndarray, branches: Sequence[Branch]) -> str:
+    """The values of the parameter at the flagged orbits, with a range for those in a row."""
+    orbits = [(k, value) for k, branch in enumerate(branches) for value in branch.values]
+    stretches = [
+        [value for _, (_, value) in stretch]
+        for (flagged, _), stretch in itertools.groupby(
+            zip(flags, orbits, strict=True), lambda pair: (pair[0], pair[1][0])
+        )
+        if flagged
+    ]
+    ranges = [
+        " to ".join(dict.fromkeys(f"{end:.6g}" for end in (min(values), max(values))))
+        for values in stretches
+    ]
+    name = branches[0].parameter
+    return (
+        f"{flags.sum()} of {flags.size} orbits are in doubt, at {name} = {' and '.join(ranges)}. "
+        f"At {name} = {stretches[0][0]:.6g}, "
+    )
 
 
 def _parameter(parameter: Any, params: Any, start: Any) -> tuple[str, Callable[[float], Any], Any]:
@@ -135,8 +168,3 @@ def _number(name: str, value: Any) -> float:
     if is_traced(value):
         raise TypeError(_NOT_TRACED)
     return finite_scalar(name, value)
-
-
-def _resolution(orbit: Any) -> tuple[bool, float]:
-    stats = orbit.solution.stats
-    return not stats.under_resolved, float(stats.resolving_h)

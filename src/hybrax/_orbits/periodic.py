@@ -1,6 +1,5 @@
 """`periodic_orbit`: from the user's arguments to an `Orbit`."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -11,14 +10,10 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
-from .._jax.callbacks import tied
 from .._jax.compiled import compiled
 from .._jax.internals import under_jit
-from .._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS
-from .._relaxed.relax import Relaxed
-from .._relaxed.warning import warn
 from .._simulate.arguments import System
-from .._simulate.throw import warn_of
+from .._simulate.doubts import doubts_of, report_doubts
 from .._solvers.integrator import Integrator
 from .arguments import constant, prepare
 from .arrays import to_host
@@ -82,6 +77,7 @@ def periodic_orbit(
 
     Returns:
         An `Orbit`. A search that fails raises nothing: `ok` is false, and `message` says why.
+        Its derivatives are then zero, and taking them gives an `AccuracyWarning`.
 
     Example:
         >>> walker = hx.models.compass_gait()
@@ -92,17 +88,12 @@ def periodic_orbit(
     found = find(setup)
     if is_traced(setup.flow, setup.problem.t0, setup.period):
         found = differentiable(found, setup)
-    return warned(orbit_of(found, setup), system)
-
-
-def warned(orbit: Orbit, system: System) -> Orbit:
-    """`orbit`, with a warning if its multipliers come from a run that is in doubt."""
-    stats, names = orbit.solution.stats, ("monodromy", "multipliers", "spectral_radius")
-    if not isinstance(system, Relaxed):
-        token = warn_of(stats, VALUE_DOUBTS + DERIVATIVE_DOUBTS, orbit.ok)
-    else:
-        token = warn(stats.under_resolved & orbit.ok, stats.resolving_h) if system.warn else None
-    return dataclasses.replace(orbit, **tied({name: getattr(orbit, name) for name in names}, token))
+    orbit = orbit_of(found, setup)
+    # The multipliers are derivatives. The doubts of a search that failed are about no orbit.
+    stats = orbit.solution.stats
+    doubts = {kind: flag & orbit.ok for kind, flag in doubts_of(stats, system).items()}
+    orbit = report_doubts(orbit, doubts, stats, is_derivative=True)
+    return report_doubts(orbit, {"no_orbit": ~orbit.ok}, stats, witness=orbit.period)
 
 
 def find(setup: Setup) -> SearchState:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree, Real
 from .._jax.arrays import is_traced
 from .._model.layout import Layout
 from .._simulate.interpolation import logs_of, map_rows
-from .._simulate.solution import Solution, map_states
+from .._simulate.solution import Solution, joined_stats, map_states
 from .arrays import Arr, finite, library, take
 from .floquet import product, spectrum
 from .node_placement import genuine
@@ -250,13 +250,11 @@ def _joined(shots: Shot, start: Arr, steps: int) -> Solution:
     ts = xp.concatenate([start[None], flat(pieces.ts + shifts)[index]])
     joined = map_rows(lambda rows: xp.concatenate([rows[-1, -1:], flat(rows)[index]]), pieces)
     joined = dataclasses.replace(joined, xs=xp.concatenate([segments.x[:1], joined.xs[1:]]))
-    # A flag holds if it does for any segment. Other figures are those at the end.
+    doubts = jax.tree.map(lambda ts: ts + shifts[:, 0], pieces.stats.doubts)
     stats = dataclasses.replace(
-        jax.tree.map(lambda x: x.any(0) if x.dtype == bool else x[last], pieces.stats),
+        joined_stats(dataclasses.replace(pieces.stats, doubts=doubts), last),
         steps=xp.where(reached, pieces.stats.steps, 0).sum(dtype=np.int32),
         t=ts[-1],
-        resolving_h=pieces.stats.resolving_h.min(),
-        doubts=jax.tree.map(lambda ts: (ts + shifts[:, 0]).min(), pieces.stats.doubts),
     )
     logs = {name: joined_log(log) for name, log in logs_of(pieces).items()}
     return dataclasses.replace(joined, **logs, ts=ts, result=pieces.result[last], stats=stats)

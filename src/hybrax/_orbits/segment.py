@@ -1,6 +1,5 @@
 """The one simulation that a search runs: a segment of the orbit, with its Jacobian."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from .._jax.internals import eval_jaxpr, under_jit
 from .._model.layout import Layout
 from .._model.outcomes import Result
 from .._model.traced import call_user
-from .._relaxed.relax import Relaxed
+from .._relaxed.relax import unwarned
 from .._simulate.arguments import System, unrelaxed
 from .._simulate.run import regular_path
 from .._simulate.simulate import simulate
@@ -113,10 +112,7 @@ class Simulator(eqx.Module):
         return value.astype(x.dtype).ravel()
 
     def _run(self, segment: Segment) -> Solution:
-        system, options = self.system, {"mode": segment.mode, **self.options}
-        if isinstance(system, Relaxed):
-            # Trial runs would warn too. The orbit that is found warns for itself.
-            system = dataclasses.replace(system, warn=False)
+        system, options = unwarned(self.system), {"mode": segment.mode, **self.options}
         t, duration, h, x, _ = segment
         x = with_open_gaps(system, options["params"], t, x)
         system = resumed(system, t, x, options["params"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ from .state import ENTERING, HybridState
 from .switched import SwitchedScheme, slopes_of
 from .switches import blended, unguarded
 from .transition import Transition, require_transition, sine
+
+T = TypeVar("T")
 
 
 class Relaxed(eqx.Module):
@@ -99,7 +101,7 @@ def relax(
         literal: Whether to treat a reset that loses rank exactly as the paper's appendix does.
             By default its edge also fires when the state turns back in the far half of the strip,
             which keeps the auxiliary state from winding up.
-        warn: Whether to warn when a run with too few steps in a strip is differentiated.
+        warn: Whether to warn of doubts about a derivative, such as too few steps in a strip.
 
     Returns:
         A `Relaxed` system, which `simulate` runs with a fixed step.
@@ -116,6 +118,11 @@ def relax(
         )
     require_transition(phi)
     return Relaxed(system, _width(eps), phi, bool(literal), bool(warn))
+
+
+def unwarned(system: T) -> T:
+    """`system` for the inner runs of a tool, which reports their doubts itself."""
+    return replace(system, warn=False) if isinstance(system, Relaxed) else system
 
 
 def _width(eps: Any) -> Array:

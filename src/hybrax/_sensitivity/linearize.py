@@ -16,9 +16,10 @@ from .._model.linalg import matvec
 from .._model.model import Index, Mode, Time, Vector
 from .._relaxed.relax import Relaxed
 from .._relaxed.scheme import Packed, Scheme
-from .._relaxed.warning import warn
+from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.simulate import simulate
 from .._simulate.states import flattened
+from .._simulate.throw import unless_failed
 
 
 def linearize(relaxed: Relaxed, x0: Any, **run: Any) -> PyTree:
@@ -38,12 +39,13 @@ def linearize(relaxed: Relaxed, x0: Any, **run: Any) -> PyTree:
         )
     relaxed, x0, layout = flattened(relaxed, x0, run.get("params"), run.get("control"))
     system = _WithVariations(relaxed.system, relaxed.eps, relaxed.phi, relaxed.literal, False)
-    solution = simulate(system, x0, **run)
+    throw = run.pop("throw", True)
+    solution = simulate(system, x0, throw=False, **run)
+    solution = unless_failed(solution) if throw else solution
     n = solution.events.before.shape[-1]
     matrices = solution.xs[:, n:].reshape(-1, n, n).swapaxes(1, 2)
-    stats = solution.stats
-    one = warn(stats.under_resolved, stats.resolving_h) if relaxed.warn else None
-    matrices = matrices if one is None else matrices * one.astype(matrices.dtype)
+    doubts = doubts_of(solution.stats, relaxed, throw=throw)
+    matrices = report_doubts(matrices, doubts, solution.stats, is_derivative=True)
     return layout.jacobian(matrices) if layout else matrices
 
 

@@ -4,6 +4,7 @@ A perturbation δx at a fixed time becomes a *shift* (δt, δy) of the event's o
 Each reset and projection of that instant maps the shift, and δx⁺ = δy − f⁺ δt.
 """
 
+import dataclasses
 import itertools
 import operator
 from collections.abc import Iterator, Sequence
@@ -14,8 +15,9 @@ from jaxtyping import Float, PyTree
 
 from .._model.outcomes import EventKind
 from .._model.tolerances import loose, rounding
-from .._relaxed.relax import Relaxed
+from .._relaxed.relax import Relaxed, unwarned
 from .._simulate.arguments import unrelaxed
+from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.interpolation import merged_log, on_host
 from .._simulate.solution import Solution
 from .contacts import contact_matrices
@@ -44,6 +46,7 @@ def saltation(
 
     For a clock Ξ = DR. If the state is a tree, Ξ is a tree of such trees, as from `jax.jacfwd`.
     For a relaxed run it is the matrix that the crossing of the whole strip tends to, to O(ε + h).
+    It warns of the doubts that the run had by the time of the event.
 
     Args:
         system: The system of the run.
@@ -105,6 +108,13 @@ def saltation(
         if numbers[-1] in matrices:
             break
     stacked = np.stack([matrices[number] for number in numbers]).astype(solution.xs.dtype)
+    # The matrices are formed from the logged states. So later doubts do not bear on them, and nor
+    # do those about how a relaxed run carries its own derivative through a strip.
+    stats = solution.stats
+    until = log.ts[wanted[-1]] + rounding(log.ts) * abs(log.ts[wanted[-1]])
+    earlier = {kind: t for kind, t in (stats.doubts or {}).items() if t <= until}
+    doubts = doubts_of(dataclasses.replace(stats, doubts=earlier), unwarned(system))
+    report_doubts(None, doubts, stats, is_derivative=True)
     return shaped(stacked if event is None else stacked[0])
 
 

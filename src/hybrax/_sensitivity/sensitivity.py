@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._jax.callbacks import tied
 from .._model.layout import Layout
-from .._model.outcomes import DERIVATIVE_DOUBTS
+from .._relaxed.relax import unwarned
+from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .._simulate.states import flattened, per_entry
-from .._simulate.throw import checked, warn_of
+from .._simulate.throw import unless_failed
 
 INPUTS = ("x0", "params", "control")
 
@@ -52,15 +52,14 @@ def sensitivity(system: Any, x0: Any, *, wrt: str | Sequence[str] = "x0", **run:
             )
 
     def states(varied: PyTree) -> tuple[Array, Solution]:
-        solution = simulate(system, **(run | eqx.combine(varied, fixed)), throw=False)
+        solution = simulate(unwarned(system), **(run | eqx.combine(varied, fixed)), throw=False)
         return solution.xs, solution
 
     jacobians, solution = jax.jacfwd(states, has_aux=True)(varied)
-    if throw:
-        solution = checked(solution, ())
-        if getattr(system, "warn", True):
-            solution = tied(solution, warn_of(solution.stats, DERIVATIVE_DOUBTS))
+    solution = unless_failed(solution) if throw else solution
+    doubts = doubts_of(solution.stats, system, throw=throw)
     jacobians = _until_failure(jacobians, solution)
+    jacobians = report_doubts(jacobians, doubts, solution.stats, is_derivative=True)
     if layout is not None:
         jacobians = {name: _as_trees(layout, name, own) for name, own in jacobians.items()}
     return jacobians[wrt] if isinstance(wrt, str) else tuple(jacobians[name] for name in names)

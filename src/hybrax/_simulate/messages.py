@@ -1,4 +1,4 @@
-"""The words for each result code, and for each doubt."""
+"""The words for each result code."""
 
 import re
 from collections.abc import Sequence
@@ -46,34 +46,14 @@ _CHOSEN = {
 }
 _STIFF = " The field looks stiff: use integrator=Kvaerno5()."
 
-_SHORTER = "Take a smaller h, or give rtol and let hybrax choose the steps"
-_DOUBTS = {
-    "switch": "from t = {t}, a switch is not located, so the run loses accuracy there and its "
-    "derivative may be wrong: {switches}. Write it as a comparison outside any loop, or as an "
-    "edge. If it does not matter, wrap it in assume_smooth.",
-    "unstable": "the step is unstable from t = {t}, so the result cannot be trusted. "
-    f"{_SHORTER}. The field looks stiff: use integrator=Kvaerno5().",
-    "coarse": "the step at t = {t} is too coarse: its error is about {error} of the size of a "
-    f"state. {_SHORTER}.",
-    "singular": "a guard is approached ever more slowly at t = {t}, and the step's error may "
-    f"decide whether and when it fires. {_SHORTER}.",
-    "energy": "the impact at t = {t} gains energy, as Newton's law can with friction or with "
-    "unequal restitutions. Lower the restitution.",
-    "steep": f"the step is too coarse for the derivative of the event at t = {{t}}. {_SHORTER}.",
-    "grazing": "the run grazes a guard at t = {t}, where it has no derivative. Move the guard or "
-    "the start, or differentiate a relaxation.",
-    "resting": "a relaxed bounce comes to rest at t = {t}, after which the derivative does not "
-    "converge to the true one. Simulate the system without relaxing it.",
-}
 
-
-def _member(tree: Any, flags: np.ndarray) -> tuple[Any, list[int]]:
+def member(tree: Any, flags: np.ndarray) -> tuple[Any, list[int]]:
     """The first member of a batch that is flagged, and its index."""
     index = np.argwhere(flags)[0].tolist()
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, flags.shape)[*index], tree), index
 
 
-def _switches(stats: Any) -> str:
+def switches_in_doubt(stats: Any) -> str:
     """The switches that are in doubt."""
     line, kind = divmod(-1 if stats._note is None else int(stats._note), len(SWITCH_DOUBTS))
     noted = [f"{stats._sources[line]} {SWITCH_DOUBTS[kind]}"] if line >= 0 else []
@@ -86,8 +66,8 @@ def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, 
         failed = result > Result.TERMINATED
         if not failed.any():
             return "All runs are ok."
-        member, index = _member((result, stats), failed)
-        first = describe(mode_names, edge_names, *member)
+        failure, index = member((result, stats), failed)
+        first = describe(mode_names, edge_names, *failure)
         return f"{failed.sum()} of {result.size} runs failed. Member {index}: {first}"
 
     if result == Result.INVALID_INPUT:
@@ -101,10 +81,11 @@ def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, 
     text = (_MESSAGES | _CHOSEN if stats._chosen else _MESSAGES)[Result(int(result))]
     if stats._chosen:
         text = re.sub(r", or take a smaller h[^.]*", "", text)
+    switches = switches_in_doubt(stats)
     if result > Result.TERMINATED:
-        text += " Note that {switches}." if _switches(stats) else _STIFF * bool(stats.stiff)
+        text += " Note that {switches}." if switches else _STIFF * bool(stats.stiff)
     return text.format(
-        switches=_switches(stats),
+        switches=switches,
         t=f"{float(stats.t):.10g}",
         mode=repr(mode_names[int(stats._mode)]),
         edge=edge,
@@ -112,17 +93,3 @@ def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, 
         remedy="".join(text for name, text in _REMEDIES.items() if name in meant),
         near=f", at {edge}" if names else "",
     )
-
-
-def describe_doubt(kinds: Sequence[str], flags: np.ndarray, stats: Any) -> str:
-    """The first of the `kinds` of doubt that the first flagged member of a batch has."""
-    stats, index = _member(stats, flags)
-    kind = next(kind for kind in kinds if np.isfinite(stats.doubts[kind]))
-    text = _DOUBTS[kind].format(
-        t=f"{float(stats.doubts[kind]):.6g}",
-        error=f"{float(stats.error):.0%}",
-        switches=_switches(stats),
-    )
-    if flags.ndim:
-        return f"{flags.sum()} of {flags.size} runs are in doubt. In member {index}, {text}"
-    return text[0].upper() + text[1:]

@@ -11,14 +11,14 @@ from .._jax.arrays import is_traced
 from .._jax.program import ADJOINTS, Adjoint
 from .._model.controls import Piecewise
 from .._relaxed.relax import Relaxed
-from .._relaxed.warning import warn_if_differentiated
 from .._solvers.integrator import Integrator
 from . import arguments
 from .arguments import System
+from .doubts import doubts_of, report_doubts
 from .run import MOST_EVENTS, Limits, Request, solve
 from .solution import Solution
 from .states import flattened, per_entry
-from .throw import checked
+from .throw import unless_failed
 
 # The default budget of the limit execution: a Zeno sequence or two, and many events a step.
 BASE_EVENTS = 10_000
@@ -80,6 +80,7 @@ def simulate(
         save: "steps" for every grid point, or 1001 times without a grid; "final" for the end
             alone; or an array of times.
         max_events: The size of the event log. The limit execution also fails after this many.
+            The log of switches grows to this size too, but they do not count as events.
         throw: Whether a failure raises `SimulationError` and a doubt gives an `AccuracyWarning`,
             or they are left in `result` and `stats`.
         progress: Whether to show a progress bar.
@@ -139,7 +140,8 @@ def simulate(
         max_steps, needed = arguments.grid_size(t0, t1, h, steps, x0.dtype)
 
     rows = len(times) if times is not None else max_steps + 1 if on_grid else 0
-    log_size = int(np.clip(rows, *LOG_SIZES)) if max_events is None else max_events
+    usual_size = int(np.clip(rows, *LOG_SIZES))
+    log_size = usual_size if max_events is None else max_events
     arguments.require_memory(rows, log_size, x0)
     pieces = len(control.ts) if isinstance(control, Piecewise) else 0
     usual = BASE_EVENTS + EVENTS_PER_STEP * ((CHOSEN_STEPS if chosen else max_steps) + pieces)
@@ -168,7 +170,7 @@ def simulate(
         ),
         rows=rows,
         log_size=log_size,
-        switch_log_size=int(np.clip(rows, *LOG_SIZES)),
+        switch_log_size=max(usual_size, log_size),
         in_order=in_order,
         progress=bool(progress),
         adjoint=adjoint,
@@ -177,15 +179,8 @@ def simulate(
         length=None if chosen or x0.size < LARGE_STATE else _length(max_steps + rows + pieces),
     )
     solution = solve(request, throw)
-    if isinstance(system, Relaxed) and system.warn and is_traced(solution.xs):
-        solution = warn_if_differentiated(solution, solution.stats)
-    if not throw:
-        return solution
-    return (
-        checked(solution, ())
-        if isinstance(system, Relaxed) and not system.warn
-        else checked(solution)
-    )
+    solution = unless_failed(solution) if throw else solution
+    return report_doubts(solution, doubts_of(solution.stats, system, throw=throw), solution.stats)
 
 
 def _length(stops: int) -> int:

@@ -117,12 +117,26 @@ class Stats(eqx.Module):
     doubts: dict[str, Float[Array, ""]] | None = None
     _note: Int[Array, ""] | None = None
     _index: Int[Array, ""] | None = None  # Which of the guards of `edge`, if it has several.
+    _lines: dict[str, Int[Array, ""]] | None = None  # For some doubts, an index of `_sources`.
     _chosen: bool = eqx.field(static=True, default=False)
     _remedies: tuple[str, ...] = eqx.field(
         static=True, default=()
     )  # For each edge's endless jumps.
     _sources: tuple[str, ...] = eqx.field(static=True, default=())
     _unhandled: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+def joined_stats(parts: Stats, last: int | Array) -> Stats:
+    """The `stats` of consecutive runs, which are stacked, as those of one run that ends with part
+    number `last`. It has the doubts of them all, each with the figures for its message.
+    """
+    earliest = jax.tree.map(lambda values: values.min(), (parts.doubts, parts.resolving_h))
+    largest = jax.tree.map(lambda values: values.max(), (parts.error, parts._note, parts._lines))
+    return replace(
+        jax.tree.map(lambda x: x.any(0) if x.dtype == bool else x[last], parts),
+        **dict(zip(("doubts", "resolving_h"), earliest, strict=True)),
+        **dict(zip(("error", "_note", "_lines"), largest, strict=True)),
+    )
 
 
 class Solution(eqx.Module):
