@@ -87,7 +87,10 @@ def calling_line() -> str:
 
 
 def _is_installed(code: CodeType) -> bool:
-    folders, standard = code.co_filename.split(os.sep), code.co_filename.startswith(_STANDARD_LIBRARY)
+    folders, standard = (
+        code.co_filename.split(os.sep),
+        code.co_filename.startswith(_STANDARD_LIBRARY),
+    )
     return standard or "site-packages" in folders or "dist-packages" in folders
 
 

@@ -7,7 +7,7 @@ while it is negative, and ABOVE while it is positive. An open contact's slip is 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._model.geometry import rate
 from .._model.linalg import divide, matvec, vecmat
@@ -43,11 +43,14 @@ class Response(NamedTuple):
     """For each side b, the `forces` (N, T) under which the held speeds A (N, T) + b are zero.
 
     `left` is what is left of all the speeds. A speed that the held ones determine is `redundant`.
+    Column i of `couplings` is for a unit normal force at contact i, if that does not push: minus the
+    change of each held force, and the change of what is left of each other speed.
     """
 
     forces: list[Pairs]
     left: list[Pairs]
     redundant: Bool[Array, " 2*contacts"]
+    couplings: Float[Array, "2*contacts contacts"]
 
 
 def response(mechanics: Mechanics, A: Array, basis: Basis, sides: list[Pairs]) -> Response:
@@ -63,7 +66,22 @@ def response(mechanics: Mechanics, A: Array, basis: Basis, sides: list[Pairs]) -
         forces=[own + jnp.append(jnp.zeros(k, A.dtype), drag * own[:k]) for own in solutions],
         left=[jnp.where(kept, 0, table[:, 2 * k + i]) for i in range(len(sides))],
         redundant=kept | (jnp.abs(jnp.diagonal(table)) <= loose(A) * jnp.diagonal(A)),
+        couplings=table[:, :k],
     )
+
+
+def could_push(own: Response, A: Array, basis: Basis, slipping: Contacts) -> Bool[Array, ""]:
+    """Whether a `slipping` contact that lifts off could as well push, as Painlevé found.
+
+    Its friction then turns the body so that pushing *closes* the gap. Some force therefore holds
+    the gap closed, and counts if the contacts that push already still do.
+    """
+    k = len(slipping)
+    response, opening = jnp.diagonal(own.couplings), own.left[0][:k]
+    closes = response < -loose(A) * jnp.diagonal(A)[:k]
+    others = own.forces[0][:k, None] + own.couplings[:k] * divide(opening, response)[None]
+    hold = jnp.all((others >= 0) | ~basis.pushes[:, None], 0)
+    return jnp.any(slipping & ~basis.pushes & closes & (opening > 0) & hold)
 
 
 def accelerations(

@@ -31,7 +31,7 @@ from .._model.outcomes import Result
 from .._model.switches.sites import TIE
 from .._model.tolerances import GRAZING, loose, negligible, rounding
 from . import lemke, switches
-from .contact_forces import accelerations, basis_of, response, with_basis
+from .contact_forces import accelerations, basis_of, could_push, response, with_basis
 from .event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
 from .guard_model import GuardModel
 from .lemke import Contacts
@@ -75,7 +75,7 @@ def impact(model: GuardModel, state: LimitState) -> tuple[Vector, Bool[Array, ""
     fixed, seen, now, *problem = lax.stop_gradient((mechanics, here, state, A, b))
     touch, rough = _touch(fixed, seen, now, model.h), jnp.array(mechanics.rough)
     basis = lemke.basis(*problem, touch.size, fixed.friction, touch.touching, rough, ~rough)  # type: ignore[call-arg]
-    (impulses,), _, _ = response(mechanics, A, basis, [b])
+    (impulses,) = response(mechanics, A, basis, [b]).forces
     # The work of the impulses, as seen from the surfaces.
     work = impulses * (here.speeds + matvec(A, impulses) / 2)
     gains = jnp.sum(work) > loose(b) * jnp.sum(jnp.abs(impulses) * touch.size)
@@ -126,7 +126,8 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         here.speeds[k:] > 0,
     )
     basis = lax.cond(jnp.any(closing), lambda: old, lambda: lemke.basis(*problem))
-    _, (left,), redundant = response(mechanics, A, basis, [free])
+    own = response(mechanics, A, basis, [free])
+    (left,), redundant = own.left, own.redundant
     # Friction at its bound may yet be held still by that of another contact.
     stuck = basis.sticks | (
         stopped & redundant[k:] & (jnp.abs(left[k:]) <= loose(x) * jnp.max(push))
@@ -194,4 +195,5 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
             only(iteration.slot, k) & (free[:k] > 0) & (-rising <= GRAZING * h * free[:k]) & closing
         ),
         result=at(jnp.array([failures.get(name, 0) for name in moves], jnp.int32), which),
+        ambiguous=makes("none") & could_push(own, A, basis, touch.touching & slow & ~stopped),
     )

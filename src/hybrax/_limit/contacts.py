@@ -71,6 +71,10 @@ class Contacts(Limit):
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
         return decide(model, state, flight if self.tolerances is None else flight / PATIENCE)
 
+    def _doubts(self, model: GuardModel, state: LimitState, move: Move) -> dict[str, Array]:
+        assert move.ambiguous is not None
+        return {"grazing": move.grazing, "ambiguous": move.ambiguous}
+
     def _jump(
         self, state: LimitState, slot: Index, number: Index, tick: Index | None = None
     ) -> LimitState:

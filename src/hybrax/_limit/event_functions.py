@@ -15,7 +15,7 @@ from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
 from .._model.tolerances import loose, or_zero, rounding
 from .._solvers.integrator import Integrator, Step
-from .._solvers.step_control import StepError, Tolerances
+from .._solvers.step_control import Monitor, StepError, Tolerances
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .multipliers import Constrained, constrained_at
@@ -96,11 +96,20 @@ class EventFunctions(Tree):
         """The error of a step from `x`. A projection that took its end to `y` is error too."""
         step, last = lax.stop_gradient(unprojected)
         x, dt, y = lax.stop_gradient((x, dt, y))
-        found = StepError.of(self.integrator.estimate(step, x, dt, last), step.x, last, dt)
+        found = StepError.of(self.integrator.estimate(step, x, dt, last), step, last, dt)
         return (
             found
             if y is None
             else found._replace(error=jnp.maximum(found.error, jnp.abs(y - step.x)))
+        )
+
+    def monitored(
+        self, monitor: Monitor, error: StepError, t: Time, dt: Array, size: Vector, chosen: bool
+    ) -> Monitor:
+        """`monitor` after a step of `dt` from `t`, among states of this `size`."""
+        t, dt, size = lax.stop_gradient((t, dt, self.model.continuous(size)))
+        return monitor.after(
+            error, t, dt, size, self.model.piece, self.integrator.stability, chosen
         )
 
     def ratio(self, tolerances: Tolerances, *states: Vector) -> Array:

@@ -79,6 +79,7 @@ class Move(NamedTuple):
     crossing: Bool[Array, ""]  # The guard is being crossed, so the time has a derivative.
     grazing: Bool[Array, ""]
     result: Index  # A failure, or SUCCESS.
+    ambiguous: Bool[Array, ""] | None = None  # Other contact forces would do as well.
 
 
 class _Feasibility(NamedTuple):

@@ -39,6 +39,7 @@ from .state import (
     Pace,
 )
 from .switches import note, unwatched, with_sides
+from .uniqueness import may_multiply, may_repel, order_matters, repelled, slides_on_product
 from .working_set import decide
 
 # The moves at one instant that make a chain endless. An inelastic collapse takes hundreds.
@@ -280,9 +281,7 @@ class Limit(Execution):
             x=step.x,
             arrived=jnp.array(True),
             size=jnp.maximum(state.size, jnp.abs(lax.stop_gradient(step.x))),
-            monitor=state.monitor.after(
-                error, lax.stop_gradient(t), self.integrator.stability, False
-            ),
+            monitor=events.monitored(state.monitor, error, t, dt, state.size, False),
             slope=slope,
         )
         return select(jnp.all(jnp.isfinite(step.x)), after, failed), Entry.nothing(x, self.codes)
@@ -306,7 +305,7 @@ class Limit(Execution):
             error = error._replace(
                 stiffness=jnp.where(plain | ~events.is_constrained, error.stiffness, 0)
             )
-        monitor = now.monitor.after(error, now.t, self.integrator.stability, tolerances is not None)
+        monitor = events.monitored(now.monitor, error, now.t, stop.tau, now.size, bool(tolerances))
         stop, raised = doubted(stop, self.integrator.order, tolerances is None)
         doubts = now.doubts.at(stop.t, **raised)
         return stop, replace(
@@ -351,6 +350,10 @@ class Limit(Execution):
             after,
             unwatched(*lax.stop_gradient((events.model, state, stop.t, stop.x, stop.velocity))),
         )
+        if can.found and not self.model.bound.mechanics and may_multiply(events.model):
+            fixed = lax.stop_gradient((events.model, active_set, stop.t, stop.x))
+            ambiguous = slides_on_product(*fixed) & (stop.tau > 0)
+            after = replace(after, doubts=after.doubts.at(state.t, ambiguous=ambiguous))
         slot = jnp.maximum(state.iteration.entering, 0)
         kind = jnp.where(at(active_set.tangent, slot), int(EventKind.REST), int(EventKind.SLIDE))
         free = active_set._replace(status=jnp.where(only(slot, can.slots), FREE, active_set.status))
@@ -358,6 +361,23 @@ class Limit(Execution):
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
         return decide(model, state, flight)
+
+    def _doubts(self, model: GuardModel, state: LimitState, move: Move) -> dict[str, Array]:
+        """Those that `move` raises."""
+        doubts, no, iteration = {"grazing": move.grazing}, jnp.array(False), state.iteration
+        here = state.t, move.x, state.size
+        if may_repel(model):
+            doubts["ambiguous"] = lax.cond(
+                (move.action == DONE) & iteration.reset,
+                lambda: repelled(model, move.active_set.mode, *here),
+                lambda: no,
+            )
+        if any(_guards_leaving(model.bound, mode) > 1 for mode in range(len(model.bound.fields))):
+            opens = (move.action == JUMP) & (iteration.jumps == 0) & (move.slot < model.edge_slots)
+            doubts["order"] = lax.cond(
+                opens, lambda: order_matters(model, state.active_set, *here), lambda: no
+            )
+        return doubts
 
     def _iterate(self, events: EventFunctions, state: LimitState, order: int) -> Advance:
         """Makes one move at the present instant."""
@@ -405,7 +425,8 @@ class Limit(Execution):
             iterating=~done,
             arrived=state.arrived & done,
             slack=jnp.where(in_vain, SLACK_GROWTH, 1) * state.slack,
-            doubts=state.doubts.at(t, grazing=move.grazing),
+            monitor=state.monitor.interrupted(),
+            doubts=state.doubts.at(t, **self._doubts(*lax.stop_gradient((model, state, move)))),
         )
         after = lax.cond(
             move.action == JUMP, lambda: self._jump(after, move.slot, number), lambda: after
@@ -480,6 +501,10 @@ class Limit(Execution):
         discrete = jnp.stack([before.active_set.packed(), after.active_set.packed()])
         kind, number = (jnp.where(happened, code, -1).astype(jnp.int32) for code in (kind, number))
         return Entry(after.t, kind, number, before.x, after.x, discrete)
+
+
+def _guards_leaving(model: Model, mode: int) -> int:
+    return sum(edge.width for edge in model.leaving(mode) if edge.clock is None)
 
 
 def _noted(state: LimitState, note: Array) -> LimitState:

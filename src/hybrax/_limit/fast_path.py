@@ -58,7 +58,7 @@ class FreeFlow(NamedTuple):
         valid &= sampled_peak(a, b, inner) < 0 if inner.size else True
         size = jnp.maximum(state.size, jnp.abs(b.x))
         error = events.step_error((step, there.velocity), state.x, dt)
-        monitor = state.monitor.after(error, t, events.integrator.stability, False)
+        monitor = events.monitored(state.monitor, error, t, dt, size, False)
         after = replace(state, t=target, x=x, size=size, recent_jumps=jnp.int32(0), monitor=monitor)
         return self.path.flowed(after, there.velocity, piece), there, valid
 

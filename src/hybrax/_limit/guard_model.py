@@ -229,6 +229,15 @@ class GuardModel(Tree):
         )
         return self.per_slot(mode, lambda _: False, False, kinks)
 
+    def is_singular(self, mode: Mode, t: Time, x: Vector) -> Bool[Array, ""]:
+        """Whether the state is exactly on a switch that shields a division by zero."""
+        singular = table(self.bound, "singular")
+        if not singular.any():
+            return jnp.array(False)
+        return jnp.any(
+            self.per_slot(mode, lambda _: False, False, singular) & (self.guards(mode, t, x) == 0)
+        )
+
     def moving(self, rows: Array) -> Array:
         """`rows` without their parts along the states that no motion is known to change."""
         varying = np.any(self.bound.varying, 0)

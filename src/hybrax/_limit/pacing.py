@@ -160,7 +160,7 @@ def with_probe(
     error = events.step_error(unprojected, pace.probe, dt).error
     ratio = events.ratio(Tolerances(rtol, None, dt), error, pace.probe, probe, pace.probe_size)
     # A direction with no derivative may be one that nobody asks for.
-    sound = jnp.isfinite(ratio)
+    sound = jnp.isfinite(ratio) & ~events.model.is_singular(events.active_set.mode, t, x)
     probe = jnp.where(sound, probe, pace.probe)
     size = jnp.maximum(pace.probe_size, jnp.abs(probe))
     return pace._replace(probe=probe, probe_size=size), jnp.where(sound, ratio, 0)
@@ -228,6 +228,7 @@ def stats_of(
 ) -> dict[str, Any]:
     """The fields of `Stats` that tell of the steps, with the `doubts` about events."""
     error, when = monitor.worst(size)
+    doubts = doubts | {"jump": monitor.jumps.found}
     if pace is not None:
         counts = {"steps": pace.accepted, "rejected": pace.rejected}
         return counts | {"error": error, "stiff": monitor.strain >= STIFF_STEPS, "doubts": doubts}

@@ -11,8 +11,8 @@ members of a batch can advance together.
 | That one may hide                 | The next probe is half as long                      |
 | Nothing                           | The step is taken, or its next part is probed       |
 
-A run that meets anything else, such as a slow guard, a slide or a failure, ends with MAX_ACTIVE.
-It is then run again on the constrained path.
+A run that meets anything else, such as a slow guard, two edges at once, a slide or a failure, ends
+with MAX_ACTIVE. It is then run again on the constrained path.
 """
 
 from dataclasses import replace
@@ -42,6 +42,7 @@ from .pacing import MOST_STIFF_STEPS, STRETCH, first_pace, reseeded, stats_of, s
 from .root_finding import MOST_MISFIT, Approach, grazes
 from .state import ActiveSet, Doubts, Flags, Pace
 from .survey import End, Survey, survey
+from .uniqueness import may_repel, repelled
 
 MOST_PROBES = 2000  # In one step, or from one event to the next.
 SPARE_JUMPS = 8  # At one instant, beyond one for each guard. A slide shows as more.
@@ -58,6 +59,9 @@ class RegularState(Tree):
     mode: Mode
     above: Flags  # The guards that have risen, and not fired or been armed again since.
     reset: Bool[Array, ""]  # The run has just begun, or has jumped.
+    placed: Bool[
+        Array, ""
+    ]  # The start or a reset has put the state here, and no probe has been made.
     clear: End  # Nothing happens before it.
     tau: Float[Array, ""]  # The length of the next probe, or infinity for the whole step.
     probes: Index
@@ -148,6 +152,7 @@ class Regular(Execution):
             mode=self.model.bound.sided(mode, t, x),
             above=jnp.zeros(self.model.can.slots, bool),
             reset=jnp.array(True),
+            placed=jnp.array(True),
             clear=End(jnp.zeros_like(t), zeros, zeros),
             tau=jnp.full_like(t, jnp.inf),
             probes=zero,
@@ -255,13 +260,20 @@ class Regular(Execution):
             shift=jnp.where(fires & at_target, goal - t, delay),
             change=jnp.clip(divide(delay, b.tau - a.tau), -1, 1) * (b.f - a.f),
         )
-        monitor = now.monitor.after(error, now.t, self.integrator.stability, pace is not None)
+        monitor = events.monitored(now.monitor, error, now.t, tau, now.size, pace is not None)
         restarts = moves | fires | ~sound
+        doubts = now.doubts.at(now.t + tau, **{k: v & sound for k, v in verdict.doubts.items()})
+        if may_repel(events.model):
+            leaves = now.placed & jnp.any((seen.a.values == 0) & (seen.a.slopes < 0))
+            here = events.model, now.mode, now.t, now.x, now.size
+            ambiguous = lax.cond(leaves, lambda: repelled(*here), lambda: leaves)
+            doubts = doubts.at(now.t, ambiguous=ambiguous)
         after = replace(
             now,
             piece=events.model.piece,
             above=jnp.where(sound & ~early, verdict.above, now.above),
             reset=now.reset & (~moves | early),
+            placed=now.placed & early,
             clear=select(clears, b, now.clear)._replace(
                 tau=jnp.where(restarts, 0, jnp.where(clears, tau, now.clear.tau))
             ),
@@ -271,7 +283,7 @@ class Regular(Execution):
             recent_jumps=jnp.where(clears & whole, 0, now.recent_jumps),
             size=jnp.where(moves, jnp.maximum(now.size, jnp.abs(b.x)), now.size),
             pace=pace,
-            doubts=now.doubts.at(now.t + tau, **{k: v & sound for k, v in verdict.doubts.items()}),
+            doubts=doubts,
             monitor=select(moves & (tau > 0), monitor, now.monitor),
         )
         return after, verdict, move
@@ -338,6 +350,7 @@ class Regular(Execution):
         fires, slot = jnp.any(firing), first(firing)
         speeds = jnp.where(at_start, jnp.where(touching, a.slopes, jnp.inf), b.slopes)
         irregular |= fires & at(speeds <= slow, slot)
+        irregular |= jnp.sum(firing & jnp.isfinite(speeds) & ~model.is_surface(mode)) > 1
         if model.bound.triggers:
             end = select(at_start, a, b)
             delays = divide(seen.reach + jnp.abs(end.values), end.slopes)
@@ -443,6 +456,8 @@ class Regular(Execution):
             jumps=state.jumps + int(tick is None),
             recent_jumps=state.recent_jumps + 1,
             pace=state.pace and reseeded(state.pace, lax.stop_gradient(state.size)),
+            monitor=state.monitor.interrupted(),
+            placed=at(model.per_slot(state.mode, lambda e: e.reset is not None, False), slot),
             result=jnp.where(irregular, jnp.int32(Result.MAX_ACTIVE), result),
             failed_edge=jnp.where(ends, number, -1),
         )

@@ -126,6 +126,8 @@ class Doubts(NamedTuple):
     grazing: Time
     switch: Time
     energy: Time
+    ambiguous: Time
+    order: Time
 
     @staticmethod
     def none(t: Time) -> "Doubts":

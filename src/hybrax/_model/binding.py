@@ -21,6 +21,7 @@ from .margins import margin
 from .mechanical import Mechanism
 from .mechanics import bind_mechanics
 from .model import END, LIGHT, BoundEdge, Index, Model, Surfaces, Time, Vector
+from .switches.bounds import bounds
 from .switches.graph import CONSTANT, STATE, TIME, Graph
 from .switches.lifted import Lifted, Switching
 from .switches.pieces import pieces
@@ -50,6 +51,7 @@ class _Binder:
         self.piece = jax.ShapeDtypeStruct((), jnp.int32)
         self.notes: list[tuple[Note, int, Traced]] = []  # With the mode and the callback.
         self.kinks: list[str] = []
+        self.unreached: list[str] = []
 
     def hybrid(self, system: HybridSystem) -> Model:
         for name, domain in system.domains.items():
@@ -108,7 +110,14 @@ class _Binder:
         lifted = self.lifted(traced, flowing[0], 0)
         bound = Surfaces(traced, self.seams(lifted), lifted, count)
         switches = (self.lifted(fields[0], flowing[0], 0),)
-        facts = flowing, flowing, tuple(self.discrete.tolist()), ("switched",), names, self.caveats()
+        facts = (
+            flowing,
+            flowing,
+            tuple(self.discrete.tolist()),
+            ("switched",),
+            names,
+            self.caveats(),
+        )
         return Model(fields, None, switches, (), bound, (None,), *facts)
 
     def edge(
@@ -128,13 +137,19 @@ class _Binder:
             guards = self.split(whole, flowing)
         reset = None if edge.reset is None else Traced(own.reset, self.t, self.x, self.piece)
         source = modes.index(edge.source)
-        lifted, count = self.lifted(guards, flowing, source), guards.result.size // whole.result.size
+        lifted, count = (
+            self.lifted(guards, flowing, source),
+            guards.result.size // whole.result.size,
+        )
+        seams = self.seams(lifted)
+        if lifted and seams and not edge.passes and bounds(lifted.switching.graph)[1] == 0:
+            self.unreached.append(own.name)
         return BoundEdge(
             guards=guards,
             reset=self.decisive(reset, guards) if count > 1 and reset and reset.switches else reset,
             enabled=None if edge.enabled is None else self.margin(own.enabled, flowing),
             arrival=None if edge.arrival is None else Traced(own.arrival, self.t, self.x),
-            seams=self.seams(lifted),
+            seams=seams,
             lifted=lifted if loops else None,
             lifted_reset=self.lifted(reset, flowing, None) if loops and reset else None,
             clock=own.clock(self.x.dtype),
@@ -219,6 +234,7 @@ class _Binder:
             suspects=tuple(Suspect(test, *key) for key, test in tests.items()),
             unlocated=tuple(dict.fromkeys(str(note) for note, *_ in self.notes if not note.test)),
             kinks=tuple(dict.fromkeys(self.kinks)),
+            unreached=tuple(dict.fromkeys(self.unreached)),
         )
 
     def split(self, guard: Traced, flowing: Flowing) -> Traced:

@@ -17,9 +17,11 @@ class Suspect(Tree):
 
 class Caveats(Tree):
     """`unlocated` describes the switches that put any run in doubt. `kinks` has the lines of those
-    that are left to step control, which serves all but second derivatives.
+    that are left to step control, which serves all but second derivatives. `unreached` names the
+    edges whose guards jump to zero and are never positive, as −mod(t, T) does.
     """
 
     suspects: tuple[Suspect, ...]
     unlocated: tuple[str, ...] = static()
     kinks: tuple[str, ...] = static()
+    unreached: tuple[str, ...] = static()

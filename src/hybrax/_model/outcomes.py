@@ -120,6 +120,22 @@ DOUBTS = {
         "derivative may be wrong: {switches}. Write it as a comparison outside any loop, or as an "
         "edge. If it does not matter, wrap it in assume_smooth."
     ),
+    "unreached": Doubt(
+        "the guard of {guards} is never positive, so it may never fire: it only jumps to zero, or "
+        "from it. To fire at regular times, write the guard as Every(period). For a state, such as "
+        "an angle, let the guard rise through zero, as its sine does."
+    ),
+    "order": Doubt(
+        "several edges are reached together at t = {t}, and the outcome depends on their order. "
+        "They fire in the order of the list, but the least change of the start may give another "
+        "motion, and there is no derivative. Write them as one edge, or move the start."
+    ),
+    "ambiguous": Doubt(
+        "the motion from t = {t} is not unique, and the run follows one of several. The fields may "
+        "lead away from both sides of a guard: then start on one side. The state may slide on jumps "
+        "that multiply each other: then write a SwitchedSystem, whose signs decide it. Or a contact "
+        "may either lift off or push: then lower the friction."
+    ),
     "unstable": Doubt(
         "the step is unstable from t = {t}, so the result cannot be trusted. "
         f"{_SHORTER}. The field looks stiff: use integrator=Kvaerno5()."
@@ -140,6 +156,12 @@ DOUBTS = {
         "the motion is so unstable that the solution is joined from {segments} segments. A single "
         "run of `control` will stray from it, so track it with feedback.",
         timed=False,
+    ),
+    "jump": Doubt(
+        "the steps show that the field jumps just before t = {t}, where no switch was located, so "
+        "the derivative lacks the effect of that jump. Write it with a comparison or sign, outside "
+        "assume_smooth. If it is smooth but steep, widen it, or take shorter steps.",
+        derivative=True,
     ),
     "steep": Doubt(
         f"the step is too coarse for the derivative of the event at t = {{t}}. {_SHORTER}.",

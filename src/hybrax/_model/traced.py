@@ -38,6 +38,11 @@ class Traced(Tree):
 
     def __init__(self, function: Callable[..., Array], *examples: Any) -> None:
         closed, self.result = jax.make_jaxpr(function, return_shape=True)(*examples)
+        if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+            raise TypeError(
+                "A callback reads a jax.new_ref from outside itself, but callbacks must be pure. "
+                "Pass its value, ref[...], in params."
+            )
         jaxpr = pruned(closed.jaxpr)
         known = [None if is_traced(c) else c for c in closed.consts]
         self.primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))

@@ -92,7 +92,7 @@ class Kvaerno5(Integrator):
         )
         start = slopes, x, jnp.zeros((len(x), len(x)), x.dtype)
         _, ys = lax.scan(stage, start, jnp.arange(count, dtype=jnp.int32))
-        return Step(ys[-1], ys[-1] - ys[-2] if estimated else None)
+        return Step(ys[-1], ys[-1] - ys[-2], slopes[0]) if estimated else Step(ys[-1])
 
     def estimate(self, step: Step, x: Vector, dt: Array, last: Vector) -> Estimate:
         return Estimate(jnp.abs(step.stages), jnp.zeros_like(x), jnp.zeros_like(x))

@@ -17,10 +17,13 @@ Field = Callable[[Time, Vector], Vector]
 
 
 class Step(NamedTuple):
-    """The end of a step, and what its integrator needs to estimate its error."""
+    """The end of a step. One that is estimated also has what its integrator needs for that, and
+    the field at its start.
+    """
 
     x: Vector
     stages: Any = None
+    first: Vector | None = None
 
 
 class Estimate(NamedTuple):

@@ -51,7 +51,7 @@ class RungeKutta(Integrator):
         for row in self.a:
             slopes.append(field(t + sum(row) * dt, x + dt * _weighted(row, slopes)))
         rows = self._table(estimated)[len(self.b) - 1 :, :-1].tolist()
-        return self._finished(x, dt, [_weighted(row, slopes) for row in rows])
+        return self._finished(x, dt, [_weighted(row, slopes) for row in rows], slopes[0])
 
     def step_then(
         self,
@@ -65,6 +65,9 @@ class RungeKutta(Integrator):
         estimated: bool = False,
     ) -> tuple[Step, T]:
         stages, table = len(self.b), self._table(estimated)
+        count = len(table)
+        if estimated and first is None:  # One more row keeps the first stage.
+            table = np.r_[table, np.eye(1, stages + 1)]
         nodes = jnp.asarray(table[: stages + 1].sum(1), x.dtype)
         columns = jnp.asarray(table.T[:, :, None], x.dtype)
 
@@ -82,7 +85,8 @@ class RungeKutta(Integrator):
         fixed = isinstance(calls[0], int)
         start = known if fixed else jnp.where(calls[0] < 0, known, stages + calls[0])
         sums, memo = lax.fori_loop(start, stages + calls[1], stage, (sums, memo))
-        return self._finished(x, dt, [sums[i] for i in range(stages - 1, len(table))]), memo
+        rows = [sums[i] for i in range(stages - 1, count)]
+        return self._finished(x, dt, rows, sums[-1] if first is None else first), memo
 
     def estimate(self, step: Step, x: Vector, dt: Array, last: Vector) -> Estimate:
         to_last_stage, last_stage, error, *coarse = step.stages
@@ -91,8 +95,9 @@ class RungeKutta(Integrator):
             error += low * divide(low, low + jnp.abs(step.x - x))
         return Estimate(error, step.x - (x + dt * to_last_stage), last - last_stage)
 
-    def _finished(self, x: Vector, dt: Array, sums: Sequence[Array]) -> Step:
-        return Step(x + dt * sums[1], (sums[0], *sums[2:]) if len(sums) > 2 else None)
+    def _finished(self, x: Vector, dt: Array, sums: Sequence[Array], first: Vector) -> Step:
+        end = x + dt * sums[1]
+        return Step(end, (sums[0], *sums[2:]), first) if len(sums) > 2 else Step(end)
 
     def _table(self, estimated: bool) -> np.ndarray:
         """The rows of `a`, then `b`, and those that `estimate` reads. The last column is zero."""

@@ -10,7 +10,8 @@ from .._jax.tree import Tree
 from .._model.linalg import divide
 from .._model.model import Index, Time, Vector
 from .._model.tolerances import rounding
-from .integrator import Estimate
+from .integrator import Estimate, Step
+from .jump_detector import JumpDetector
 
 Scalar = Float[Array, ""]
 
@@ -53,49 +54,71 @@ def step_factor(ratio: Scalar, order: int) -> Scalar:
 
 
 class StepError(NamedTuple):
-    """The error of a step in each state, and (h |λ|)² for the eigenvalue λ that dominates it."""
+    """The error of a step in each state, (h |λ|)² for the eigenvalue λ that dominates it, and the
+    size of the change of the field over the step.
+    """
 
     error: Vector
     stiffness: Scalar
+    change: Vector
 
     @staticmethod
-    def of(estimate: Estimate, x: Vector, f: Vector, dt: Scalar) -> "StepError":
-        """That of a step of `dt` to `x`, with slope `f`. A nudge of rounding tells no stiffness."""
+    def of(estimate: Estimate, step: Step, f: Vector, dt: Scalar) -> "StepError":
+        """That of a `step` of `dt` that ends with slope `f`. A nudge of rounding tells nothing."""
+        x, first = step.x, step.first
+        assert first is not None
         nudge = jnp.where(
             jnp.abs(estimate.nudge) > 64 * rounding(x) * (jnp.abs(x) + jnp.abs(dt * f)),
             estimate.nudge,
             0,
         )
-        return StepError(
-            estimate.error, divide(jnp.sum((dt * estimate.response) ** 2), jnp.sum(nudge**2))
-        )
+        stiffness = divide(jnp.sum((dt * estimate.response) ** 2), jnp.sum(nudge**2))
+        return StepError(estimate.error, stiffness, jnp.abs(f - first))
 
     @staticmethod
     def none(x: Vector) -> "StepError":
         """That of no step."""
-        return StepError(jnp.zeros_like(x), jnp.zeros((), x.dtype))
+        return StepError(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros_like(x))
 
 
 class Monitor(NamedTuple):
     """The largest `error` of a step in each state, and `when` that step began.
 
     `strain` rises with each step at the limit of stability, and falls with each other one.
-    `strained` is the first time at which it was high.
+    `strained` is the first time at which it was high. `jumps` looks for those not located.
     """
 
     error: Vector
     when: Vector
     strain: Index
     strained: Time
+    jumps: JumpDetector
 
     @staticmethod
     def new(x: Vector) -> "Monitor":
         """Before any step."""
         zeros = jnp.zeros(x.shape, x.dtype)
-        return Monitor(zeros, zeros, jnp.int32(0), jnp.full((), jnp.inf, x.dtype))
+        never = jnp.full((), jnp.inf, x.dtype)
+        return Monitor(zeros, zeros, jnp.int32(0), never, JumpDetector.new(x))
 
-    def after(self, step: StepError, t: Time, stability: float, chosen: bool) -> "Monitor":
-        """With a step from `t`, by a method that is stable up to h |λ| = `stability`."""
+    def interrupted(self) -> "Monitor":
+        """After an event."""
+        return self._replace(jumps=self.jumps._replace(piece=jnp.int32(-1)))
+
+    def after(
+        self,
+        step: StepError,
+        t: Time,
+        dt: Scalar,
+        size: Vector,
+        piece: Index,
+        stability: float,
+        chosen: bool,
+    ) -> "Monitor":
+        """With a step of `dt` from `t`, on a `piece` of the control, among states of this `size`.
+
+        The method is stable up to h |λ| = `stability`.
+        """
         share, most = (STIFF_SHARE, STIFF_STEPS) if chosen else (1, UNSTABLE_STEPS)
         change = jnp.where(step.stiffness > (share * stability) ** 2, 2 if chosen else 1, -1)
         strain, worse = jnp.clip(self.strain + change, 0, 2 * most), step.error > self.error
@@ -104,6 +127,7 @@ class Monitor(NamedTuple):
             when=jnp.where(worse, t, self.when),
             strain=strain,
             strained=jnp.where(strain >= most, jnp.minimum(self.strained, t), self.strained),
+            jumps=self.jumps.after(step.change, step.error, t, dt, size, piece, chosen),
         )
 
     def worst(self, size: Vector) -> tuple[Scalar, Time]:

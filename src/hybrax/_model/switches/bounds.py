@@ -25,7 +25,9 @@ def bounds(graph: Graph) -> Interval:
     return read(graph.output)
 
 
-def _result(graph: Graph, node: Node, a: Interval = ANY, b: Interval = ANY, *_: Interval) -> Interval:
+def _result(
+    graph: Graph, node: Node, a: Interval = ANY, b: Interval = ANY, *_: Interval
+) -> Interval:
     name = node.name
     if name in _SAME:
         return a

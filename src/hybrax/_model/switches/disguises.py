@@ -127,7 +127,9 @@ class Disguises:
             # Each factor of v that can reach zero must be on the other side of the fraction.
             vanishing = [(i, own) for i, own in inside.powers.items() if self.graph.varying(i)]
             if vanishing and all(-side * whole.powers.get(i, 0) / own >= 1 for i, own in vanishing):
-                return node.inputs[0], whole.times(Product(1, {value: 1}), -side).times(inside, side)
+                return node.inputs[0], whole.times(Product(1, {value: 1}), -side).times(
+                    inside, side
+                )
         return None
 
     def _tie_with_extreme(self, *pair: int) -> Plain | None:

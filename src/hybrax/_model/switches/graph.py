@@ -115,9 +115,7 @@ class Graph:
                 needed.update(node.inputs)
                 self.nodes.insert(0, node)
 
-    def evaluate(
-        self, args: Sequence[Any], run: Callable[..., list[Any]] | None = None
-    ) -> Values:
+    def evaluate(self, args: Sequence[Any], run: Callable[..., list[Any]] | None = None) -> Values:
         """Every value. `run(node, values)` gives the results of a node, if it is given."""
         values = self.constants | dict(zip(self.inputs, args, strict=True))
         for node in self.nodes:

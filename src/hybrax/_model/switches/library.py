@@ -110,7 +110,9 @@ class Origin(NamedTuple):
             smoothness = Smoothness.UNKNOWN  # The derivative of a kink is a jump.
         given = [s.removeprefix(_LINE_SCOPE) for s in scopes if s.startswith(_LINE_SCOPE)]
         line = given[-1] if given else provenance.source_line(equation, self.line)
-        return Origin(line, smoothness, differentiated, self.angle or equation.primitive.name == "atan2")
+        return Origin(
+            line, smoothness, differentiated, self.angle or equation.primitive.name == "atan2"
+        )
 
     @contextlib.contextmanager
     def kept(self) -> Iterator[None]:
