@@ -17,7 +17,7 @@ PACKAGE := --editable ".[plot]" $(if $(JAX),"jax==$(JAX).*")
 RUN := $(VENV)/bin/python -m
 PICTURE := build/double_pendulum.png
 
-.PHONY: help demo test test-short test-all test-wheel lint docs figures notebooks bench clean
+.PHONY: help demo test test-short test-all test-wheel trials lint docs figures notebooks bench clean
 .NOTPARALLEL:
 
 help:
@@ -26,6 +26,7 @@ help:
 	@echo "make test-short  run whole simulations and what rests on JAX, with the compiler optimising"
 	@echo "make test-all    run the slow ones too, with the compiler optimising as usual"
 	@echo "make test-wheel  install the wheel in a fresh environment, and run the README from it"
+	@echo "make trials      count wrong answers on seeded families of models: SEED=n, SIZE=small or full"
 	@echo "make lint        run ruff and mypy"
 	@echo "make docs        build the manual as a site, in build/site"
 	@echo "make figures     draw the manual's pictures again"
@@ -62,6 +63,12 @@ test-wheel: $(VENV)/has-installers
 		|| $(RUN) pip --python "$$away/env" install --quiet "$$away"/*.whl; \
 	sed -n '/^```python$$/,/^```$$/{/^```/!p;}' README.md >"$$away/readme.py"; \
 	cd "$$away"; grep -q '^assert ' readme.py; env/bin/python -I readme.py
+
+SEED ?= 0
+SIZE ?= full
+
+trials: $(VENV)/has-test
+	PYTHONPATH=tests $(RUN) trials --seed $(SEED) --size $(SIZE) --workers $(WORKERS) $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check src tests benchmarks docs/tools

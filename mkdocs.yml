@@ -47,6 +47,7 @@ nav:
       - relaxation.md
       - paper.md
       - code-map.md
+      - trials.md
   - Reference:
       - api.md
       - benchmarks.md

@@ -1,0 +1,1 @@
+"""The models of the trials. Importing a module registers its trials."""
