@@ -80,7 +80,7 @@ def source_line(equation: Equation, enclosing: str | None = None) -> str | None:
 
 def calling_line() -> str:
     """The line from which the user has called hybrax."""
-    frames = [(frame.f_code, line) for frame, line in traceback.walk_stack(None)]
+    frames = [(frame.f_code, line) for frame, line in traceback.walk_stack(inspect.currentframe())]
     others = [frame for frame in frames if not frame[0].co_filename.startswith(_MACHINERY)]
     own = [frame for frame in others if not _is_installed(frame[0])]
     return _place(*(own or others or frames)[0])
@@ -89,7 +89,7 @@ def calling_line() -> str:
 def _is_installed(code: CodeType) -> bool:
     folders, standard = (
         code.co_filename.split(os.sep),
-        code.co_filename.startswith(_STANDARD_LIBRARY),
+        code.co_filename.startswith((_STANDARD_LIBRARY, "<frozen")),
     )
     return standard or "site-packages" in folders or "dist-packages" in folders
 

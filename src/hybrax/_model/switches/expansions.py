@@ -101,7 +101,7 @@ _FORMULAS: dict[object, Expansion] = {
 }
 
 
-def formula(equation: Equation) -> Expansion | None:
+def formula(equation: Equation, origin: Origin) -> Expansion | None:
     """One of JAX's elementwise functions in terms of the switches that are located, or None."""
     name = name_of(equation)
     if name == "complex log":
@@ -109,9 +109,11 @@ def formula(equation: Equation) -> Expansion | None:
     function = _FORMULAS.get(callee(equation) if name == "jit" else name)
     if function is None or len(equation.outvars) != 1 or not is_real(equation.outvars[0].aval):
         return None
-    if len(equation.invars) != function.__code__.co_argcount:
-        return None
     result = equation.outvars[0].aval
+    # A call keeps its name when it is differentiated or batched, but not its meaning or its axes.
+    aligned = result.ndim < 2 and all(v.aval.shape in ((), result.shape) for v in equation.invars)
+    if name == "jit" and (origin.differentiated or (origin.batched and not aligned)):
+        return None
     return lambda *args: function(
         *(jnp.broadcast_to(arg, result.shape).astype(result.dtype) for arg in args)
     )

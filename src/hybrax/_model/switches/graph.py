@@ -27,6 +27,7 @@ from .operations import (
     JUMPS,
     KINKS,
     SMOOTH,
+    UNLOCATED,
     UNWATCHED,
     description,
     is_inexact,
@@ -217,7 +218,7 @@ class Graph:
         name, origin = name_of(equation), caller.of(equation, lambda: self.known(inputs[1]))
         varies = any(is_inexact(self.types[i]) and self.varying(i) for i in inputs)
         watched = varies and origin.smoothness != Smoothness.SMOOTH
-        formula = expansions.formula(equation)
+        formula = expansions.formula(equation, origin)
         if watched and formula:
             return self._traced(formula, inputs, origin)
         # A function that has a formula stays whole, so that a later search still knows it.
@@ -225,7 +226,7 @@ class Graph:
             return self._call(equation.params["jaxpr"], inputs, origin)
         if watched and (plain := self.disguises.removed(name, equation, inputs)):
             return self._traced(*plain, origin)
-        container = name != "searchsorted" and bool(inner_jaxprs(equation))
+        container = name not in {"searchsorted", *UNLOCATED} and bool(inner_jaxprs(equation))
         hides = watched and container and any(expansions.switches_inside(equation, origin))
         if hides and (opened := expansions.opened(equation)):
             return self._traced(opened, inputs, origin)

@@ -82,13 +82,14 @@ def assume_smooth(fn: Callable[..., Any]) -> Callable[..., Any]:
 class Origin(NamedTuple):
     """Where an operation comes from: the user's `line`, and what is known of the function.
 
-    It may have been made while a function was `differentiated`, or be part of an `angle`: of
-    `arctan2`.
+    It may have been made while a function was `differentiated` or `batched`, or be part of an
+    `angle`: of `arctan2`.
     """
 
     line: str | None = None
     smoothness: Smoothness = Smoothness.UNKNOWN
     differentiated: bool = False
+    batched: bool = False
     angle: bool = False
 
     def of(
@@ -110,8 +111,9 @@ class Origin(NamedTuple):
             smoothness = Smoothness.UNKNOWN  # The derivative of a kink is a jump.
         given = [s.removeprefix(_LINE_SCOPE) for s in scopes if s.startswith(_LINE_SCOPE)]
         line = given[-1] if given else provenance.source_line(equation, self.line)
+        batched, angle = "vmap" in scopes, equation.primitive.name == "atan2"
         return Origin(
-            line, smoothness, differentiated, self.angle or equation.primitive.name == "atan2"
+            line, smoothness, differentiated, self.batched or batched, self.angle or angle
         )
 
     @contextlib.contextmanager

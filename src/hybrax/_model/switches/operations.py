@@ -32,7 +32,7 @@ ELEMENTWISE = {
 SMOOTH = {
     *_FUNCTIONS,
     *"reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp".split(),
-    *"dot_general ragged_dot_general conv_general_dilated fft symmetric_product".split(),
+    *"dot_general scaled_dot ragged_dot_general conv_general_dilated fft symmetric_product".split(),
     *"cholesky cholesky_update triangular_solve tridiagonal_solve householder_product ormqr".split(),
     # These move entries, by indices that are whole numbers.
     *"broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape".split(),
@@ -105,7 +105,9 @@ def name_of(equation: Equation) -> str:
     if name == "pow" and isinstance(equation.invars[1], Literal) and equation.invars[1].val == 0.5:
         return "sqrt"
     if name == "jit" and callee(equation) == identity(jnp.searchsorted) and len(kinds) == 2:
-        return "searchsorted" if is_real(kinds[1]) else name
+        # Under `vmap` the table may have a further axis, and the call is then searched inside.
+        plain = kinds[0].ndim == 1 and [v.aval.shape for v in equation.outvars] == [kinds[1].shape]
+        return "searchsorted" if plain and is_real(kinds[1]) else name
     return name
 
 
