@@ -1,12 +1,12 @@
 """Jumps that are not written as comparisons, against closed forms, and code that only seems to jump."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from scipy.integrate import quad
+from support.doubts import heard
 from support.runs import close
 
 import hybrax as hx
@@ -131,6 +131,17 @@ def test_a_limit_that_is_given_at_the_start():
         return jnp.where(t > 0, p - 2 * x / t, p / 3)
 
     close(hx.simulate(field, [0.0], t1=3.0, params=1.0).xs[-1], 1, 1e-9)
+
+
+@slow
+def test_a_branch_that_is_zero_over_zero_where_it_ends():
+    """x falls as −(1 − cos x) / x², to −1/2 at zero, and then at the rate 2."""
+
+    def field(t, x, u, p):
+        return -p * jnp.where(x > 0, (1 - jnp.cos(x)) / x**2, 2.0)
+
+    time = quad(lambda x: 2 / np.sinc(x / 2 / np.pi) ** 2, 0, 1)[0]
+    close(end(field, [1.0], 1.0, 3.0), [-2 * (3 - time), -6], 1e-5)
 
 
 @slow
@@ -260,10 +271,8 @@ def test_a_pulse_at_a_large_time():
 
 
 def warned(function, *args, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = function(*args, **options)
-    return result, any("field jumps" in str(warning.message) for warning in caught)
+    result, texts = heard(lambda: function(*args, **options))
+    return result, any("field jumps" in text for text in texts)
 
 
 def layer(t, x, u, p):

@@ -149,7 +149,7 @@ class GuardModel(Tree):
     def field(self, mode: Mode, t: Time, x: Vector) -> Vector:
         """The free field."""
         return self.bound.field(
-            mode.number, t, x, self.piece, mode.signs.astype(x.dtype), mode.sides
+            mode.number, t, x, self.piece, mode.signs.astype(x.dtype), mode.sides, self.h
         )
 
     def kinematics(self, mode: Mode, t: Time, x: Vector) -> Vector:
@@ -297,7 +297,7 @@ class GuardModel(Tree):
 
         def field(multipliers: Values) -> tuple[Vector, Vector]:
             signs = mode.signs.astype(x.dtype) * (1 - 2 * multipliers[: len(mode.signs)])
-            return (self.bound.field(mode.number, t, x, self.piece, signs, mode.sides),) * 2
+            return (self.bound.field(mode.number, t, x, self.piece, signs, mode.sides, self.h),) * 2
 
         slopes, value = jax.jacfwd(field, has_aux=True)(multipliers)
         return value, slopes.T

@@ -248,15 +248,22 @@ class Model(Tree):
         return mode._replace(signs=signs.astype(jnp.int32))
 
     def field(
-        self, mode: Index, t: Time, x: Vector, piece: Index, signs: Any = None, sides: Any = None
+        self,
+        mode: Index,
+        t: Time,
+        x: Vector,
+        piece: Index,
+        signs: Any = None,
+        sides: Sides | None = None,
+        h: Array | None = None,
     ) -> Vector:
-        """The field of `mode`, as written or on given `sides`."""
+        """The field of `mode`, as written, or on given `sides` in a run with steps of about `h`."""
 
         def branch(mode: int) -> Callable[..., Vector]:
             lifted = self.lifted[mode]
-            if sides is None or lifted is None:
+            if sides is None or h is None or lifted is None:
                 return self.fields[mode]
-            return functools.partial(lifted.field, self.sides_of(mode, None, sides))
+            return functools.partial(lifted.field, self.sides_of(mode, None, sides), h)
 
         branches = [*map(branch, range(len(self.fields)))]
         return choose(mode, branches, t, x, piece, x[:0] if signs is None else signs)

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax.arrays import at
+from ..._jax.arrays import at, epsilon
 from ..._jax.tree import Tree, static
 from ..zeros import MOVES
 from .graph import Graph, Node, Values
 from .library import Smoothness
 from .operations import ELEMENTWISE, JUMPS, KINKS
-from .sites import HELD, Sign, Site
+from .sites import HELD, TIE, Sign, Site
 
 Sides = Int[Array, " switches"]
 
@@ -227,24 +227,27 @@ class Lifted(Tree):
     def __call__(self, sides: Sides, *args: Any) -> Array:
         return self.switching.value(sides, *self.tracers, *args)
 
-    def field(self, sides: Sides, t: Array, x: Array, *args: Array) -> Array:
-        """The value of one that is a field.
+    def field(self, sides: Sides, h: Array, t: Array, x: Array, *args: Array) -> Array:
+        """The value of one that is a field, in a run whose steps are about `h`.
 
-        In `where(t > 0, x / t, c)` the branch ahead is 0 / 0 at t = 0, and the user has given its
-        limit. So a singular switch is as written at the very point from which the state leaves it.
+        Exactly on a singular switch, one branch is 0 / 0. In `where(t > 0, x / t, c)` the user has
+        given its limit, so the field is as written where the state leaves into that branch. Else
+        the branch is read a moment before or after, on its own side. The moment is ∛ε h, at which
+        its error balances that of a numerator that cancels to second order, as 1 − cos x does.
         """
         singular = self.switching.facts["singular"]
-        if singular.any():
-            fixed, now, here, rest = lax.stop_gradient((self, t, x, args))
-            written = fixed(jnp.where(singular, 0, sides), now, here, *rest)
-            values, rates = jax.jvp(
-                lambda t, x: fixed.guards(sides, t, x, *rest),
-                (now, here),
-                (jnp.ones_like(now), written),
-            )
-            leaves = singular & (values == 0) & (rates <= 0) & (jnp.abs(sides) != HELD)
-            sides = jnp.where(leaves, 0, sides)
-        return self(sides, t, x, *args)
+        if not singular.any():
+            return self(sides, t, x, *args)
+        fixed, h, now, here, rest = lax.stop_gradient((self, h, t, x, args))
+        written = fixed(jnp.where(singular, 0, sides), now, here, *rest)
+        velocity = jnp.where(jnp.isfinite(written), written, 0)
+        values, rates = jax.jvp(
+            lambda t, x: fixed.guards(sides, t, x, *rest), (now, here), (jnp.ones_like(t), velocity)
+        )
+        on = singular & (values == 0) & (jnp.abs(sides) != TIE)
+        leaves = on & (rates <= 0) & (jnp.abs(sides) != HELD) & jnp.all(written == velocity)
+        moment = -jnp.sign(jnp.sum(jnp.where(on & ~leaves, rates, 0))) * epsilon(h) ** (1 / 3) * h
+        return self(jnp.where(leaves, 0, sides), t + moment, x + moment * velocity, *args)
 
     def guards(self, sides: Sides, t: Array, *args: Any) -> Float[Array, " switches"]:
         """They read −1 where they are as written, or in a branch that is not taken."""
