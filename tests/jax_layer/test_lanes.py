@@ -64,6 +64,40 @@ def test_a_loop_of_the_users_own_keeps_members_apart():
     assert not lanes.fits(jax.make_jaxpr(doubled)(1.0).jaxpr)
 
 
+LONG = np.sin(np.arange(100_000) / 50)
+LOOKUPS = {
+    "entry": lambda x, table: table[index(x, len(table))],
+    "window": lambda x, table: lax.dynamic_slice(table, [index(x, len(table))], [3]).sum(),
+    "one of two rows": lambda x, table: table.reshape(2, -1)[index(x, 2), 7],
+    "interpolation": lambda x, table: jnp.interp(x[0] ** 2 / 9, table[:78], table[-78:]),
+}
+
+
+@pytest.mark.parametrize("name", LOOKUPS)
+def test_a_shared_table_is_read_where_it_lies(name):
+    function, xs = LOOKUPS[name], np.random.default_rng(1).normal(size=(16, 3))
+    closed = made_safe(jax.make_jaxpr(function)(xs[0], LONG))
+    assert lanes.fits(closed.jaxpr)
+    ours = jax.jit(lambda *args: fused(lambda *a: lanes.in_lanes(closed, (True, False), *a), *args))
+    compiled = ours.lower(xs, LONG).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < LONG.nbytes
+    expected = jax.jit(jax.vmap(function, (0, None)))(xs, LONG)
+    np.testing.assert_allclose(compiled(xs, LONG)[0], expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, table: table.reshape(-1, 2) @ x,
+        lambda x, table: lax.cond(x[0] > 0, lambda: table, lambda: table[::-1])[index(x, 99)],
+        lambda x, table: jnp.concatenate([x, table])[index(x, 99)],
+    ],
+    ids=["product", "branch", "joined"],
+)
+def test_a_table_that_each_lane_would_copy_keeps_members_apart(function):
+    assert not lanes.fits(jax.make_jaxpr(function)(np.ones(2), LONG).jaxpr)
+
+
 def test_a_value_of_many_uses_is_computed_once():
     def uses(x):
         y = ((x * x + 2) * x - x[::-1]) * x

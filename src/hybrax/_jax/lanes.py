@@ -35,6 +35,8 @@ _ELEMENTWISE = frozenset(
     stop_gradient sub tan tanh xor
     """.split()
 )
+# These copy a shared array to every lane: their results, or the factors of a product.
+_SPREADING = _ELEMENTWISE | {"concatenate", "cond", "dot_general", "stack"}
 _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_max": lax.max,
@@ -64,7 +66,8 @@ def fits(jaxpr: Any) -> bool:
         name = equation.primitive.name
         if name == "while":
             return _calls(equation.params["cond_jaxpr"], "any_member", "if_alone")
-        return name not in _ELEMENTWISE or equation.outvars[0].aval.size <= LARGEST_ARRAY
+        spread = equation.invars if name == "dot_general" else equation.outvars
+        return name not in _SPREADING or all(v.aval.size <= LARGEST_ARRAY for v in spread)
 
     return not jaxpr.effects and not obstacles(jaxpr) and all(map(fit, equations(jaxpr)))
 
@@ -186,8 +189,13 @@ class _Lanes(NamedTuple):
         return [_folded(lax.add, left * right)] if len(left) else None
 
     def dynamic_slice(self, x: Any, *starts: Any, slice_sizes: Any) -> Any:
-        x, sizes = self.spread(x), (*slice_sizes, self.lanes)
+        # A shared array may be a large table. It is read where it lies, and never spread.
+        shared = not isinstance(x, _Own)
+        x = jnp.asarray(x)[..., None] if shared else x.array
+        sizes = (*slice_sizes, x.shape[-1])
         places = self._places(x, starts, sizes)
+        if places is None and shared:
+            return None  # `vmap` makes it a gather.
         if places is None:
             blank = jnp.zeros(sizes, x.dtype)
             return [
@@ -198,7 +206,7 @@ class _Lanes(NamedTuple):
         (_, result), *others = ((flag, lax.dynamic_slice(x, at, sizes)) for flag, at in places)
         for flag, part in others:
             result = jnp.where(flag, part, result)
-        return [result]
+        return [self.spread(_Own(result))]
 
     def dynamic_update_slice(self, x: Any, update: Any, *starts: Any) -> Any:
         x, update = self.spread(x), self.spread(update)
