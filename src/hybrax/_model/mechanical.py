@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._jax.arrays import is_traced
+from .halves import doubt_about_halves
 from .layout import is_vector, real_result
 from .linalg import definite_inverse, matvec
 from .switches.library import assume_smooth
@@ -74,9 +75,9 @@ def _coefficient(role: str, what: str, value: Any) -> Any:
 class MechanicalSystem(Description):
     """The motion of `lagrangian(q, v, p)` under `force(t, q, v, u, p)`, between its `contacts`.
 
-    The state is x = (q, v), as one vector. A contact acts as N ∇gap + T ∂slip/∂v, with N ≥ 0 and
-    |T| ≤ μ N, and the solution's `forces` has N and T. An impact obeys Newton's law with the same
-    bound on the impulse, for all touching contacts together.
+    The state is x = (q, v): one vector, a pair, or a dict with the keys "q" and "v". A contact acts
+    as N ∇gap + T ∂slip/∂v, with N ≥ 0 and |T| ≤ μ N, and the solution's `forces` has N and T. An
+    impact obeys Newton's law with the same bound on the impulse, for all touching contacts at once.
 
     Example:
         >>> ball = hx.MechanicalSystem(
@@ -138,7 +139,9 @@ class Motion(eqx.Module):
     def split(self, x: PyTree) -> tuple[Vector, Vector]:
         """q and v."""
         x = x if self.rate is None else x[0]
-        x = x if _is_flat(x) else ravel_pytree(x)[0]
+        if not _is_flat(x):
+            doubt_about_halves(x)  # Only to refuse it: a doubt is told once, where x0 is given.
+            x = ravel_pytree(x)[0]
         if len(x) % 2:
             raise ValueError(f"The state of a mechanism is (q, v), but x0 has {len(x)} entries.")
         return x[: len(x) // 2], x[len(x) // 2 :]

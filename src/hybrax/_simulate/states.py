@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,9 @@ from jaxtyping import PyTree
 
 from .._jax.compiled import compiled
 from .._model.callbacks import edge_callbacks
+from .._model.halves import doubt_about_halves
 from .._model.layout import Layout, NotWhole, float_type, is_vector
+from .._model.mechanical import Mechanism
 from .._model.systems import SwitchedSystem, described, laid_out
 from .._relaxed.relax import Relaxed
 from .arguments import System, initial_state, numbers, unrelaxed
@@ -25,6 +28,8 @@ def flattened(
     base, named = unrelaxed(system), isinstance(x0, tuple) and hasattr(x0, "_fields")
     if (is_vector(x0) and not named) or not jax.tree.leaves(x0):
         return system, initial_state(x0), None
+    if isinstance(base, Mechanism) and (doubt := doubt_about_halves(x0)):
+        warnings.warn(doubt, stacklevel=3)
     layout, dtype = Layout.of(x0), float_type(x0)
     if is_vector(x0) or any(leaf.dtype is not None for leaf in layout.leaves):
         x = layout.vector(x0, dtype)
