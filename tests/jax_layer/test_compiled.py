@@ -124,7 +124,9 @@ def test_a_system_that_is_gone_leaves_nothing_behind():
 
 def test_the_limits_of_the_process_refuse_a_run(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (2**30, 2**30))
-    with pytest.raises(ValueError, match="needs 1.8 GiB, but this process may use 1.0 GiB"):
+    with pytest.raises(
+        ValueError, match="needs at least 1.8 GiB, but this process may use 1.0 GiB"
+    ):
         constant_speed(1.0, np.ones(10), steps=10**7)
 
 

@@ -4,13 +4,15 @@ A traced value cannot be checked here. The same requirement is then tested insid
 becomes the result code INVALID_INPUT.
 """
 
+import math
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._jax.arrays import is_traced
 from .._jax.memory import memory_limit
@@ -236,6 +238,12 @@ def save_times(save: Any, t0: Any, t1: Any, dtype: Any) -> tuple[Any, bool]:
         if save not in ("steps", "final"):
             raise ValueError(f'save must be "steps", "final" or an array of times, not {save!r}.')
         return None, True
+    if isinstance(save, int | np.integer):
+        raise ValueError(
+            f"save must be a vector of times, not the number {save}. For evenly spaced rows, pass "
+            "np.linspace(t0, t1, rows)."
+        )
+    require_rows(_entries(save), dtype)
     times = numbers("save", save)
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"save must be a vector of times, but has shape {times.shape}.")
@@ -252,6 +260,27 @@ def save_times(save: Any, t0: Any, t1: Any, dtype: Any) -> tuple[Any, bool]:
     return times.astype(dtype), bool(np.all(np.diff(times) >= 0))
 
 
+def _entries(values: object) -> int:
+    """The size of the array that `values` stand for, found without reading or copying them."""
+    if isinstance(values, range):  # Its `len` may overflow.
+        return max(-((values.start - values.stop) // values.step), 0)
+    if hasattr(values, "shape"):
+        return math.prod(values.shape)
+    if isinstance(values, Sequence) and not isinstance(values, str) and values:
+        return len(values) * _entries(values[0])
+    return 1
+
+
+def require_rows(rows: int, dtype: DTypeLike) -> None:
+    """Refuses more saved rows than any run in this `dtype` can have, whatever its state."""
+    if rows > MOST_STEPS:
+        raise ValueError(
+            f"save asks for {rows:,} rows, but a run can save at most {MOST_STEPS:,}. Save fewer "
+            "times, or split the run."
+        )
+    require_memory(rows, 0, jax.ShapeDtypeStruct((1,), dtype))
+
+
 def require_memory(rows: int, log_size: int, x0: Any) -> None:
     """Refuses a saved output that cannot fit in memory."""
     memory = memory_limit()
@@ -263,6 +292,6 @@ def require_memory(rows: int, log_size: int, x0: Any) -> None:
         size = 2 * entries * x0.dtype.itemsize
         if size > memory:
             raise ValueError(
-                f"The saved {name} needs {size / 2**30:.1f} GiB, but this process may use "
-                f"{memory / 2**30:.1f} GiB of memory. {remedy}."
+                f"The saved {name} needs at least {size / 2**30:.1f} GiB, but this process "
+                f"may use {memory / 2**30:.1f} GiB of memory. {remedy}."
             )
