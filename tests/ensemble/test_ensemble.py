@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from support import ensembles
-from support.ensembles import ONE_BAD, STARTS, assert_close, ends, factor, run
+from support.ensembles import DECAY, ONE_BAD, STARTS, assert_close, ends, factor, run
 
 import hybrax as hx
+from hybrax._jax.internals import equations
+from hybrax._jax.primitive import call
+from hybrax._jax.program import Program
 
 
 @contextlib.contextmanager
@@ -105,6 +109,45 @@ def test_memory_is_bounded_in_reverse_mode():
     compiled = jax.jit(jax.grad(total)).lower(np.ones(10_000)).compile()
     # One array of intermediates for the whole batch would take 80 MB.
     assert compiled.memory_analysis().temp_size_in_bytes < 4e6
+
+
+def spectrum(x):
+    """It takes megabytes, and returns one number."""
+    return jnp.sum(jnp.cumsum(jnp.sin(x * jnp.arange(1e5))) ** 2)
+
+
+def long_run(rate):
+    return hx.simulate(DECAY, [1.0], t1=1.0, steps=10**5, params=rate, throw=False).xs.max()
+
+
+def batch_in_a_kernel(x):
+    # Members that differ only in a linear input run together, each with its own large arrays.
+    return call(Program(lambda order, args: [spectrum(*args)], [x], linear=1), [x])[0]
+
+
+HIDDEN = {
+    "jit": jax.jit(spectrum),
+    "checkpoint": jax.checkpoint(spectrum),
+    "scan": lambda x: lax.scan(lambda x, _: (spectrum(x), None), x, length=2)[0],
+    "while": lambda x: lax.while_loop(lambda x: x < 2, spectrum, x),
+    "cond": lambda x: lax.cond(x > 0, spectrum, jnp.sin, x),
+    "kernel": batch_in_a_kernel,
+    "run": jax.jit(long_run),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_memory_is_bounded_wherever_the_arrays_are(name):
+    compiled = jax.jit(lambda x: hx.ensemble(HIDDEN[name], x)).lower(np.ones(20_000)).compile()
+    # Nor are the chunks much smaller than they might be.
+    assert 2**23 < compiled.memory_analysis().temp_size_in_bytes < 2**27
+
+
+def test_a_shared_table_does_not_shrink_the_chunks():
+    table = jnp.arange(2.0**21)
+    traced = jax.make_jaxpr(lambda i: hx.ensemble(lambda i: table[i], i))(np.arange(4000))
+    (scan,) = (e for e in equations(traced.jaxpr) if e.primitive.name == "scan")
+    assert scan.params["length"] == 1
 
 
 @pytest.mark.parametrize("traced", [False, True])

@@ -1,5 +1,7 @@
 """Kernels that the host compiles once a run needs them, or shares among the cores."""
 
+import subprocess
+import sys
 import threading
 
 import jax
@@ -45,10 +47,38 @@ def test_a_kernel_is_compiled_once_and_only_if_it_is_wanted(compilations):
     assert all(np.all(function(True, x) == 2) for _ in range(3)) and len(compilations) == 1
 
 
-def test_a_precision_that_holds_for_one_thread_is_kept(compilations):
-    with jax.enable_x64(False):
-        assert jax.jit(lambda x: doubled(jnp.array(True), x))(np.float32(0.1)) == np.float32(0.2)
-    assert not compilations
+@pytest.mark.parametrize("x", [np.float32(0.1), np.float64(0.1)])
+def test_a_precision_that_holds_for_one_thread_is_kept(compilations, x, request):
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", True))
+    jax.config.update("jax_enable_x64", x.dtype != np.float64)
+    with jax.enable_x64(x.dtype == np.float64):
+        # With so large an array the program runs, and calls the host, on another thread.
+        result = jax.jit(lambda x: doubled(jnp.array(True), x))(np.full(2**16, x))
+        np.testing.assert_array_equal(result, np.full(2**16, 2 * x), strict=True)
+    assert len(compilations) == 1
+
+
+def test_a_thread_may_outlive_the_main_one():
+    script = """
+import threading
+import jax, numpy as np, hybrax as hx
+from hybrax._jax import hosting
+from hybrax._jax.compiled import compiled
+from hybrax._jax.primitive import call
+from hybrax._jax.program import Program
+hosting.cores = hx._ensemble.ensemble.cores = lambda: 2
+def doubled(x):
+    threaded = hosting.Hosting(threaded=True)
+    return call(Program(lambda order, args: [2 * args[0]], [x], hosting=threaded), [x])[0]
+def work():
+    threading.main_thread().join()
+    x = np.ones(64)
+    ahead, _ = compiled(lambda x: 2 * x).ahead(x, options={})
+    print(jax.vmap(doubled)(x).sum(), hx.ensemble(doubled, x).sum(), ahead(x).sum())
+threading.Thread(target=work).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], timeout=300, capture_output=True)
+    assert done.stdout.split() == [b"128.0"] * 3, done.stderr.decode()
 
 
 def relay(**options):

@@ -157,11 +157,29 @@ def test_bilinear():
     assert second.tolist() == [6, 12], "Derivatives by the forward Jacobian are broken."
 
 
-def test_with_callback():
+def test_a_callback_can_be_exchanged():
     kind = jax.ShapeDtypeStruct((), float)
     (equation,) = jaxpr_of(lambda x: jax.pure_callback(np.negative, kind, x), 1.0).eqns
-    doubled = internals.with_callback(equation, lambda original: lambda x: original(2 * x))
-    assert doubled(3.0) == [-6], "A failure on one device would leave the others waiting."
+    doubled = equation.params | {"callback": lambda x: equation.params["callback"](2 * x)}
+    broke = "A user's callback that raises in an ensemble would leave the other devices waiting."
+    assert equation.primitive.bind(3.0, **doubled) == [-6], broke
+
+
+def test_a_lowering_rule_finds_its_program():
+    seen = []
+
+    def lower(context, x):
+        seen.append((internals.program_being_lowered(), internals.manual_axes(context)))
+        return [x]
+
+    probe = internals.whole_batch_primitive("probe", jax.ShapeDtypeStruct((), float), None, lower)
+    mesh = jax.sharding.AbstractMesh((2, 1), ("i", "j"))
+    x = jax.ShapeDtypeStruct((), float, sharding=jax.NamedSharding(mesh, jax.P()))
+    manual = jax.shard_map(jax.jit(probe.bind), mesh=mesh, in_specs=jax.P(), out_specs=jax.P())
+    jax.jit(manual).trace(x).lower(lowering_platforms=("cpu",))
+    ((program, axes),) = seen
+    broke = "A failure on one device of a shard_map would leave the others waiting."
+    assert [e.primitive.name for e in program.eqns] == ["shard_map"] and axes == ("i",), broke
 
 
 def test_an_exception_leaves_a_callback():

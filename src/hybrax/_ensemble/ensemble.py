@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._jax.arrays import is_traced
-from .._jax.callbacks import bar
-from .._jax.hosting import cores
+from .._jax.callbacks import bar, tied
+from .._jax.hosting import cores, submitted
 from .._jax.internals import under_jit
 from .._jax.jaxpr_cache import Staged, stage
-from .device_errors import Failures
+from .._jax.memory import working_bytes
+from .._jax.reports import Failures, report_p, reporting_alone
 
 # By default a chunk's intermediate arrays take about this much of a device...
 CHUNK_BYTES = 2**27
@@ -40,12 +41,18 @@ class _Plan(NamedTuple):
     """
 
     function: Staged
-    mesh: Mesh | None
+    mesh: Mesh | AbstractMesh | None
     size: int
 
     @property
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def spans_processes(self) -> bool:
+        if isinstance(self.mesh, AbstractMesh):  # It does not name its devices.
+            return self.mesh.size > jax.local_device_count()
+        return self.mesh is not None and self.mesh.is_multi_process
 
 
 def ensemble(
@@ -84,7 +91,8 @@ def ensemble(
     whole = isinstance(chunk_size, numbers.Integral) and not isinstance(chunk_size, bool)
     if chunk_size is not None and not (whole and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive integer, but is {chunk_size!r}.")
-    count, mesh = _count(batch), _mesh(devices)
+    count = _count(batch)
+    mesh: Mesh | AbstractMesh | None = _mesh(devices)
     leaves, structure = jax.tree.flatten(batch)
     results: list[Any] = []
 
@@ -102,11 +110,15 @@ def ensemble(
     ]
     function, constants, outputs = stage(of_raw_member, *kinds)
 
-    share = -(-count // (1 if mesh is None else mesh.size))
     at_hand = _is_at_hand([*constants, *members])
+    if not at_hand and devices is None and jax.sharding.get_abstract_mesh().empty:
+        # A program has one mesh. So if the caller has placed an array on one, that is ours too.
+        mesh = _mesh_of([*constants, *members]) or mesh
+    share = -(-count // (1 if mesh is None else mesh.size))
     threads = cores() if at_hand and mesh is None and jax.default_backend() == "cpu" else 1
     if chunk_size is None:
-        chunk_size = min(CHUNK_BYTES // max(function.bytes, 1), LARGEST_CHUNK)
+        own = sum(kind.size * kind.dtype.itemsize for kind in (*kinds, *outputs))
+        chunk_size = min(CHUNK_BYTES // max(own + _working_bytes(function), 1), LARGEST_CHUNK)
         chunk_size = min(chunk_size, -(-share // threads))
         chunk_size = max(min(chunk_size, share // PROGRESS_UPDATES) if progress else chunk_size, 1)
     if count == 0 or not outputs:
@@ -120,6 +132,11 @@ def ensemble(
             values = _jitted(_in_one_program, plan, bool(progress))(constants, members)
     types, shape = jax.tree.flatten(results[0])
     return jax.tree.unflatten(shape, map(_like, values, types))
+
+
+@functools.lru_cache(PROGRAMS_KEPT)
+def _working_bytes(function: Staged) -> int:
+    return working_bytes(function.jaxpr)
 
 
 def _count(batch: PyTree) -> int:
@@ -147,6 +164,18 @@ def _mesh(devices: Sequence[Any] | None) -> Mesh | None:
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise ValueError(f"devices must be a list such as jax.devices(), but is {devices!r}.")
     return Mesh(listed, _AXIS)
+
+
+def _mesh_of(values: Sequence[Array]) -> AbstractMesh | None:
+    """The mesh in the type of any of `values`."""
+    meshes = (jax.typeof(x).sharding.mesh for x in values)
+    return next((mesh for mesh in meshes if not mesh.empty), None)
+
+
+def _whole(x: Array) -> Array:
+    """`x`, sharded along no explicit axis of a mesh, since JAX cannot reshape or pad such a one."""
+    sharding = jax.typeof(x).sharding
+    return jax.reshard(x, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else x
 
 
 def _is_key(x: Any) -> bool:
@@ -183,7 +212,9 @@ def _in_order(values: Any, count: int) -> Any:
 def _on_devices(plan: _Plan, function: Callable[..., Any], constants: Any, chunks: Any) -> Any:
     if plan.mesh is None:
         return function(constants, chunks)
-    dealt = PartitionSpec(None, None, _AXIS)
+    dealt = PartitionSpec(None, None, plan.mesh.axis_names)
+    if plan.mesh.explicit_axes:
+        chunks = jax.reshard(chunks, NamedSharding(plan.mesh, dealt))
     specs = (PartitionSpec(), dealt)
     return jax.shard_map(
         function, mesh=plan.mesh, in_specs=specs, out_specs=dealt, check_vma=False
@@ -202,21 +233,25 @@ def _jitted(function: Callable[..., list[Array]], *static: Any) -> Callable[...,
 
 
 def _one_chunk(plan: _Plan, constants: list[Any], chunk: list[Any]) -> list[Array]:
-    return _on_devices(plan, functools.partial(_run_chunk, plan), constants, chunk)
+    """Its devices exchange nothing, and its results are awaited. So one may raise on its own."""
+    run = functools.partial(_run_chunk, plan)
+    alone = functools.partial(reporting_alone, run) if plan.devices > 1 else run
+    return _on_devices(plan, alone, constants, chunk)
 
 
 def _in_one_program(
     plan: _Plan, progress: bool, constants: list[Any], members: list[Any]
 ) -> list[Array]:
     """Each device loops over its own chunks. The bar follows the first device."""
-    count, failures = len(members[0]), Failures(_AXIS)
-    chunks = [_laid_out(plan, x, jnp) for x in members]
+    count, failures = len(members[0]), Failures()
+    chunks = [_laid_out(plan, _whole(x), jnp) for x in members]
     run: Callable[..., list[Array]] = functools.partial(_run_chunk, plan)
     if plan.devices > 1:
-        run = functools.partial(failures.put_aside, run)
+        run = functools.partial(failures.held_back, run)
     if len(chunks[0]) > 1:
         # Reverse mode runs a chunk again, since to keep its intermediates would not be bounded.
-        run = jax.checkpoint(run)
+        # It keeps the tokens, so as not to warn again.
+        run = jax.checkpoint(run, policy=lambda primitive, *_, **__: primitive is report_p)
     bars: list[Any] = []
 
     def report(index: np.ndarray, device: np.ndarray) -> None:
@@ -232,14 +267,16 @@ def _in_one_program(
         def step(item: tuple[Array, list[Array]]) -> list[Array]:
             results = run(constants, [x[None] for x in item[1]])
             if progress:
-                device = 0 if plan.mesh is None else lax.axis_index(_AXIS)
+                device = 0 if plan.mesh is None else lax.axis_index(plan.mesh.axis_names)
                 jax.debug.callback(report, item[0], device)
             return [x[0] for x in results]
 
-        return failures.raised(lax.map(step, (jnp.arange(len(chunks[0])), chunks)))
+        results = lax.map(step, (jnp.arange(len(chunks[0])), chunks))
+        return tied(results, failures.raised(results))
 
-    results = [_in_order(x, count) for x in _on_devices(plan, on_device, constants, chunks)]
-    if plan.mesh is None or not plan.mesh.is_multi_process:
+    dealt = _on_devices(plan, on_device, [*map(_whole, constants)], chunks)
+    results = [_in_order(_whole(x), count) for x in dealt]
+    if plan.mesh is None or not plan.spans_processes:
         return results
     return lax.with_sharding_constraint(results, NamedSharding(plan.mesh, PartitionSpec()))
 
@@ -256,7 +293,7 @@ def _chunk_by_chunk(
     count, stride = len(members[0]), plan.size * plan.devices
     members = [np.asarray(x) for x in members]
     results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
-    spread = plan.mesh is not None and plan.mesh.is_multi_process
+    spread = plan.spans_processes
     if plan.mesh is not None and not spread:
         constants = jax.device_put(constants, NamedSharding(plan.mesh, PartitionSpec()))
 
@@ -292,7 +329,7 @@ def _started(
     try:
         for chunk in map(jax.device_put, chunks):
             executable = executable or jitted.lower(constants, chunk).compile()
-            running.append(pool.submit(_awaited, executable, constants, chunk))
+            running.append(submitted(pool, _awaited, executable, constants, chunk))
             if len(running) > threads:
                 yield running.popleft().result
         yield from (future.result for future in running)

@@ -14,22 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike
 
 from .arrays import is_traced
 from .compiled import compiled
-from .internals import host_call, under_jit, unvmap_any
+from .internals import under_jit
+from .reports import Token, report
 
 T = TypeVar("T")
-Token = Int[Array, ""]  # Always 1, which the compiler cannot know.
 
 
 def on_host(flag: ArrayLike, function: Callable[..., object], *args: Any) -> Token | None:
     """Calls `function` on `args` as NumPy arrays, once for a batch, if `flag` holds for any member.
 
-    Under `vmap` every argument has the batch's axes in front. If the values are known the call is
-    made at once, and the result is None. Otherwise it is made at run time, provided that the token
-    is `tied` to something that is read. Equal functions share one compilation.
+    Under `vmap` every argument has the batch's axes in front, and before those the devices of a
+    `shard_map`. If the values are known the call is made at once, and the result is None. Otherwise
+    it is made at run time, provided that the token is `tied` to something that is read. Equal
+    functions share one compilation. `function` may raise, however many devices there are.
     """
     if not is_traced(flag) and not np.any(flag):
         return None
@@ -43,21 +44,10 @@ def on_host(flag: ArrayLike, function: Callable[..., object], *args: Any) -> Tok
 @functools.partial(jax.jit, static_argnums=0)
 def at_run_time(function: Callable[..., object], flag: Array, args: Any) -> Token:
     """`on_host` from a compiled program, where an exception becomes JAX's own."""
-
     leaves, structure = jax.tree.flatten(lax.stop_gradient(args))
-    flag, token = jnp.any(flag), [jax.ShapeDtypeStruct((), jnp.int32)]
-
-    def callback(flags: Array, *leaves: Array) -> tuple[np.ndarray]:
-        if np.asarray(flags).any():
-            function(*jax.tree.unflatten(structure, map(np.array, leaves)))
-        return (np.ones(flags.shape, np.int32),)
-
-    def call() -> Token:
-        if jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty:
-            return host_call(callback, token, flag, *leaves)[0]
-        return jax.pure_callback(callback, token, flag, *leaves, vmap_method="broadcast_all")[0]
-
-    return lax.cond(unvmap_any(flag), call, lambda: jnp.int32(1))
+    return report(
+        lambda *arrays: function(*jax.tree.unflatten(structure, arrays)), jnp.any(flag), *leaves
+    )
 
 
 def tied(tree: T, token: ArrayLike | None) -> T:
@@ -95,8 +85,7 @@ def _token(function: Callable[..., object], witness: Any, flag: Any, args: Any) 
 @_token.defjvp
 def _token_jvp(function: Callable[..., object], primals: Any, tangents: Any) -> tuple[Token, Any]:
     token = on_host(primals[1], function, *primals[2])
-    # Under `vmap` it must be one for the whole batch, as it is without a derivative.
-    token = jnp.int32(1) if token is None else unvmap_any(token > 0).astype(jnp.int32)
+    token = jnp.int32(1) if token is None else token
     return token, zero_from_primal(token)
 
 

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 from .arrays import is_traced
+from .devices import EXPLICIT_AXES
+from .hosting import submitted
 from .internals import ballast, under_jit
 
 T = TypeVar("T")
@@ -137,10 +139,12 @@ class compiled(Generic[T]):
         """
         with self._prepared(args, (jax.ShapeDtypeStruct,)) as (jitted, static, dynamic):
             traced = jitted.trace(static, dynamic)
-        if under_jit() or is_traced(args, traced.jaxpr.consts):
+        # JAX makes a further input of each tracer that the function closes over.
+        closes_over = len(traced.jaxpr.in_avals) > len(jax.tree.leaves(dynamic))
+        if under_jit() or closes_over or is_traced(args, traced.jaxpr.consts):
             return self, traced.out_info[0]
         pool = ThreadPoolExecutor(1)
-        executable = pool.submit(traced.lower().compile, options)
+        executable = submitted(pool, traced.lower().compile, options)
         pool.shutdown(wait=False)
 
         def run(*args: Any) -> T:
@@ -163,6 +167,12 @@ class compiled(Generic[T]):
         static = _Lent(structure, fixed)
         try:
             yield entry[0], static, dynamic
+        except Exception as error:
+            meshes = (jax.typeof(x).sharding.mesh for x in dynamic if isinstance(x, jax.Array))
+            told = EXPLICIT_AXES in (str(error), *getattr(error, "__notes__", ()))
+            if not told and any(mesh.explicit_axes for mesh in meshes):
+                error.add_note(EXPLICIT_AXES)  # JAX's own message names no remedy.
+            raise
         finally:
             static.values = ()
 

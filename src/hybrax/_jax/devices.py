@@ -13,9 +13,22 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from jaxtyping import Array
 
 from .fusion import fused
-from .internals import lower, partitions
+from .internals import LoweringContext, lower, partitions
 
 _AXIS = "hybrax_members"
+# Along an explicit axis JAX must infer how every array is sharded. It cannot do that for a batch of
+# lookups in a table, among much else that a run does.
+EXPLICIT_AXES = (
+    "hybrax cannot run on arrays that are placed on an explicit mesh axis, which is the default of "
+    "jax.make_mesh. Make the mesh with axis_types=(jax.sharding.AxisType.Auto,), one for each "
+    "axis, or run the batch with jax.shard_map or hx.ensemble."
+)
+
+
+def spanning_mesh(context: LoweringContext) -> AbstractMesh:
+    """The mesh round a lowered operation. If it spans devices and has none, one with them all."""
+    mesh, count = jax.sharding.get_abstract_mesh(), partitions(context)[0]
+    return AbstractMesh((count,), (_AXIS,), (AxisType.Auto,)) if mesh.empty and count > 1 else mesh
 
 
 def lower_fused(
@@ -32,7 +45,7 @@ def lower_fused(
 
     split = any(batched) and context.avals_in[batched.index(True)].shape[0] % count == 0
     share = PartitionSpec(_AXIS) if split else PartitionSpec()
-    mesh = AbstractMesh((count,), (_AXIS,), (AxisType.Auto,))
+    mesh = spanning_mesh(context)
     on_each_device = jax.shard_map(
         kernel,
         mesh=mesh,

@@ -5,18 +5,21 @@ it can share a batch among the cores, where XLA runs a device's kernels in turn.
 a CPU client of its own, since the threads of JAX's client may all be waiting for the host.
 """
 
+import contextlib
 import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from .internals import host_call, partitions, spare_device
+
+T = TypeVar("T")
 
 # The host copies the results twice. For larger ones that may cost more than a second core gains.
 LARGEST_RESULTS = 2**25
@@ -35,6 +38,21 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+def submitted(pool: ThreadPoolExecutor, function: Callable[..., T], *args: object) -> Future[T]:
+    """`pool.submit`, which does the work on this thread if the pool refuses it.
+
+    Every pool does so once the main thread has ended, although other threads may go on.
+    """
+    with contextlib.suppress(RuntimeError):
+        return pool.submit(function, *args)
+    future: Future[T] = Future()
+    try:
+        future.set_result(function(*args))
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
 def threads_for(context: Any, members: int, fewest: int) -> int:
     """The threads for an operation on so many `members`, of which each must get the `fewest`."""
     size = sum(kind.size * kind.dtype.itemsize for kind in context.avals_out)
@@ -49,9 +67,7 @@ def can_host(context: Any) -> bool:
     plain = all(isinstance(kind.dtype, np.dtype) for kind in kinds)
     if not plain or any(jax.export.is_symbolic_dim(n) for kind in kinds for n in kind.shape):
         return False
-    with ThreadPoolExecutor(1) as other:  # A `with jax.enable_x64()` holds for one thread.
-        alike = other.submit(lambda: jax.enable_x64.value).result() == jax.enable_x64.value
-    return alike and spare_device() is not None
+    return spare_device() is not None
 
 
 def hosted(
@@ -93,18 +109,20 @@ class _Kernel:
             )
             for x, own in zip(kinds, batched, strict=True)
         ]
+        self._x64 = jax.enable_x64.value  # A `with jax.enable_x64()` holds for one thread.
         self._lock = threading.Lock()
         self._executable: Any = None
 
     def executable(self) -> Any:
-        with self._lock:
+        with self._lock, jax.enable_x64(self._x64):
             if self._executable is None:
                 self._executable = jax.jit(self._function).lower(self._kinds).compile()
         return self._executable
 
     def __call__(self, *args: np.ndarray) -> tuple[np.ndarray, ...]:
         executable = self.executable()
-        with jax.debug_nans(False), jax.debug_infs(False):  # Results are padded with inf.
+        # Results are padded with inf.
+        with jax.debug_nans(False), jax.debug_infs(False), jax.enable_x64(self._x64):
             return tuple(map(np.asarray, executable([*args])))
 
     def shared(self, kinds: Sequence[Any], *args: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -118,7 +136,8 @@ class _Kernel:
             for whole, part in zip(results, own, strict=True):
                 whole[first::step] = part[: len(whole[first::step])]
 
-        others = _pool().map(share, range(1, step))
+        others = [submitted(_pool(), share, first) for first in range(1, step)]
         share(0)
-        list(others)
+        for other in others:
+            other.result()
         return results

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -15,7 +16,11 @@ T = TypeVar("T")
 
 Tracer = jax.core.Tracer
 ShapedArray = jax.core.ShapedArray
-Jaxpr, ClosedJaxpr, Literal, Var = jex.Jaxpr, jex.ClosedJaxpr, jex.Literal, jex.Var
+Jaxpr = jex.Jaxpr
+ClosedJaxpr, Literal, Var = jex.ClosedJaxpr, jex.Literal, jex.Var
+Equation = jex.JaxprEqn
+LoweringContext = mlir.LoweringRuleContext
+MlirValue = mlir.ir.Value
 Zero, is_undefined_primal = ad.Zero, ad.is_undefined_primal
 jaxpr_as_fun = jex.jaxpr_as_fun
 eval_jaxpr = jax.core.eval_jaxpr
@@ -144,6 +149,29 @@ def partitions(context: Any) -> tuple[int, bool]:
     return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes), True
 
 
+def manual_axes(context: LoweringContext) -> tuple[str, ...]:
+    """The axes of more than one device that a `shard_map` round a lowered operation maps over."""
+    axes: Any = context.module_context.axis_context
+    manual = getattr(axes, "manual_axes", ())
+    return (
+        tuple(a for a in axes.mesh.axis_names if a in manual and axes.mesh.shape[a] > 1)
+        if manual
+        else ()
+    )
+
+
+def program_being_lowered() -> Jaxpr | None:
+    """From a lowering rule, the whole program that the operation is part of, if it can be found.
+
+    JAX tells a rule nothing of what lies round its operation, so this looks up the call stack.
+    """
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name == "lower_jaxpr_to_module":
+            program = frame.f_locals.get("jaxpr")
+            return getattr(program, "jaxpr", program)
+    return None
+
+
 @functools.cache
 def spare_device() -> Any:
     """The sharding on a new CPU client, which shares no thread with JAX's own, or None."""
@@ -178,42 +206,104 @@ def not_inlined(results: Any) -> Any:
     return set_xla_metadata(results, inlineable="false")
 
 
-def with_callback(equation: Any, wrap: Callable[[Any], Any]) -> Callable[..., Any]:
-    """The operation of a `pure_callback` equation, with `wrap` around its function."""
-    changes = {"callback": wrap(equation.params["callback"]), "vmap_method": "sequential"}
-    return lambda *args: equation.primitive.bind(*args, **(equation.params | changes))
-
-
 def host_call(function: Callable[..., Any], kinds: Sequence[Any], *args: Any) -> list[Any]:
-    """A `pure_callback` on one device, which gets views of its arguments, for a whole batch.
+    """A `pure_callback` that gets NumPy views of its arguments, for a whole batch.
 
-    JAX's own copies large arguments on a thread of the pool. On one core, that is the thread that
-    waits for them.
+    JAX's own copies large arguments on a thread of XLA's pool, all of whose threads may be waiting
+    for that copy. In a `shard_map` each device makes its own call, and otherwise the first does.
+    So `function` must not raise if there are others: see `reports.py`.
     """
     kinds = tuple(ShapedArray(kind.shape, kind.dtype) for kind in kinds)
     return _host_call_p.bind(*args, function=function, kinds=kinds)
 
 
-def _batch_host_call(axis: Any, args: Any, dims: Any, *, function: Any, kinds: Any) -> Any:
+def _in_front(axis: Any, args: Sequence[jax.Array], dims: Sequence[int | None]) -> list[jax.Array]:
+    """`args`, each with the `axis` of a `vmap` first."""
+    pairs = zip(args, dims, strict=True)
+    return [batching.bdim_at_front(x, dim, axis.size, axis.explicit_mesh_axis) for x, dim in pairs]
+
+
+def _batch_host_call(axis: Any, args: Any, dims: Any, *, kinds: Any, **params: Any) -> Any:
     if all(dim is None for dim in dims):
-        return host_call(function, kinds, *args), [None] * len(kinds)
-    args = map(batching.bdim_at_front, args, dims, [axis.size] * len(args))
-    kinds = [ShapedArray((axis.size, *kind.shape), kind.dtype) for kind in kinds]
-    return host_call(function, kinds, *args), [0] * len(kinds)
+        return _host_call_p.bind(*args, kinds=kinds, **params), [None] * len(kinds)
+    kinds = tuple(ShapedArray((axis.size, *kind.shape), kind.dtype) for kind in kinds)
+    return _host_call_p.bind(*_in_front(axis, args, dims), kinds=kinds, **params), [0] * len(kinds)
 
 
 def _lower_host_call(context: Any, *args: Any, function: Any, kinds: Any) -> Any:
+    if jax.enable_x64.value and not jax.enable_x64.get_global() and any(map(_is_wide, kinds)):
+        return lower(functools.partial(_in_words, function, kinds), context, *args)
+    from jax._src.callback import _callback_op_sharding
+
+    axes, placed = context.module_context.axis_context, partitions(context) != (1, False)
     return mlir.emit_python_callback(
-        context, function, None, [*args], context.avals_in, kinds, has_side_effect=False
+        context,
+        lambda *views: tuple(function(*views)),
+        None,
+        [*args],
+        context.avals_in,
+        kinds,
+        has_side_effect=False,
+        sharding=_callback_op_sharding(axes, None, kinds) if placed else None,
     )[0]
+
+
+def _is_wide(kind: ShapedArray) -> bool:
+    return kind.dtype.itemsize == 8 and kind.dtype.kind in "fiu"
+
+
+def _in_words(
+    function: Callable[..., Sequence[np.ndarray]],
+    kinds: Sequence[ShapedArray],
+    *args: jax.Array,
+) -> list[jax.Array]:
+    """A `host_call` whose results of 64 bits travel as pairs of 32.
+
+    `with jax.enable_x64()` holds for one thread. On the callback's, JAX would round them.
+    """
+
+    def in_words(*views: np.ndarray) -> list[np.ndarray]:
+        return [
+            np.array(x, kind.dtype, order="C")[..., None].view(np.uint32) if _is_wide(kind) else x
+            for x, kind in zip(function(*views), kinds, strict=True)
+        ]
+
+    sent = [ShapedArray((*x.shape, 2), np.dtype(np.uint32)) if _is_wide(x) else x for x in kinds]
+    results = zip(host_call(in_words, sent, *args), kinds, strict=True)
+    return [
+        jax.lax.bitcast_convert_type(x, kind.dtype) if _is_wide(kind) else x for x, kind in results
+    ]
 
 
 _host_call_p = jex.Primitive("hybrax_host_call")
 _host_call_p.multiple_results = True
-_host_call_p.def_impl(lambda *args, function, kinds: function(*map(np.asarray, args)))
-_host_call_p.def_abstract_eval(lambda *args, function, kinds: kinds)
+_host_call_p.def_impl(lambda *args, function, **_: function(*map(np.asarray, args)))
+_host_call_p.def_abstract_eval(lambda *args, kinds, **_: kinds)
 batching.fancy_primitive_batchers[_host_call_p] = _batch_host_call
 mlir.register_lowering(_host_call_p, _lower_host_call, cacheable=False)
+
+
+def whole_batch_primitive(
+    name: str,
+    kind: jax.ShapeDtypeStruct,
+    impl: Callable[..., jax.Array],
+    lowering: Callable[..., Sequence[MlirValue]],
+) -> jex.Primitive:
+    """A primitive that gives one result of this `kind` for a whole batch.
+
+    Each `vmap` puts its axis in front of all the arguments.
+    """
+
+    def batch(axis: Any, args: Any, dims: Any, **params: object) -> tuple[jax.Array, None]:
+        batched = any(dim is not None for dim in dims)
+        return primitive.bind(*(_in_front(axis, args, dims) if batched else args), **params), None
+
+    primitive = jex.Primitive(name)
+    primitive.def_impl(impl)
+    primitive.def_abstract_eval(lambda *args, **params: ShapedArray(kind.shape, kind.dtype))
+    batching.fancy_primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, lowering, cacheable=False)
+    return primitive
 
 
 def bilinear(name: str, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

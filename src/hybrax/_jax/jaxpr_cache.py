@@ -21,7 +21,6 @@ class Staged:
         outputs = [variable for equation in jaxpr.eqns for variable in equation.outvars]
         variables = [*jaxpr.invars, *outputs]
         number = {variable: index for index, variable in enumerate(variables)}
-        self.bytes = sum(v.aval.size * v.aval.dtype.itemsize for v in variables)
         self._key = (
             tuple(variable.aval for variable in variables),
             tuple(

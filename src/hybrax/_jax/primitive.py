@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import hosting, internals, lanes
-from .devices import lower_fused
+from .devices import EXPLICIT_AXES, lower_fused
 from .fusion import made_safe
 from .internals import Zero
 from .program import Mask, Program, combine, merge, pick
@@ -146,6 +146,8 @@ def _batch(
     mask = tuple(axis is not None for axis in axes)
     if not any(mask):
         return call(program, args, batches), [None] * len(program.outputs)
+    if any(jax.typeof(args[i]).sharding.spec[axis] for i, axis in enumerate(axes) if mask[i]):
+        raise ValueError(EXPLICIT_AXES)
     moved = map(lambda arg, axis: jnp.moveaxis(arg, axis, 0), pick(args, mask), pick(axes, mask))
     results = call(program, merge([*moved], mask, args), (Batch(size, mask), *batches))
     return results, [0] * len(results)
