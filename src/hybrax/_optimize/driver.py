@@ -7,17 +7,18 @@ generator in a callback. So the search is written once, in NumPy, and never call
 import functools
 import itertools
 from collections.abc import Callable, Generator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jaxtyping import PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
-from .._jax.internals import eval_jaxpr
+from .._jax.internals import eval_jaxpr, host_call
 from .programs import PROGRAMS, Plan
 
 T = TypeVar("T")
@@ -73,6 +74,26 @@ def _traced(search: Search, plan: Plan, given: Any, blanks: dict[str, Any], resu
     return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
 
+def _on_host(function: Callable[..., PyTree], shapes: PyTree, *args: PyTree) -> PyTree:
+    """`function(*args)` at run time, on copies that it may keep. Its result has these `shapes`."""
+    (leaves, structure), (kinds, result) = jax.tree.flatten(args), jax.tree.flatten(shapes)
+
+    def flat(*views: np.ndarray) -> list[np.ndarray]:
+        values = jax.tree.leaves(function(*jax.tree.unflatten(structure, map(np.array, views))))
+        return [np.asarray(x, kind.dtype) for x, kind in zip(values, kinds, strict=True)]
+
+    call = jax.custom_jvp(lambda *leaves: host_call(flat, kinds, *leaves))
+    call.defjvp(_no_derivative)
+    return jax.tree.unflatten(result, call(*leaves))
+
+
+def _no_derivative(primals: PyTree, tangents: PyTree) -> NoReturn:
+    raise ValueError(
+        "optimize cannot be differentiated. Pass its arguments through lax.stop_gradient, and "
+        "differentiate a simulation of the optimum."
+    )
+
+
 def _loop(search: Search, plan: Plan, given: Any, blanks: dict[str, Any], result: Any) -> Any:
     names, running = list(blanks), len(blanks)
     shapes = jax.eval_shape(lambda: (jnp.int32(0), jnp.int32(0), blanks, result))
@@ -82,7 +103,7 @@ def _loop(search: Search, plan: Plan, given: Any, blanks: dict[str, Any], result
     def resume(key: Any, last: Any, given: Any, responses: dict[str, Any]) -> Any:
         _, _, requests, outcome = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         key, response = int(key), responses[names[int(last)]] if int(key) else None
-        steps = _searches.pop(key) if key else search(static, jax.tree.map(np.asarray, given))
+        steps = _searches.pop(key) if key else search(static, given)
         try:
             name, request = _resumed(steps, response)
         except StopIteration as end:
@@ -95,9 +116,7 @@ def _loop(search: Search, plan: Plan, given: Any, blanks: dict[str, Any], result
 
     def step(carry: Any) -> Any:
         key, last, responses, _ = carry
-        key, index, requests, outcome = jax.pure_callback(
-            resume, shapes, key, last, given, responses
-        )
+        key, index, requests, outcome = _on_host(resume, shapes, key, last, given, responses)
         branches: list[Any] = [
             *(functools.partial(answer, name) for name in names),
             lambda _, same: same,

@@ -45,7 +45,7 @@ class Variables(Tree):
             _require_known(name, requests[name], [_names(path) for path, _ in pairs])
             chosen: list[Any] = []
             # As elsewhere in Equinox, the Python floats in a module are settings.
-            real = eqx.is_inexact_array if name == "policy" else eqx.is_inexact_array_like
+            real = eqx.is_inexact_array if name == "policy" else _is_inexact
             for path, leaf in pairs:
                 request, named = _request_for(requests[name], _names(path))
                 if request is False or not (named or real(leaf)):
@@ -125,6 +125,11 @@ class Kinds(NamedTuple):
             sizes[part] = np.maximum(sizes[part], LEAST_SHARE * sizes[part].max(initial=0))
         unknown = np.where(previous > 0, previous, np.where(width > 0, np.minimum(width, 1), 1))
         return np.where(sizes > 0, np.maximum(sizes, SHRINK * previous), unknown)
+
+
+def _is_inexact(leaf: object) -> bool:
+    # Equinox's `is_inexact_array_like` calls the `__jax_array__` of a tracer, which is None.
+    return eqx.is_inexact_array(leaf) or isinstance(leaf, float | complex)
 
 
 def _names(path: tuple[Any, ...]) -> tuple[Any, ...]:
