@@ -142,7 +142,7 @@ def test_a_function_is_not_smooth_for_its_name_or_its_file():
 def test_no_listed_function_is_known_by_a_wrapper_that_others_share():
     for path, names in itertools.chain(library._SMOOTH.items(), library._CONTINUOUS.items()):
         for name in names.split():
-            function = getattr(importlib.import_module(f"jax.{path}"), name, None)
+            function = vars(importlib.import_module(f"jax.{path}")).get(name)
             assert function is None or inspect.unwrap(function).__code__.co_name == name
 
 

@@ -65,31 +65,42 @@ def _selected(arrays: Any, token: Token) -> Any:
 
 
 def when_differentiated(
-    tree: T, witness: Any, flag: ArrayLike, function: Callable[..., object], *args: Any
+    tree: T,
+    witness: Any,
+    flag: ArrayLike,
+    function: Callable[..., object],
+    *args: Any,
+    order: int = 1,
 ) -> T:
-    """`tree`, which does `on_host(flag, function, *args)` if `witness` is differentiated.
+    """`tree`, which does `on_host(flag, function, *args)` if `witness` is differentiated, `order`
+    times or more.
 
     JAX keeps all the inputs of a custom derivative, so the witness should be small.
     """
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
     # Under `jit`, equal calls then give one and the same jaxpr.
-    token = (_jitted_token if under_jit() else _token)(function, witness, flag, args)
+    token = (_jitted_token if under_jit() else _token)(function, order, witness, flag, args)
     return eqx.combine(tied(floats, token), rest) if is_traced(token) else tree
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _token(function: Callable[..., object], witness: Any, flag: Any, args: Any) -> Token:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _token(
+    function: Callable[..., object], order: int, witness: Any, flag: Any, args: Any
+) -> Token:
     return jnp.int32(1)
 
 
 @_token.defjvp
-def _token_jvp(function: Callable[..., object], primals: Any, tangents: Any) -> tuple[Token, Any]:
-    token = on_host(primals[1], function, *primals[2])
+def _token_jvp(
+    function: Callable[..., object], order: int, primals: Any, tangents: Any
+) -> tuple[Token, Any]:
+    _, flag, args = primals
+    token = _token(function, order - 1, *primals) if order > 1 else on_host(flag, function, *args)
     token = jnp.int32(1) if token is None else token
     return token, zero_from_primal(token)
 
 
-_jitted_token = jax.jit(_token, static_argnums=0)
+_jitted_token = jax.jit(_token, static_argnums=(0, 1))
 
 
 def bar(total: int | None, unit: str, **options: Any) -> Any:

@@ -14,14 +14,12 @@ import sysconfig
 import traceback
 from collections.abc import Callable
 from types import CodeType
-from typing import Any, TypeAlias
 
 import equinox
 import jax
 
-from .internals import jaxprs_in_params
+from .internals import Equation, jaxprs_in_params
 
-Equation: TypeAlias = Any
 # A Python function, by its file and its first line.
 Function = tuple[str | None, int | None]
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._jax.arrays import epsilon
 from .._jax.internals import reads
 from .callbacks import EdgeCallbacks, edge_callbacks
-from .caveats import Caveats, Suspect
+from .caveats import Caveats, Remarks
 from .controls import Piecewise
 from .layout import Layout, real_result
 from .linalg import divide
@@ -225,17 +225,14 @@ class _Binder:
 
     def caveats(self) -> Caveats:
         """All that has been noted."""
-        tests = {
-            (str(note), mode): Traced(partial(note.test, *callback.tracers), *callback.examples)
-            for note, mode, callback in self.notes
-            if note.test
-        }
-        return Caveats(
-            suspects=tuple(Suspect(test, *key) for key, test in tests.items()),
-            unlocated=tuple(dict.fromkeys(str(note) for note, *_ in self.notes if not note.test)),
-            kinks=tuple(dict.fromkeys(self.kinks)),
-            unreached=tuple(dict.fromkeys(self.unreached)),
-        )
+        unlocated = [str(note) for note, *_ in self.notes if not note.test]
+        texts = (unlocated, (), self.kinks, self.unreached)
+        caveats = Caveats(Remarks(*(tuple(dict.fromkeys(own)) for own in texts)))
+        for note, mode, callback in self.notes:
+            if note.test:
+                test = Traced(partial(note.test, *callback.tracers), *callback.examples)
+                caveats = caveats.with_suspect(str(note), mode, test)
+        return caveats
 
     def split(self, guard: Traced, flowing: Flowing) -> Traced:
         """The pieces of `guard`."""

@@ -127,7 +127,7 @@ class Model(Tree):
 
     @property
     def unhandled(self) -> tuple[str, ...]:
-        return self.caveats.unlocated
+        return self.caveats.remarks.unlocated
 
     def leaving(self, mode: int) -> list[BoundEdge]:
         """The edges that leave `mode`."""

@@ -13,6 +13,7 @@ from .._jax.arrays import at, select
 from .._jax.lanes import if_alone
 from .._jax.loop import Loop, Write, store
 from .._jax.tree import Tree, static
+from .._model.caveats import Caveats, Suspicion
 from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.model import Index, Mode, Time, Vector
 from .._model.outcomes import Result
@@ -37,6 +38,7 @@ class Carry(Tree):
     previous: Any
     previous_piece: Index | None
     horizon: Time | None
+    suspicion: Suspicion | None  # If the model has suspects.
 
 
 class Summary(Tree):
@@ -51,6 +53,7 @@ class Summary(Tree):
     switches: Index
     rows: Index
     stats: dict[str, Any]
+    suspicion: Suspicion | None
 
 
 class Driver(Loop):
@@ -65,6 +68,7 @@ class Driver(Loop):
 
     execution: Execution
     timetable: Timetable
+    caveats: Caveats
     wanted: Bool[Array, ""]
     grid: Grid
     x0: Vector
@@ -98,11 +102,13 @@ class Driver(Loop):
         piece = jnp.sum(self.breakpoints < t0 - self.grid.rounding(t0), dtype=jnp.int32)
         state = fail(state, ~self.wanted, Result.MAX_ACTIVE, jnp.int32(-1))
         ticks = self.timetable.ticks(t0)
+        suspicion = self._examined(Suspicion.none(t0), state, piece) if self.caveats.tests else None
+        carry = Carry(state, ticks, zero, piece, zero, zero, zero, zero, None, None, None, suspicion)
         if self.times is None:
-            return Carry(state, ticks, zero, piece, zero, zero, zero, zero, None, None, None)
+            return carry
         horizon = lax.stop_gradient(t0) + self.grid.rounding(t0) + jnp.finfo(t0.dtype).tiny
         horizon = jnp.where(self.execution.settled(state), horizon, -jnp.inf)
-        return Carry(state, ticks, zero, piece, zero, zero, zero, zero, state, piece, horizon)
+        return dataclasses.replace(carry, previous=state, previous_piece=piece, horizon=horizon)
 
     def buffers(self) -> tuple[PyTree, ...]:
         def repeat(row: PyTree, count: int) -> PyTree:
@@ -213,7 +219,12 @@ class Driver(Loop):
             carry.switches,
             carry.rows,
             self.execution.stats(state),
+            carry.suspicion,
         )
+
+    def _examined(self, earlier: Suspicion, state: Any, piece: Index) -> Suspicion:
+        here = self.execution.point(state)
+        return self.caveats.examined(earlier, here.mode, here.t, here.x, piece, here.signs)
 
     def _no_entry(self) -> tuple[Entry, Index]:
         return Entry.nothing(self.x0, self.execution.codes), jnp.int32(-1)
@@ -256,9 +267,16 @@ class Driver(Loop):
         state = fail(state, over_budget, Result.MAX_EVENTS, entry.guard)
         stalled = (carry.iterations >= self.max_iterations) & (state.result == Result.SUCCESS)
         state = fail(state, stalled, Result.MAX_EVENTS, entry.guard)
+        suspicion = carry.suspicion
+        if (earlier := suspicion) is not None:
+            entered = self.execution.point(state).mode != self.execution.point(carry.state).mode
+            suspicion = lax.cond(
+                entered, lambda: self._examined(earlier, state, carry.piece), lambda: earlier
+            )
         return dataclasses.replace(
             carry,
             state=state,
+            suspicion=suspicion,
             ticks=ticks,
             steps=carry.steps + (arrived & ~to_break).astype(jnp.int32),
             piece=carry.piece + (arrived & to_break).astype(jnp.int32),

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..._jax.provenance import Equation
+from ..._jax.internals import Equation
 from .expansions import Expansion
 
 if TYPE_CHECKING:

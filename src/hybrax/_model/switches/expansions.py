@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._jax.internals import Jaxpr, equations, eval_jaxpr, jaxpr_as_fun, jaxprs_in_params
-from ..._jax.provenance import Equation, callee, identity
+from ..._jax.internals import Equation
+from ..._jax.provenance import callee, identity
 from ..._jax.rewrite import rewritten, trace_like
 from .library import Origin, Smoothness
 from .operations import CALLBACKS, KINKS, SMOOTH, UNWATCHED, is_inexact, is_real, name_of

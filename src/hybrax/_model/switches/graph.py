@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from ..._jax.constants import constant_key
 from ..._jax.internals import Jaxpr, Literal, apply, equations
-from ..._jax.provenance import Equation, calling_line
+from ..._jax.internals import Equation
+from ..._jax.provenance import calling_line
 from ..tolerances import steepest
 from ..zeros import MOVES
 from . import expansions

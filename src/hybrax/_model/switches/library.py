@@ -18,7 +18,8 @@ import jax.scipy
 import numpy as np
 
 from ..._jax import provenance
-from ..._jax.provenance import Equation, Function
+from ..._jax.internals import Equation
+from ..._jax.provenance import Function
 
 
 class Smoothness(enum.IntEnum):
@@ -38,7 +39,7 @@ class Smoothness(enum.IntEnum):
 
 _LINE_SCOPE = "hybrax_line_"
 
-# By module. A version of JAX may lack some.
+# By module. A version of JAX may lack some, or hide those that it deprecates.
 _SMOOTH = {
     "numpy": "arccosh hypot i0 sinc",
     "numpy.linalg": "cholesky det eigh inv lstsq pinv qr slogdet solve svd",
@@ -140,7 +141,7 @@ def _listed() -> dict[Function | None, Smoothness]:
     for smoothness, modules in ((Smoothness.SMOOTH, _SMOOTH), (Smoothness.CONTINUOUS, _CONTINUOUS)):
         for path, names in modules.items():
             module = functools.reduce(getattr, path.split("."), jax)
-            for function in filter(None, (getattr(module, name, None) for name in names.split())):
+            for function in filter(None, map(vars(module).get, names.split())):
                 known[provenance.identity(function)] = smoothness
                 # A custom derivative is a function of its own, with the same precautions. One from
                 # another module is a wrapper that all custom derivatives share.

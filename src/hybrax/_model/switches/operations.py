@@ -7,7 +7,8 @@ or another library defines, is warned of. A wrong guess the other way would be a
 import jax.numpy as jnp
 
 from ..._jax.internals import Literal
-from ..._jax.provenance import Equation, callee, identity
+from ..._jax.internals import Equation
+from ..._jax.provenance import callee, identity
 
 # The switches that are located. A jump is a break in the value, and a kink one in the slope.
 COMPARISONS = {"lt", "le", "gt", "ge"}

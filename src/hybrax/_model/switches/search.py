@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .expansions import IN_LOOP, with_one_more_pass
-from .graph import CONSTANT, STATE, Graph, Node, spread
+from .graph import CONSTANT, STATE, Graph, Node, Values, spread
 from .library import Smoothness
-from .operations import COMPARISONS, COUNTERS, EQUALITY, JUMPS, KINKS
+from .operations import COMPARISONS, COUNTERS, EQUALITY, JUMPS, KINKS, is_real
 from .sites import Choice, Count, Sign, Site
 
 # Each guard that is watched adds to every step and to the compilation. Beyond so many in one
 # callback, jumps are warned of. Kinks are left to step control, but for those that could make a
 # pulse for a step to pass over, which have a larger allowance.
 MOST_JUMPS, MOST_KINKS, MOST_PULSE_KINKS = 256, 32, 256
-# A loop has converged if one more pass would change the callback's result by less than this share.
+# A loop has converged if one more pass would change its result by less than this share.
 # Newton's method stops far below it, and a loop that counts or wraps changes the leading digit.
 CONVERGED = 1e-3
 
@@ -190,15 +190,28 @@ def _note(graph: Graph, node: Node) -> Note:
     what = graph.unlocated[node.outputs[0]]
 
     def unconverged(*args: Array) -> Bool[Array, ""]:
-        def run(own: Node, values: dict[int, Array]) -> list[Array]:
+        def run(own: Node, values: Values) -> list[Array]:
             inputs = (values[i] for i in own.inputs)
             return with_one_more_pass(own, *inputs) if own is node else own(*inputs)
 
-        usual, longer = (graph.evaluate(args, how)[graph.output] for how in (None, run))
-        usual, longer = (jnp.asarray(result, float) for result in (usual, longer))
-        return jnp.max(jnp.abs(longer - usual)) > CONVERGED * jnp.max(jnp.abs(usual))
+        usual, longer = (graph.evaluate(args, how) for how in (None, run))
+
+        def moved(results: Sequence[int], beside: Sequence[int]) -> Bool[Array, ""]:
+            change = _largest(jnp.asarray(longer[i], float) - jnp.asarray(usual[i], float) for i in results)
+            return change > CONVERGED * _largest(usual[i] for i in (*results, *beside))
+
+        # Either may be near zero by chance, so both the loop's result and the callback's must move.
+        results = [i for i in node.outputs if i in graph.read]
+        guesses = [i for i in node.inputs if is_real(graph.types[i])]
+        return moved(results, guesses) & moved([graph.output], [])
 
     return Note(node.line, what, unconverged if what == IN_LOOP else None)
+
+
+def _largest(arrays: Iterable[Array]) -> Array:
+    """The largest finite magnitude. A loop may start with an infinite error."""
+    entries = jnp.abs(jnp.concatenate([jnp.ravel(own).astype(float) for own in arrays]))
+    return jnp.max(jnp.where(jnp.isfinite(entries), entries, 0), initial=0)
 
 
 def _pulse_kinks(graph: Graph, kinks: Sequence[Site]) -> list[Site]:
