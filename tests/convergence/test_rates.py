@@ -95,3 +95,47 @@ def test_past_zeno_the_height_falls_as_h_and_the_speed_as_its_root():
     for state, rate in ((0, 1), (1, 0.5)):
         result = hx.sweep(BALL, [1, 0], error=lambda s, k=state: np.abs(s.xs[:, k]).max(), **run)
         assert result.rates("h") == pytest.approx(rate, abs=0.2)
+
+
+@pytest.mark.slow
+def test_a_belt_has_rates_near_one_or_none():
+    def belt(t, x, u, p):
+        slip = x[1] - 0.2
+        return jnp.array([x[1], -x[0] - jnp.sign(slip) / (1 + 3 * jnp.abs(slip))])
+
+    grid = {"eps": [1e-1, 1e-2, 1e-3], "h": [1e-2, 1e-3, 1e-4]}
+    result = hx.sweep(belt, [0.0, 0.0], t1=15.0, derivative=True, **grid)
+    for derivative in (False, True):
+        rates = result.rates("eps", derivative=derivative)
+        assert np.isnan(rates[0]) and rates[1:] == pytest.approx([1, 1], abs=0.2)
+        assert np.isnan(result.rates("h", derivative=derivative)).all()
+
+
+@pytest.mark.parametrize(
+    ("errors", "marks", "of_states", "of_derivative"),
+    [
+        ([1e-1, 1e-2, 1e-3], "...", 1, 1),
+        ([1e-1, 1e-2, 1e-3], "***", 1, "unresolved"),
+        ([1e150, 1e-2, 1e-3], "*..", 1, 1),
+        ([1e150, 1e-2, 1e-3], "**.", "unresolved", "unresolved"),
+        ([1e-3, 1e-2, np.nan], "**.", "unresolved", "unresolved"),
+        ([1e2, 1e-2, 1e-4], "u..", 2, 2),
+        ([1.01e-2, 1e-2, 1e-2], "...", "flat", "flat"),
+        ([1e-1, 1e-2, 1e-2], "...", "uneven", "uneven"),
+        ([1e-1, 1e-15, 0], "...", "few", "few"),
+    ],
+)
+def test_a_rate_needs_errors_that_support_it(errors, marks, of_states, of_derivative):
+    """A run that is marked * is under-resolved, and one that is marked u is unstable."""
+    errors, marks = np.array(errors), np.array([*marks])
+    doubts = {"unstable": np.where(marks == "u", 0, np.inf)}
+    h, results = np.array([1e-1, 1e-2, 1e-3]), np.zeros(3, int)
+    result = hx.Sweep(None, h, errors, errors, results, marks == "*", 1e-15, 1e-15, doubts)
+    tables = repr(result).split("errors of the derivative")
+    for derivative, expected in ((False, of_states), (True, of_derivative)):
+        rate = result.rates("h", derivative=derivative)
+        if isinstance(expected, str):
+            assert np.isnan(rate) and f"nan ({expected})" in tables[derivative]
+            assert f"({expected}) No rate: " in tables[1]
+        else:
+            assert rate == pytest.approx(expected)

@@ -72,7 +72,7 @@ def test_failed_cells_spoil_no_other_and_no_rate(grid):
     # The state stays where the sign is 1/2, which is ε/6 beyond the surface.
     np.testing.assert_allclose(grid.errors[:, 2], EPS / 6, rtol=1e-6)
     np.testing.assert_allclose(grid.rates("eps")[[0, 2]], [np.nan, 1], atol=1e-6)
-    assert abs(grid.rates("h")[0]) < 1e-6
+    assert np.isnan(grid.rates("h")[0])  # The error is that of ε alone.
     # It enters at speed 3, so ε = 10 h leaves only three steps in the strip.
     np.testing.assert_array_equal(grid.under_resolved[:, 1:], EPS[:, None] < 20 * grid.h[None, 1:])
     assert "nonfinite" in repr(grid) and "1.67e-03" in repr(grid)

@@ -140,7 +140,7 @@ def _limit(space: Quotient, experiment: Experiment, finest: float) -> Reference:
 def _report(run: Solution, is_derivative: bool) -> None:
     """A doubt about the reference is one about every error that is measured from it."""
     doubts, subject = doubts_of(run.stats), "In the reference of the sweep, "
-    report_doubts(None, doubts, run.stats, is_derivative=is_derivative, subject=lambda _: subject)
+    report_doubts(None, doubts, run.stats, is_derivative=is_derivative, subject=subject)
 
 
 def _closed_form(space: Quotient, experiment: Experiment, formula: Any) -> Reference:

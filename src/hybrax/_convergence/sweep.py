@@ -46,7 +46,8 @@ def sweep(
     """Runs `relax(system, eps[i])` at step `h[j]`, and gives its error as `errors[i, j]`.
 
     The error is the largest `distance` from the reference at the saved times. A run that fails
-    has the error NaN, and spoils no other. Each run costs only its own steps.
+    has the error NaN, and spoils no other. Each run costs only its own steps. It warns of doubts
+    about the reference, and about the states at the smallest step.
 
     Args:
         system: What to run. If it is already relaxed, its options are kept and `eps` replaced.
@@ -98,7 +99,7 @@ def sweep(
         return experiment.run(_with_eps(system, width), h=step, steps=cap, integrator=integrator)
 
     # Each h has its own batch, so that no device makes a coarse run wait for a fine one.
-    cells = []
+    cells, doubted = [], []
     for j, step in enumerate(map(float, h)):
         if eps is None:
             batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], cell(None, step))
@@ -110,12 +111,13 @@ def sweep(
             # A coarser step is there to show its error. A doubt at the finest leaves no good run.
             stats, subject = batch[0].stats, f"At the sweep's smallest step, h = {step:.3g}, "
             doubts = {kind: flag & batch[0].ok for kind, flag in doubts_of(stats).items()}
-            report_doubts(None, doubts, stats, subject=lambda _, subject=subject: subject)
+            report_doubts(None, doubts, stats, subject=subject)
         for i in range(len(batch[0].result)):
             run, jacobian = jax.tree.map(lambda leaf, i=i: leaf[i], batch)
             gap = truth.derivative_error(jacobian) if truth and derivative and run.ok else np.nan
             value = _scalar(measure(run)) if run.ok else np.nan
             cells.append((value, gap, run.result, run.stats.under_resolved))
+            doubted.append(run.stats.doubts)
 
     def table(column: Any) -> np.ndarray:
         return np.array(column) if eps is None or paired else np.reshape(column, (len(h), -1)).T
@@ -130,6 +132,7 @@ def sweep(
         under_resolved=under_resolved,
         floor=truth.floor if truth and error is None else 0.0,
         derivative_floor=truth.derivative_floor if truth else 0.0,
+        doubts={kind: table([own[kind] for own in doubted]) for kind in doubted[0]},
     )
 
 

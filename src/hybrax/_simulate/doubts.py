@@ -31,8 +31,8 @@ from .solution import Stats
 T = TypeVar("T")
 # For kinds of `DOUBTS`, whether the run has that doubt, or which members of a batch do.
 Flags: TypeAlias = dict[str, Array | np.ndarray]
-# Opens the sentence about a doubt, given which members have it.
-Subject: TypeAlias = Callable[[np.ndarray], str]
+# The words that open the sentence about a doubt. A function is given the members that have it.
+Subject: TypeAlias = str | Callable[[np.ndarray], str]
 
 # Crossing speeds change a little with the step, so the step that is advised leaves room.
 MARGIN = 0.9
@@ -164,7 +164,7 @@ def _sentence(
     text, count = DOUBTS[kind].text, f"{flags.sum()} of {flags.size}"
     time, line = (first.doubts or {}).get(kind), int((first._lines or {}).get(kind, -1))
     if subject is not None:
-        opening = subject(flags)
+        opening = subject if isinstance(subject, str) else subject(flags)
     elif flags.ndim and "{runs}" not in text:
         opening = f"{count} runs are in doubt. In member {index}, "
     else:

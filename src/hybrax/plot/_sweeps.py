@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._convergence.result import Sweep, series
+from .._convergence.result import Sweep, curves, fits, series
 from . import _style as style
 from ._style import Axes, ColorType, plt
 
@@ -42,18 +42,14 @@ def convergence(
         >>> ax = hx.plot.convergence(grid, "eps")
     """
     style.require_single(sweep, Sweep, "sweep")
-    values, errors, fitted = series(sweep, along, derivative)
-    rates = np.atleast_1d(sweep.rates(along, derivative=derivative))
-    hollow, failed = (
-        np.atleast_2d(flags.T if along == "eps" else flags)
-        for flags in (sweep.under_resolved, sweep.failed)
-    )
+    values, errors = series(sweep, along, derivative)
+    hollow, failed = (curves(flags, along) for flags in (sweep.under_resolved, sweep.failed))
     other = "h" if along == "eps" else "eps"
     ax, rising = style.new_axes(ax), np.argsort(values)
     ax.set(xscale="log", yscale="log", xlabel=SYMBOLS[along], ylabel=_quantity(derivative))
     drawn = sum(line.get_gid() == "errors" for line in ax.lines)
 
-    for index, rate in enumerate(rates):
+    for index, (rate, fitted, _) in enumerate(fits(sweep, along, derivative)):
         names = [] if label is None else [label]
         if sweep.errors.ndim == 2:
             names.append(f"{SYMBOLS[other]} = {getattr(sweep, other)[index]:.3g}")
@@ -65,7 +61,7 @@ def convergence(
         )
         ax.plot(values[hollow[index]], row[hollow[index]], "o", ms=5, mfc="white", **pen)
         if not np.isnan(rate):
-            x, y = values[fitted[index]], row[fitted[index]]
+            x, y = values[fitted], row[fitted]
             ax.plot(x, np.exp(np.mean(np.log(y / x**rate))) * x**rate, ":", lw=1, **pen)
 
     # The key follows the curves in the legend, also those of earlier calls.
