@@ -58,7 +58,7 @@ def kinds(messages):
     [
         pytest.param(height, False, id="plain"),
         pytest.param(jax.jit(lambda p: run(p).xs[0, 0]), False, id="jit", marks=slow),
-        pytest.param(batched(height), False, id="vmap"),
+        pytest.param(batched(height), False, id="vmap", marks=slow),
         pytest.param(scanned(height), False, id="scan", marks=slow),
         pytest.param(jax.grad(height), True, id="grad"),
         pytest.param(jax.jacfwd(height), True, id="jacfwd", marks=slow),
@@ -79,13 +79,11 @@ def test_throw_false_is_silent_and_keeps_the_doubts():
     assert solution.stats.doubts["grazing"] == pytest.approx(1, abs=RUN["h"])
 
 
-def test_a_warning_is_at_the_line_of_the_call_also_from_a_compiled_run():
-    for function in (run, batched(run)):
-        with pytest.warns(hx.AccuracyWarning) as caught:
-            jax.block_until_ready(function(BAD))
-        assert [(w.filename, w.lineno) for w in caught] == [
-            (__file__, run.__code__.co_firstlineno + 1)
-        ]
+@pytest.mark.parametrize("function", [run, pytest.param(batched(run), marks=slow)])
+def test_a_warning_is_at_the_line_of_the_call_also_from_a_compiled_run(function):
+    with pytest.warns(hx.AccuracyWarning) as caught:
+        jax.block_until_ready(function(BAD))
+    assert [(w.filename, w.lineno) for w in caught] == [(__file__, run.__code__.co_firstlineno + 1)]
 
 
 @slow

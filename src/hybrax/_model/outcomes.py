@@ -177,6 +177,17 @@ DOUBTS = {
         "converge to the true one. Simulate the system without relaxing it.",
         derivative=True,
     ),
+    "leap": Doubt(
+        "a guard jumps in the step to t = {t}, and a relaxed run has no derivative for the time of "
+        "that jump. Write the guard without a jump, or simulate the system without relaxing it.",
+        derivative=True,
+    ),
+    "creep": Doubt(
+        "the state is stuck between two modes from t = {t}, where the relaxation creeps against "
+        "the force, so its derivative leads away from breaking free. Write the two as one field "
+        "with a sign in it, or as a SwitchedSystem.",
+        derivative=True,
+    ),
     "no_orbit": Doubt(
         "no orbit was found, so its derivatives are zero and mean nothing. Read `message` for the "
         "cause, and mask a batch with `ok`.",

@@ -13,10 +13,12 @@ from .._jax.arrays import put, tangent_only, where_flagged
 from .._model.linalg import divide
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import REQUIREMENTS, Result
+from .._model.tolerances import loose
 from . import jumps
 from .arrival import PARALLEL, find_landing
 from .charts import NOWHERE, Charts
 from .depth import Scalar
+from .doubts import creeps
 from .scheme import Scheme
 from .state import DUE, ENTERING, INSIDE, SPENT, Aim, HybridState
 
@@ -80,6 +82,14 @@ def enter(
         )
         kept = None if strips.inverse is None else put(strips.inverse, slot, inverse)
         strips = replace(strips, lossy=put(strips.lossy, slot, lossy), inverse=kept)
+
+    if strips.creeping is not None:
+        held = blends & (arrival >= 0) & (incoming > 0) & (outgoing < 0)
+        # The creep is ε (φ(a) − a), which is zero only for the φ whose steepest slope is 1.
+        held &= model.of_guard(lambda edge: edge.reset is None, edge)
+        held &= frozen.phi.slope > 1 + loose(x) ** 0.5
+        creeping = lax.cond(held, lambda: creeps(charts, edge, t, x, piece), lambda: held)
+        strips = replace(strips, creeping=put(strips.creeping, slot, creeping))
 
     demand = jnp.where(blends, frozen.demand(incoming, outgoing, incoming), 0)
     state = replace(state, strips=strips, demand=jnp.fmax(state.demand, demand))
@@ -146,7 +156,7 @@ def hit(charts: Charts, state: HybridState, moved: HybridState, target: Time) ->
 
     delay = lax.fori_loop(0, 2, newton, jnp.zeros_like(moved.t))
     due = jnp.arange(charts.model.slots, dtype=jnp.int32) == slot
-    if charts.model.triggers:
+    if charts.model.triggers or any(edge.seams for edge in charts.model.edges):
         delay, true = _until_true(charts, state, moved, target, delay)
         due &= true
     strips = moved.strips
@@ -159,7 +169,10 @@ def hit(charts: Charts, state: HybridState, moved: HybridState, target: Time) ->
 def _until_true(
     charts: Charts, state: HybridState, moved: HybridState, target: Time, delay: Time
 ) -> tuple[Time, Bool[Array, ""]]:
-    """`delay`, and the few roundings more after which a `When` is true as written, if it is."""
+    """`delay`, and the little more after which a `When` is true as written, or a guard has made its
+    jump, if that comes in this step. Short of its jump a guard is far away, and the edge would
+    project the state all the way to it.
+    """
     fixed, aim, mode = lax.stop_gradient((charts, state.aim, state.mode))
     start, t, x, end, now = lax.stop_gradient((state.t, moved.t, moved.x, target, delay))
     least = jnp.finfo(t.dtype).eps * (jnp.abs(t) + t - start)
@@ -168,8 +181,13 @@ def _until_true(
         return jnp.minimum(now + least * (2 ** tries.astype(t.dtype) - 1), end - t)
 
     def false(tries: Index) -> Array:
-        values = fixed.model.guard_values(mode, t + later(tries), x + later(tries) * aim.velocity)
-        return fixed.triggers(mode)[aim.slot] & (values[aim.slot] <= 0)
+        there = t + later(tries), x + later(tries) * aim.velocity
+        short = fixed.triggers(mode)[aim.slot] & (
+            fixed.model.guard_values(mode, *there)[aim.slot] <= 0
+        )
+        if any(edge.seams for edge in fixed.model.edges):
+            short |= ~aim.smooth & (fixed.depths(mode, *there)[aim.slot] <= fixed.eps)
+        return short
 
     most = jnp.finfo(t.dtype).nmant
     tries = lax.while_loop(lambda k: false(k) & (k < most), lambda k: k + 1, jnp.int32(0))

@@ -1,7 +1,7 @@
 """The relaxed execution of a `HybridSystem`: the blended field, and steps without events."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from .._model.outcomes import Result
 from .._solvers.integrator import Field
 from . import crossings, jumps
 from .charts import NOWHERE, Charts
+from .doubts import can_creep, none_yet, raised
 from .scheme import Packed, Scheme
 from .state import ARMED, DUE, ENTERING, INSIDE, SPENT, Aim, HybridState, Strips
 
@@ -65,9 +66,16 @@ class HybridScheme(Scheme):
             advancing=no,
             z=None if charts.only_switches else jnp.zeros((slots, n), x.dtype),
             inverse=jnp.zeros((slots, n, n), x.dtype) if kept else None,
+            creeping=no if can_creep(self.model) else None,
         )
         never = jnp.zeros_like(t)
         aim = Aim(none, never, jnp.zeros_like(x), jnp.array(False))
+        doubts = none_yet(
+            t,
+            resting=any(edge.reset and edge.source == edge.target for edge in self.model.edges),
+            leap=self.leaps is not None,
+            creep=strips.creeping is not None,
+        )
         success = jnp.int32(Result.SUCCESS)
         return HybridState(
             t,
@@ -79,7 +87,7 @@ class HybridScheme(Scheme):
             zero,
             never,
             never,
-            never + jnp.inf,
+            doubts,
             success,
             none,
             none,
@@ -173,6 +181,8 @@ class HybridScheme(Scheme):
     ) -> tuple[HybridState, Bool[Array, ""]]:
         trial = self.trial(state, self.end(state, target), y)
         moved, zero = trial.moved, jnp.int32(0)
+        if self.leaps is not None:  # If the step is taken again, it may stop short of the jump.
+            state = replace(state, doubts=state.doubts | {"leap": moved.doubts["leap"]})
         cases = [
             (~trial.finite, lambda: crossings.fail_nonfinite(self.charts, state, moved)),
             (
@@ -218,9 +228,6 @@ class HybridScheme(Scheme):
     def fire(self, state: HybridState) -> tuple[HybridState, Entry]:
         return jumps.fire(self.charts, state, self.h)
 
-    def stats(self, state: HybridState) -> dict[str, Any]:
-        return super().stats(state) | {"doubts": {"resting": state.rested}}
-
     def trial(self, state: HybridState, t: Time, y: Packed) -> Trial:
         """Looks at a step from `state` that gave `y` at `t`."""
         charts, strips, mode = self.charts, state.strips, state.mode
@@ -243,15 +250,22 @@ class HybridScheme(Scheme):
         winding = jnp.where(depths > self.eps / 2, strips.advancing & (depths < before), leaping)
         # A face that coincides with a guard is no exit, as deep as the state is in the strip.
         allowed = self.eps + jnp.max(jnp.where(inside, depths, 0))
-        rested = state.rested
-        if any(edge.reset and edge.source == edge.target for edge in self.model.edges):
-            turned = (
-                inside
-                & (strips.arrival == self.model.guards_of(mode))
-                & strips.advancing
-                & (depths < before)
+        doubts = state.doubts
+        if "resting" in doubts:  # A bounce turns back inside its strip.
+            bounces = inside & (strips.arrival == self.model.guards_of(mode))
+            turned = bounces & strips.advancing & (depths < before)
+            doubts = raised(doubts, "resting", jnp.any(turned), t)
+        if strips.creeping is not None:
+            doubts = raised(doubts, "creep", jnp.any(strips.creeping & inside & (before > 0)), t)
+        if self.leaps is not None:
+            missed = self.leaps.missed(
+                lambda model, t, x: model.guard_values(mode, t, x),
+                mode,
+                (state.t, state.x),
+                (t, x),
+                jnp.where(strips.status == INSIDE, (depths - before) / self.eps, 0),
             )
-            rested = jnp.where(jnp.any(turned), jnp.minimum(rested, lax.stop_gradient(t)), rested)
+            doubts = raised(doubts, "leap", missed, t)
         return Trial(
             moved=replace(
                 state,
@@ -259,7 +273,7 @@ class HybridScheme(Scheme):
                 x=x,
                 strips=after,
                 demand=jnp.maximum(state.demand, demand),
-                rested=rested,
+                doubts=doubts,
             ),
             entered=(strips.status == ENTERING) | ((strips.status == ARMED) & (values > 0)),
             crossed=inside & (depths > self.eps),

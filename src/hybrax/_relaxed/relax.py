@@ -25,6 +25,7 @@ from .charts import Charts
 from .compliance import CompliantScheme, compliant
 from .crossings import enter
 from .depth import is_affine
+from .doubts import Leaps
 from .fast_path import QuickScheme
 from .hybrid import HybridScheme
 from .jumps import examine
@@ -73,12 +74,13 @@ class Relaxed(eqx.Module):
         model = blended(model, phi, eps)
         if model.mechanics is not None and model.edges:
             charts = Charts(compliant(model, eps), eps, x)
-            return CompliantScheme(integrator, phi, eps, h, charts, self.literal)
+            return CompliantScheme(integrator, phi, eps, h, None, charts, self.literal)
+        leaps = Leaps.of(model, x)
         if surfaces := model.surfaces:
             flat = is_affine(surfaces.values, x, in_time=True)
             slopes = slopes_of(surfaces, jnp.zeros_like(h), jnp.zeros_like(x)) if flat else None
-            return SwitchedScheme(integrator, phi, eps, h, model, surfaces, slopes)
-        return QuickScheme(integrator, phi, eps, h, Charts(model, eps, x), self.literal)
+            return SwitchedScheme(integrator, phi, eps, h, leaps, model, surfaces, slopes)
+        return QuickScheme(integrator, phi, eps, h, leaps, Charts(model, eps, x), self.literal)
 
 
 def relax(

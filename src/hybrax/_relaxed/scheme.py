@@ -11,6 +11,7 @@ from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.model import Index, Time
 from .._solvers.integrator import Field, Integrator
 from .depth import Scalar
+from .doubts import Leaps
 from .transition import Transition
 
 # The steps in a crossing that bring the error of its saltation matrix down to a few per cent,
@@ -24,13 +25,15 @@ class Scheme(Execution):
     """A relaxed execution. Each iteration either fires an edge that is due, or tries a step.
 
     A step integrates `flow` from `pack(state)`, and `settle` then accepts it or prepares another
-    try. A state has `t`, and `demand`: the most steps per unit time that a strip has needed.
+    try. A state has `t`, `doubts`, and `demand`: the most steps per unit time that a strip has
+    needed.
     """
 
     integrator: Integrator
     phi: Transition
     eps: Scalar
     h: Scalar
+    leaps: Leaps | None
 
     @abc.abstractmethod
     def pack(self, state: Any) -> Packed:
@@ -101,4 +104,5 @@ class Scheme(Execution):
 
     def stats(self, state: Any) -> dict[str, Any]:
         resolving_h = 1 / lax.stop_gradient(state.demand)
-        return {"resolving_h": resolving_h, "under_resolved": self.h > resolving_h}
+        resolution = {"resolving_h": resolving_h, "under_resolved": self.h > resolving_h}
+        return resolution | {"doubts": state.doubts}

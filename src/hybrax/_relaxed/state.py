@@ -4,6 +4,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.tree import Tree
 from .._model.model import Index, Time, Vector
+from .doubts import Doubts
 
 # Where the state stands with the guard in each slot.
 ARMED = 0  # The guard is not positive.
@@ -18,7 +19,8 @@ class Strips(Tree):
 
     `z` is the auxiliary state, or None if no Ā can lose rank. `inverse` holds each Ā⁺ where that
     is constant and small. `lossy` marks strips whose Ā lacks full rank, and `advancing` those in
-    which the state has gone deeper since the last jump.
+    which the state has gone deeper since the last jump. `creeping` marks those that hold a state
+    which `doubts.creeps`, and is None if none can.
     """
 
     status: Int[Array, " slots"]
@@ -27,6 +29,7 @@ class Strips(Tree):
     advancing: Bool[Array, " slots"]
     z: Float[Array, "slots n"] | None
     inverse: Float[Array, "slots n n"] | None
+    creeping: Bool[Array, " slots"] | None
 
 
 class Aim(Tree):
@@ -43,10 +46,7 @@ class Aim(Tree):
 
 
 class HybridState(Tree):
-    """`splits` counts the aims in this grid step, and `chain` the jumps at the time `jumped`.
-
-    `rested` is the first time at which a bounce turned back inside its strip.
-    """
+    """`splits` counts the aims in this grid step, and `chain` the jumps at the time `jumped`."""
 
     t: Time
     x: Vector
@@ -57,7 +57,7 @@ class HybridState(Tree):
     chain: Index
     jumped: Time
     demand: Float[Array, ""]
-    rested: Time
+    doubts: Doubts
     result: Index
     failed_edge: Index
     second_edge: Index

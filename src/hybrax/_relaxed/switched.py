@@ -15,6 +15,7 @@ from .._model.model import Index, Mode, Model, Surfaces, Time, Vector
 from .._model.outcomes import EventKind, Result
 from .._solvers.integrator import Field
 from .depth import depth_of, steepness
+from .doubts import Doubts, none_yet, raised
 from .scheme import Packed, Scheme
 
 PerSurface = Float[Array, " surfaces"]
@@ -34,6 +35,7 @@ class SwitchedState(Tree):
     side: Int[Array, " surfaces"]
     probed: Index
     demand: Float[Array, ""]
+    doubts: Doubts
     result: Index
     failed_edge: Index
     second_edge: Index
@@ -61,8 +63,9 @@ class SwitchedScheme(Scheme):
         middle = jnp.full(len(side), 0.5, x.dtype)
         none, success = jnp.int32(-1), jnp.int32(Result.SUCCESS)
         across = self._across(middle, t, x)
+        doubts = none_yet(t, leap=self.leaps is not None)
         return SwitchedState(
-            t, x, across, middle, side, none, jnp.zeros_like(t), success, none, none
+            t, x, across, middle, side, none, jnp.zeros_like(t), doubts, success, none, none
         )
 
     def moved(self, state: SwitchedState, x: Vector) -> SwitchedState:
@@ -157,6 +160,15 @@ class SwitchedScheme(Scheme):
         moved = replace(state, t=t, x=x, across=self._across(state.middle, t, x))
         low, high = jnp.minimum(state.across, moved.across), jnp.maximum(state.across, moved.across)
         met = ((high > 0) & (low < 1)) | (changes != 0)
+        if self.leaps is not None:
+            missed = self.leaps.missed(
+                lambda model, t, x: model.surfaces.values(t, x) if model.surfaces else x[:0],
+                jnp.int32(0),
+                (state.t, state.x),
+                (t, x),
+                jnp.where(met, high - low, 0),
+            )
+            moved = replace(moved, doubts=raised(state.doubts, "leap", missed, t))
 
         def probe() -> tuple[Index, Array]:
             # One surface a step, in turn, so that a step costs the same however many there are.

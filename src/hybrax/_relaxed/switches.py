@@ -17,7 +17,7 @@ from .._model.model import Index, Mode, Model, Time, Vector, choose
 from .._model.outcomes import EventKind
 from .._model.switches.lifted import Lifted, Sides, crossed
 from .._model.switches.sites import HELD
-from .._model.switches.table import across
+from .._model.switches.table import across, table
 from .._model.tolerances import or_zero
 from .depth import Gauge, Scalar, depth_of, steepness
 from .scheme import Scheme
@@ -111,6 +111,13 @@ class Observed(Execution):
     scheme: Scheme
     model: Model  # As written, with no switches in its guards.
 
+    @staticmethod
+    def if_needed(execution: Execution, model: Model) -> Execution:
+        """`execution`, observed if it is a relaxed one and the fields of `model` have jumps."""
+        if isinstance(execution, Scheme) and table(model, "jump").any():
+            return Observed(execution, model)
+        return execution
+
     @property
     def codes(self) -> int:
         return self.scheme.codes
@@ -177,6 +184,16 @@ class Observed(Execution):
         return self.scheme.stats(
             replace(state.inner, demand=jnp.fmax(state.inner.demand, state.demand))
         )
+
+    def after_step(self, before: Any, after: Any, piece: Index) -> Any:
+        """For a caller that runs the bare scheme: its state `after` a step from `before`, with the
+        demand of the jumps in that step.
+        """
+        start, end = self.scheme.point(before), self.scheme.point(after)
+        sides = self._look(start, jnp.zeros(self.model.switches, jnp.int32), piece)[0]
+        if not self.model.signs:  # A reset can pass a jump without crossing its strip.
+            sides = jnp.where((after.jumped != before.jumped) | (end.mode != start.mode), 0, sides)
+        return replace(after, demand=jnp.fmax(after.demand, self._look(end, sides, piece)[2]))
 
     def _marked(self, point: Point, depths: Array) -> Point:
         return replace(

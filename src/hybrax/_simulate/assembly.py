@@ -87,15 +87,23 @@ def _entries(table: np.ndarray, guards: Array) -> Array:
     return jnp.asarray(np.append(table, -1), jnp.int32)[jnp.minimum(guards, len(table))]
 
 
-def _stats(model: Model, summary: Summary, t0: Time, chosen: bool) -> Stats:
-    end = summary.point
-    never, no = jnp.full((), jnp.inf, end.t.dtype), jnp.array(False)
-    stats: dict[str, Any] = {"steps": summary.steps, "resolving_h": never, "under_resolved": no}
-    stats |= {"stiff": no, "rejected": jnp.int32(0), "error": jnp.zeros_like(never)}
-    stats |= {"_note": jnp.int32(-1), "doubts": {}} | summary.stats
-    stats["doubts"] = dict.fromkeys(VALUE_DOUBTS + DERIVATIVE_DOUBTS, never) | stats["doubts"]
+def with_doubts_of_model(model: Model, own: dict[str, Any], t0: Time) -> dict[str, Any]:
+    """The fields of `Stats` that an execution gives as its `own`, with defaults for those of the
+    other execution, and with the doubts that the code of `model` raises from `t0` on.
+    """
+    never, no = jnp.full((), jnp.inf, t0.dtype), jnp.array(False)
+    stats: dict[str, Any] = {"resolving_h": never, "under_resolved": no, "stiff": no}
+    stats |= {"rejected": jnp.int32(0), "error": jnp.zeros_like(never), "_note": jnp.int32(-1)}
+    stats |= {"doubts": {}} | own | {"_sources": sources(model), "_unhandled": model.unhandled}
     if model.unhandled:
-        stats["doubts"]["switch"] = lax.stop_gradient(t0)
+        stats["doubts"] = stats["doubts"] | {"switch": lax.stop_gradient(t0)}
+    return stats
+
+
+def _stats(model: Model, summary: Summary, t0: Time, chosen: bool) -> Stats:
+    end, never = summary.point, jnp.full((), jnp.inf, t0.dtype)
+    stats = with_doubts_of_model(model, {"steps": summary.steps} | summary.stats, t0)
+    stats["doubts"] = dict.fromkeys(VALUE_DOUBTS + DERIVATIVE_DOUBTS, never) | stats["doubts"]
     owners, blamed = np.append(model.owners, np.arange(model.signs)), summary.failed_edge
     invalid = summary.result == int(Result.INVALID_INPUT)
     return Stats(
@@ -108,8 +116,6 @@ def _stats(model: Model, summary: Summary, t0: Time, chosen: bool) -> Stats:
         _remedies=tuple(
             "" if e.passes or model.mechanics else "At" if e.timed else "When" for e in model.edges
         ),
-        _sources=sources(model),
-        _unhandled=model.unhandled,
         **stats,
     )
 

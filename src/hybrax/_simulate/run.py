@@ -22,9 +22,7 @@ from .._model.controls import Piecewise
 from .._model.execution import Execution
 from .._model.layout import Layout
 from .._model.outcomes import Result
-from .._model.switches.table import table
 from .._relaxed.relax import Relaxed
-from .._relaxed.scheme import Scheme
 from .._relaxed.switches import Observed
 from .._solvers.integrator import Integrator
 from .._solvers.step_control import Tolerances
@@ -167,8 +165,7 @@ def _solve(request: Request) -> Solution:
     model, executions = lowered(
         system, x0, request.params, control, request.integrator, h, tolerances, request.actives
     )
-    if isinstance(executions[0], Scheme) and table(model, "jump").any():
-        executions = [Observed(executions[0], model)]
+    executions = [Observed.if_needed(execution, model) for execution in executions]
     timetable = Timetable.of(model)
     limits = request.limits.with_ticks(timetable.ticks(grid.t1) - timetable.ticks(grid.t0))
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._jax.arrays import is_traced, select
 from .._jax.compiled import compiled
-from .._jax.internals import unvmap_any
+from .._jax.internals import known_values, unvmap_any
 from .._jax.loop import Loop, run
 from .._jax.scan import scan
 from .._jax.tree import static
@@ -24,12 +25,17 @@ from .._model.outcomes import Result
 from .._model.systems import described
 from .._relaxed.relax import Relaxed
 from .._relaxed.scheme import Scheme
+from .._relaxed.switches import Observed
 from .._solvers.integrator import Integrator
 from .._solvers.tableaus import RK4
 from . import arguments
 from .arguments import System
+from .assembly import with_doubts_of_model
+from .doubts import Flags, report_doubts
 from .driver import fail
 from .lowering import ALL_AT_ONCE, first_mode, first_that_suffices, first_violation, lowered
+from .record import Record
+from .solution import Stats
 from .states import flattened, with_layout
 from .timetable import Ticks, Timetable
 
@@ -58,19 +64,26 @@ class StepperState(eqx.Module):
     _t0: Time
     _steps: Index
     _ticks: Ticks
+    _record: Record
     _layout: Layout | None
+
+    @property
+    def doubts(self) -> dict[str, Float[Array, ""]]:
+        """As `Stats.doubts`, for all the steps so far."""
+        return self._record.doubts
 
 
 class Stepper(eqx.Module):
     """A system with a step `h`, made by `stepper`. It is a tree, so it can be traced.
 
-    Its fields `system`, `h`, `params` and `integrator` are the arguments of `stepper`.
+    Its fields `system`, `h`, `params`, `integrator` and `warn` are the arguments of `stepper`.
     """
 
     system: System
     h: Any
     params: PyTree
     integrator: Integrator
+    warn: bool = eqx.field(static=True, default=True)
 
     def init(self, x0: PyTree, t0: ArrayLike = 0.0, mode: Any = None) -> StepperState:
         """The state before the first step. The arguments are those of `simulate`."""
@@ -91,7 +104,15 @@ class Stepper(eqx.Module):
                     f"{'.'.join(('state.x', *leaf.path))} has shape {jnp.shape(value)}, but must "
                     f"have shape {leaf.shape}. For a batch, use vmap."
                 )
-        return _step(self, state, u)
+        after, news, stats = _step(self, state, u)
+        if isinstance(self.system, Relaxed) and "switch" in news:
+            if known_values(news["switch"]) is None:
+                # This doubt is about the code, so it is told now, and the step needs no callback.
+                blank = jax.tree.map(lambda leaf: np.full((), -1, leaf.dtype), stats)
+                report_doubts(None, {"switch": np.array(True)}, replace(blank, doubts=None))
+                del news["switch"]
+        x = report_doubts(after.x, news, stats, witness=after.x)
+        return after if x is after.x else replace(after, x=x)
 
 
 def stepper(
@@ -100,11 +121,16 @@ def stepper(
     h: ArrayLike,
     params: PyTree = None,
     integrator: Integrator = RK4(),  # noqa: B008
+    warn: bool = True,
 ) -> Stepper:
     """The execution of `system` one step of `h` at a time, for loops of your own.
 
     A `lax.scan` of its `step` equals `simulate`. For a relaxed system it holds only JAX's own
     operations. It raises no failure: read `result`.
+
+    It warns of the same doubts as `simulate`, each once, at the step in which it arises. That takes
+    a call of the host in a branch of a limit step, and in the derivative of any step. With
+    `warn=False` there is no such call, and the doubts are only kept in the state's `doubts`.
 
     Returns:
         A `Stepper`, whose `init(x0, t0=0.0, mode=None)` and `step(state, u=None)` are pure.
@@ -118,7 +144,7 @@ def stepper(
     integrator = arguments.integrator_or_default(integrator, False, None)
     h = arguments.scalar("h", h)
     arguments.require(is_traced(h) or 0 < h < math.inf, "h", f"h = {h}")
-    return Stepper(system, h, params, integrator)
+    return Stepper(system, h, params, integrator, bool(warn))
 
 
 class _Carry(NamedTuple):
@@ -200,7 +226,7 @@ def _init(
     holds = {"times": jnp.isfinite(t0), "h": jnp.isfinite(h) & (h > 0), "resolution": t0 + h > t0}
     invalid = first_violation(system, model, x0, mode, clock=timetable.valid(t0), **holds)
     inner = fail(inner, invalid >= 0, Result.INVALID_INPUT, invalid)
-    return _visible(execution, inner, layout, t0, jnp.int32(0), timetable.ticks(t0))
+    return _visible(execution, inner, layout, t0, jnp.int32(0), timetable.ticks(t0), Record.new(t0))
 
 
 def _without_fields(system: Any) -> Any:
@@ -216,7 +242,8 @@ def _without_fields(system: Any) -> Any:
 
 
 @compiled
-def _step(stepper: Stepper, state: StepperState, u: PyTree) -> StepperState:
+def _step(stepper: Stepper, state: StepperState, u: PyTree) -> tuple[StepperState, Flags, Stats]:
+    """The next state, the doubts that the user has yet to hear of, and the figures of this step."""
     inner, steps, layout = state._inner, state._steps + 1, state._layout
     x = layout.vector(state.x, inner.x.dtype) if layout else state.x
     x, h = (jnp.asarray(value).astype(inner.x.dtype) for value in (x, stepper.h))
@@ -229,8 +256,13 @@ def _step(stepper: Stepper, state: StepperState, u: PyTree) -> StepperState:
     # The time is computed from the index, so that rounding does not accumulate.
     target = state._t0 + steps.astype(x.dtype) * h
 
-    def attempt(execution: Execution, wanted: Array) -> tuple[Array, StepperState]:
-        start = execution.resumed(_fitted(inner, execution.start(inner.t, x, blank)))
+    def attempt(execution: Execution, wanted: Array) -> tuple[Array, tuple[StepperState, Any]]:
+        fresh = execution.start(inner.t, x, blank)
+        # The record keeps the earlier doubts, so the execution need only tell those of this step.
+        cleared = {
+            name: getattr(fresh, name) for name in ("doubts", "demand") if hasattr(fresh, name)
+        }
+        start = execution.resumed(replace(_fitted(inner, fresh), **cleared))
         start = select(jnp.all(x == inner.x), replace(start, x=x), execution.moved(start, x))
         start = fail(start, ~wanted, Result.MAX_ACTIVE, start.failed_edge)
         loop = functools.partial(
@@ -239,13 +271,21 @@ def _step(stepper: Stepper, state: StepperState, u: PyTree) -> StepperState:
         if isinstance(execution, Scheme):
             most = RELAXED_ITERATIONS + RELAXED_ITERATIONS_PER_GUARD * (model.slots + model.signs)
             end, ticks = _relaxed_step(loop((math.isqrt(most) + 1) ** 2))
+            if isinstance(observed := Observed.if_needed(execution, model), Observed):
+                end = observed.after_step(start, end, steps)
         else:
             (end, ticks), _ = run(loop(LIMIT_ITERATIONS))
-        after = _visible(execution, end, layout, state._t0, steps, ticks)
-        return end.result, replace(after, _inner=_fitted(end, inner))
+        after = _visible(execution, end, layout, state._t0, steps, ticks, state._record)
+        return end.result, (replace(after, _inner=_fitted(end, inner)), execution.stats(end))
 
+    after, own = first_that_suffices(executions, attempt)
+    none, running = jnp.int32(-1), state.result == Result.SUCCESS
+    own = with_doubts_of_model(model, own, state._t0)
+    stats = Stats(steps=steps, t=after.t, edge=none, _mode=after.mode, _other_edge=none, **own)
+    record, news = state._record.after(stats, stepper.system, after.x)
+    news = {kind: flag & running for kind, flag in news.items() if stepper.warn}
     stayed = replace(state, x=layout.tree(x) if layout else x)
-    return select(state.result == Result.SUCCESS, first_that_suffices(executions, attempt), stayed)
+    return select(running, replace(after, _record=record), stayed), news, stats
 
 
 def _fitted(state: Any, like: Any) -> Any:
