@@ -60,15 +60,21 @@ def test_a_jump_in_time_matters_only_if_that_time_is_differentiated(kind):
     assert "guard jumps" in message
 
 
+def pushed(force):
+    block, control = hx.models.friction_block(), hx.PiecewiseConstant([0.0], force[None, None])
+    run = {"h": EPS / 20, "control": control, "save": "final"}
+    return block.simulate(system=hx.relax(block.system, EPS), **run)
+
+
 def test_a_stuck_block_creeps_against_the_force_and_a_sliding_one_does_not():
-    block = hx.models.friction_block()
+    stuck, messages = heard(pushed, jnp.array(0.5))
+    assert stuck.xs[0, 0] < 0 and stuck.stats.doubts["creep"] < EPS and messages == []
+    assert [pushed(jnp.array(force)).stats.doubts["creep"] for force in (-2.0, 2.0)] == [np.inf] * 2
 
-    @jax.jacfwd
-    def slope(force):
-        control = hx.PiecewiseConstant([0.0], force[None, None])
-        run = {"h": EPS / 20, "control": control, "save": "final"}
-        return block.simulate(system=hx.relax(block.system, EPS), **run).xs[0, 0]
 
+@slow
+def test_the_derivative_of_a_stuck_block_warns():
+    slope = jax.jacfwd(lambda force: pushed(force).xs[0, 0])
     assert heard(slope, jnp.array(2.0)) == (pytest.approx(2), [])  # x = (u − 1) t²/2
     for force in (0.0, 0.5):
         value, (message,) = heard(slope, jnp.array(force))

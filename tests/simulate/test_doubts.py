@@ -94,7 +94,8 @@ def test_sensitivity(transform):
     assert kinds(heard(jacobian, BAD)[1]) == ["coarse", "grazing", "unstable"]
 
 
-@pytest.mark.parametrize("tool", [hx.linearize, pytest.param(hx.sensitivity, marks=slow)])
+@slow
+@pytest.mark.parametrize("tool", [hx.linearize, hx.sensitivity])
 def test_the_jacobian_of_a_relaxed_ball_at_rest(tool):
     ball = hx.models.bouncing_ball()
 

@@ -104,13 +104,16 @@ class Stepper(eqx.Module):
                     f"{'.'.join(('state.x', *leaf.path))} has shape {jnp.shape(value)}, but must "
                     f"have shape {leaf.shape}. For a batch, use vmap."
                 )
-        after, news, stats = _step(self, state, u)
-        if isinstance(self.system, Relaxed) and "switch" in news:
-            if known_values(news["switch"]) is None:
-                # This doubt is about the code, so it is told now, and the step needs no callback.
+        after, news, of_code, stats = _step(self, state, u)
+        if isinstance(self.system, Relaxed):
+            # A doubt about the code can be told while it is traced, so the step needs no callback.
+            early = {
+                k: np.array(True) for k in of_code if k in news and known_values(news[k]) is None
+            }
+            if early:
                 blank = jax.tree.map(lambda leaf: np.full((), -1, leaf.dtype), stats)
-                report_doubts(None, {"switch": np.array(True)}, replace(blank, doubts=None))
-                del news["switch"]
+                report_doubts(None, early, replace(blank, doubts=None))
+                news = {kind: flag for kind, flag in news.items() if kind not in early}
         x = report_doubts(after.x, news, stats, witness=after.x)
         return after if x is after.x else replace(after, x=x)
 
@@ -242,8 +245,12 @@ def _without_fields(system: Any) -> Any:
 
 
 @compiled
-def _step(stepper: Stepper, state: StepperState, u: PyTree) -> tuple[StepperState, Flags, Stats]:
-    """The next state, the doubts that the user has yet to hear of, and the figures of this step."""
+def _step(
+    stepper: Stepper, state: StepperState, u: PyTree
+) -> tuple[StepperState, Flags, dict[str, None], Stats]:
+    """The next state, the doubts that the user has yet to hear of, the kinds that the model's code
+    raises whatever the run does, and the figures of this step.
+    """
     inner, steps, layout = state._inner, state._steps + 1, state._layout
     x = layout.vector(state.x, inner.x.dtype) if layout else state.x
     x, h = (jnp.asarray(value).astype(inner.x.dtype) for value in (x, stepper.h))
@@ -280,12 +287,13 @@ def _step(stepper: Stepper, state: StepperState, u: PyTree) -> tuple[StepperStat
 
     after, own = first_that_suffices(executions, attempt)
     none, running = jnp.int32(-1), state.result == Result.SUCCESS
+    of_code = dict.fromkeys(with_doubts_of_model(model, {}, state._t0)["doubts"])
     own = with_doubts_of_model(model, own, state._t0)
     stats = Stats(steps=steps, t=after.t, edge=none, _mode=after.mode, _other_edge=none, **own)
     record, news = state._record.after(stats, stepper.system, after.x)
     news = {kind: flag & running for kind, flag in news.items() if stepper.warn}
     stayed = replace(state, x=layout.tree(x) if layout else x)
-    return select(running, replace(after, _record=record), stayed), news, stats
+    return select(running, replace(after, _record=record), stayed), news, of_code, stats
 
 
 def _fitted(state: Any, like: Any) -> Any:
