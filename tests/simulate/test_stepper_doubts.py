@@ -90,7 +90,8 @@ def test_the_derivative_of_a_relaxed_step_warns_and_the_step_itself_has_no_callb
 
 
 def hidden(t, x, u, p):
-    return jax.lax.while_loop(lambda y: y[0] > 1, lambda y: y / 2, x)
+    """More jumps than can be watched."""
+    return jnp.mean(jnp.sign(x - jnp.arange(300.0)), keepdims=True)
 
 
 @slow
