@@ -90,10 +90,10 @@ def periodic_orbit(
         found = differentiable(found, setup)
     orbit = orbit_of(found, setup)
     # The multipliers are derivatives. The doubts of a search that failed are about no orbit.
-    stats = orbit.solution.stats
+    stats, failed = orbit.solution.stats, ~orbit.ok
     doubts = {kind: flag & orbit.ok for kind, flag in doubts_of(stats, system).items()}
     orbit = report_doubts(orbit, doubts, stats, is_derivative=True)
-    return report_doubts(orbit, {"no_orbit": ~orbit.ok}, stats, witness=orbit.period)
+    return report_doubts(orbit, {"no_orbit": failed}, stats, witness=orbit.period)
 
 
 def find(setup: Setup) -> SearchState:

@@ -19,7 +19,7 @@ from .._relaxed.scheme import Packed, Scheme
 from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.simulate import simulate
 from .._simulate.states import flattened
-from .._simulate.throw import unless_failed
+from .._simulate.throw import failure_of
 
 
 def linearize(relaxed: Relaxed, x0: Any, **run: Any) -> PyTree:
@@ -41,11 +41,11 @@ def linearize(relaxed: Relaxed, x0: Any, **run: Any) -> PyTree:
     system = _WithVariations(relaxed.system, relaxed.eps, relaxed.phi, relaxed.literal, False)
     throw = run.pop("throw", True)
     solution = simulate(system, x0, throw=False, **run)
-    solution = unless_failed(solution) if throw else solution
+    failure = failure_of(solution) if throw else None
     n = solution.events.before.shape[-1]
     matrices = solution.xs[:, n:].reshape(-1, n, n).swapaxes(1, 2)
     doubts = doubts_of(solution.stats, relaxed, throw=throw)
-    matrices = report_doubts(matrices, doubts, solution.stats, is_derivative=True)
+    matrices = report_doubts(matrices, doubts, solution.stats, is_derivative=True, failure=failure)
     return layout.jacobian(matrices) if layout else matrices
 
 

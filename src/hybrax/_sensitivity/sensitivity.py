@@ -15,7 +15,7 @@ from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .._simulate.states import flattened, per_entry
-from .._simulate.throw import unless_failed
+from .._simulate.throw import failure_of
 
 INPUTS = ("x0", "params", "control")
 
@@ -56,10 +56,12 @@ def sensitivity(system: Any, x0: Any, *, wrt: str | Sequence[str] = "x0", **run:
         return solution.xs, solution
 
     jacobians, solution = jax.jacfwd(states, has_aux=True)(varied)
-    solution = unless_failed(solution) if throw else solution
+    failure = failure_of(solution) if throw else None
     doubts = doubts_of(solution.stats, system, throw=throw)
     jacobians = _until_failure(jacobians, solution)
-    jacobians = report_doubts(jacobians, doubts, solution.stats, is_derivative=True)
+    jacobians = report_doubts(
+        jacobians, doubts, solution.stats, is_derivative=True, failure=failure
+    )
     if layout is not None:
         jacobians = {name: _as_trees(layout, name, own) for name, own in jacobians.items()}
     return jacobians[wrt] if isinstance(wrt, str) else tuple(jacobians[name] for name in names)

@@ -21,12 +21,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
-from .._jax.callbacks import on_host, tied, when_differentiated
+from .._jax.callbacks import at_run_time, on_host, tied, when_differentiated
 from .._jax.internals import known_values
 from .._model.outcomes import DOUBTS, AccuracyWarning
 from .._relaxed.relax import Relaxed
 from .messages import member, switches_in_doubt
 from .solution import Stats
+from .throw import Failure
 
 T = TypeVar("T")
 # For kinds of `DOUBTS`, whether the run has that doubt, or which members of a batch do.
@@ -62,6 +63,7 @@ def report_doubts(
     is_derivative: bool = False,
     witness: PyTree = None,
     subject: Subject | None = None,
+    failure: Failure | None = None,
     **figures: ArrayLike,
 ) -> T:
     """`result`, which warns of each kind of doubt that is flagged, once for a whole batch.
@@ -78,14 +80,19 @@ def report_doubts(
         witness: A small part of `result` that has a derivative whenever the rest has. By default
             it is the time at which the run ended.
         subject: Names the runs that are in doubt, where "member [3]" would not do.
+        failure: One to raise in place of the warning. They share a call of the host, since a device
+            whose call has raised takes no part in a second one, and the others would wait for it.
         **figures: Further fields for the texts, each with a value for every member.
     """
     flags = {kind: flag for kind, flag in flags.items() if _may_be_set(flag)}
-    if not flags:
+    if not flags and failure is None:
         return result
-    warn = _Warn(_Call.of_user(), subject)
+    warn = _Warn(_Call.of_user() if flags else None, subject)
     now = {k: flag for k, flag in flags.items() if is_derivative or not DOUBTS[k].derivative}
-    if now:
+    if failure is not None:
+        flag = _any(now | {"failure": failure.happened})
+        result = tied(result, at_run_time(warn, flag, (now, stats, figures, failure)))
+    elif now:
         result = tied(result, on_host(_any(now), warn, now, stats, figures))
     later = {kind: flag for kind, flag in flags.items() if kind not in now}
     witness = stats.t if witness is None else witness
@@ -137,12 +144,20 @@ class _Call(NamedTuple):
 class _Warn:
     """Gives one warning of each class, with a line for each kind of doubt."""
 
-    call: _Call
+    call: _Call | None
     subject: Subject | None
 
     def __call__(
-        self, flags: dict[str, np.ndarray], stats: Stats, figures: dict[str, np.ndarray]
+        self,
+        flags: dict[str, np.ndarray],
+        stats: Stats,
+        figures: dict[str, np.ndarray],
+        failure: Failure | None = None,
     ) -> None:
+        if failure is not None:
+            failure.throw(stats)
+        if self.call is None:
+            return
         lines: dict[type[Warning], list[str]] = {}
         for kind, doubt in DOUBTS.items():
             if kind in flags and flags[kind].any():

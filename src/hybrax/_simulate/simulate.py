@@ -18,7 +18,7 @@ from .doubts import doubts_of, report_doubts
 from .run import MOST_EVENTS, Limits, Request, solve
 from .solution import Solution
 from .states import flattened, per_entry
-from .throw import unless_failed
+from .throw import failure_of
 
 # The default budget of the limit execution: a Zeno sequence or two, and many events a step.
 BASE_EVENTS = 10_000
@@ -179,8 +179,9 @@ def simulate(
         length=None if chosen or x0.size < LARGE_STATE else _length(max_steps + rows + pieces),
     )
     solution = solve(request, throw)
-    solution = unless_failed(solution) if throw else solution
-    return report_doubts(solution, doubts_of(solution.stats, system, throw=throw), solution.stats)
+    failure = failure_of(solution) if throw else None
+    doubts = doubts_of(solution.stats, system, throw=throw)
+    return report_doubts(solution, doubts, solution.stats, failure=failure)
 
 
 def _length(stops: int) -> int:

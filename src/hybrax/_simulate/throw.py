@@ -1,12 +1,11 @@
 """Raises a run's failure, once, at its end."""
 
-import dataclasses
-
 import jax
 import numpy as np
+from jaxtyping import Array, Int
 
 from .._jax.arrays import is_traced
-from .._jax.callbacks import at_run_time, tied
+from .._jax.tree import Tree, static
 from .._model.outcomes import Result
 from .messages import describe
 from .solution import Solution, Stats
@@ -25,22 +24,30 @@ class SimulationError(RuntimeError):
         self.solution = solution
 
 
-def unless_failed(solution: Solution) -> Solution:
-    """`solution`, unless it failed."""
-    if not is_traced(solution):
-        # NumPy would wait for ever for an array that could not be allocated. This raises.
-        if np.asarray(jax.block_until_ready(solution.result)) > Result.TERMINATED:
-            raise SimulationError(solution.message + _ADVICE, solution)
-        return solution
-    throw = _Throw(solution.mode_names, solution.edge_names)
-    return tied(solution, at_run_time(throw, ~solution.ok, (solution.result, solution.stats)))
+class Failure(Tree):
+    """The `result` of a run that is traced, and so may yet fail."""
+
+    result: Int[Array, ""]
+    mode_names: tuple[str, ...] = static()
+    edge_names: tuple[str, ...] = static()
+
+    @property
+    def happened(self) -> Array:
+        """Whether the run failed."""
+        return self.result > int(Result.TERMINATED)
+
+    def throw(self, stats: Stats) -> None:
+        """Raises it, on the host, if any member of a batch failed."""
+        if np.any(self.happened):
+            message = describe(self.mode_names, self.edge_names, self.result, stats)
+            raise SimulationError(message + _ADVICE)
 
 
-# Unlike a closure this equals its copies, so it is compiled once.
-@dataclasses.dataclass(frozen=True)
-class _Throw:
-    mode_names: tuple[str, ...]
-    edge_names: tuple[str, ...]
-
-    def __call__(self, result: np.ndarray, stats: Stats) -> None:
-        raise SimulationError(describe(self.mode_names, self.edge_names, result, stats) + _ADVICE)
+def failure_of(solution: Solution) -> Failure | None:
+    """Raises the failure of a plain run. That of a traced one is for `report_doubts` to raise."""
+    if is_traced(solution):
+        return Failure(solution.result, solution.mode_names, solution.edge_names)
+    # NumPy would wait for ever for an array that could not be allocated. This raises.
+    if np.asarray(jax.block_until_ready(solution.result)) > Result.TERMINATED:
+        raise SimulationError(solution.message + _ADVICE, solution)
+    return None
