@@ -23,6 +23,7 @@ from hybrax import models
 from hybrax._model.layout import Layout
 from hybrax._model.systems import described
 from hybrax._relaxed.relax import Relaxed, relax
+from hybrax._simulate.arguments import require_rows
 from hybrax._simulate.doubts import doubts_of, report_doubts
 from hybrax._simulate.solution import on_vectors
 from hybrax._simulate.states import flattened
@@ -196,6 +197,7 @@ def _run(args: argparse.Namespace) -> hx.Solution:
         from hybrax import plot
     example = _example(args)
 
+    require_rows(args.rows or 0, np.float64)
     save = "steps" if args.rows is None else np.linspace(0, example.t1, args.rows)
     solution = example.simulate(
         system=example.system if args.eps is None else relax(example.system, args.eps),

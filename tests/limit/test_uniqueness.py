@@ -112,7 +112,8 @@ def test_a_corner_of_four_modes_has_one_outcome():
 @slow
 def test_a_rod_that_may_lift_off_or_push():
     """Painlevé's rod, of half-length 1, at the angle θ. The tip's gap accelerates as A N + b, with
-    A = 1 + 3 cos θ (cos θ − μ sin θ) and b = θ'² sin θ − g. For A < 0 < b, N = 0 and N = −b / A both do.
+    A = 1 + 3 cos θ (cos θ − μ sin θ) and b = θ'² sin θ − g. For A < 0 < b, both N = 0 and
+    N = −b / A are solutions.
     """
     tip = hx.Contact(
         lambda t, q, mu: q[1] - jnp.sin(q[2]),

@@ -120,17 +120,15 @@ def test_saltation_tells_of_the_doubts_before_its_event():
 
 
 def test_a_new_kind_takes_a_row(monkeypatch):
-    row = outcomes.Doubt("at t = {t}, something is amiss at {source}.")
+    row = outcomes.Doubt("at t = {t}, something is amiss.")
     monkeypatch.setitem(outcomes.DOUBTS, "new", row)
     stats = run(SOUND).stats
     stats = dataclasses.replace(
         stats,
         doubts=stats.doubts | {"new": np.float64(1.5)},
-        _lines={"new": np.int32(1)},
-        _sources=("a.py:3", "b.py:7"),
     )
     messages = heard(report_doubts, None, doubts_of(stats), stats)[1]
-    assert messages == ["At t = 1.5, something is amiss at b.py:7."]
+    assert messages == ["At t = 1.5, something is amiss."]
 
 
 @slow

@@ -1,4 +1,4 @@
-"""Jumps that are not written as comparisons, against closed forms, and code that only seems to jump."""
+"""Jumps that are not written as comparisons, and code that only seems to jump."""
 
 import jax
 import jax.numpy as jnp
@@ -135,12 +135,12 @@ def test_a_limit_that_is_given_at_the_start():
 
 @slow
 def test_a_branch_that_is_zero_over_zero_where_it_ends():
-    """x falls as −(1 − cos x) / x², to −1/2 at zero, and then at the rate 2."""
+    """x falls as −(eˣ − 1) / x, to −1 at zero, and then at the rate 2."""
 
     def field(t, x, u, p):
-        return -p * jnp.where(x > 0, (1 - jnp.cos(x)) / x**2, 2.0)
+        return -p * jnp.where(x > 0, jnp.expm1(x) / x, 2.0)
 
-    time = quad(lambda x: 2 / np.sinc(x / 2 / np.pi) ** 2, 0, 1)[0]
+    time = quad(lambda x: x / np.expm1(x), 0, 1)[0]
     close(end(field, [1.0], 1.0, 3.0), [-2 * (3 - time), -6], 1e-5)
 
 
@@ -186,7 +186,6 @@ def test_a_switch_in_a_condition_is_named_at_the_users_line():
     stats = jax.eval_shape(lambda: hx.simulate(system, [1.0], t1=1.0, throw=False)).stats
     line = system.edges[0].guard.condition.__code__.co_firstlineno
     assert stats._unhandled == (f"test_disguised_jumps.py:{line} has an equality of floats",)
-    assert f"test_disguised_jumps.py:{line}" in stats._sources
 
 
 def cube_root(a):

@@ -73,7 +73,9 @@ def source_line(equation: Equation, enclosing: str | None = None) -> str | None:
     if not own and (enclosing or not calls):
         return enclosing
     code, instruction = own[0] if own else calls[-1]
-    return _place(code, equation.source_info.traceback.code_addr2line(code, instruction))
+    stack = equation.source_info.traceback
+    assert stack is not None
+    return _place(code, stack.code_addr2line(code, instruction))
 
 
 def calling_line() -> str:

@@ -7,12 +7,12 @@ its code grows several times over. A call that may not be inlined stores a value
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import jax
 
 from .constants import constant_key
-from .internals import ClosedJaxpr, Literal, Var, not_inlined
+from .internals import ClosedJaxpr, Literal, ShapedArray, Var, not_inlined
 from .safety import REDUCTIONS
 
 # A value that takes fewer operations than this is computed again.
@@ -83,7 +83,9 @@ def inlined(jaxpr: Any) -> Any:
 
 
 def _identity(atom: Any) -> Any:
-    return (constant_key(atom.val, atom.aval), atom.aval) if isinstance(atom, Literal) else atom
+    if not isinstance(atom, Literal):
+        return atom
+    return constant_key(atom.val, cast(ShapedArray, atom.aval)), atom.aval
 
 
 def _with_stores(jaxpr: Any) -> list[Any]:

@@ -43,8 +43,8 @@ class Response(NamedTuple):
     """For each side b, the `forces` (N, T) under which the held speeds A (N, T) + b are zero.
 
     `left` is what is left of all the speeds. A speed that the held ones determine is `redundant`.
-    Column i of `couplings` is for a unit normal force at contact i, if that does not push: minus the
-    change of each held force, and the change of what is left of each other speed.
+    Column i of `couplings` is for a unit normal force at contact i, if that does not push: minus
+    the change of each held force, and the change of what is left of each other speed.
     """
 
     forces: list[Pairs]

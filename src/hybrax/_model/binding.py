@@ -1,7 +1,6 @@
 """Traces and checks a system's callbacks, with its parameters and control bound in."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -230,8 +229,7 @@ class _Binder:
         caveats = Caveats(Remarks(*(tuple(dict.fromkeys(own)) for own in texts)))
         for note, mode, callback in self.notes:
             if note.test:
-                test = Traced(partial(note.test, *callback.tracers), *callback.examples)
-                caveats = caveats.with_suspect(str(note), mode, test)
+                caveats = caveats.with_suspect(note, mode, callback)
         return caveats
 
     def split(self, guard: Traced, flowing: Flowing) -> Traced:

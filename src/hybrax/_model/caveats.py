@@ -1,13 +1,18 @@
 """What the reading of a model's code has found that a run may have to warn of."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._jax.tree import Tree, static
+from .switches.search import Note
 from .traced import Traced
+
+if TYPE_CHECKING:
+    from .execution import Point
 
 Time = Float[Array, ""]
 
@@ -51,19 +56,20 @@ class Caveats(Tree):
     modes: tuple[int, ...] = static(default=())
     tests: tuple[Traced, ...] = ()
 
-    def with_suspect(self, text: str, mode: int, test: Traced) -> "Caveats":
-        """With one more."""
-        remarks = self.remarks._replace(suspects=(*self.remarks.suspects, text))
+    def with_suspect(self, note: Note, mode: int, callback: Traced) -> "Caveats":
+        """With a `note` that has a test, of a `callback` of `mode`."""
+        assert note.test is not None
+        test = Traced(partial(note.test, *callback.tracers), *callback.examples)
+        remarks = self.remarks._replace(suspects=(*self.remarks.suspects, str(note)))
         return Caveats(remarks, (*self.modes, mode), (*self.tests, test))
 
-    def examined(
-        self, earlier: Suspicion, mode: Array, t: Time, x: Array, piece: Array, signs: Array | None
-    ) -> Suspicion:
-        """The `earlier` suspicion, or else any that arises at this point of `mode`."""
-        tests, args = lax.stop_gradient((self.tests, (t, x, piece, x[:0] if signs is None else signs)))
+    def examined(self, earlier: Suspicion, here: "Point", piece: Int[Array, ""]) -> Suspicion:
+        """The `earlier` suspicion, or else any that arises `here`, on a `piece` of the control."""
+        signs = here.x[:0] if here.signs is None else here.signs
+        tests, args = lax.stop_gradient((self.tests, (here.t, here.x, piece, signs)))
         for number, (own, test) in enumerate(zip(self.modes, tests, strict=True)):
             holds = lax.cond(
-                (mode == own) & (earlier.suspect < 0),
+                (here.mode == own) & (earlier.suspect < 0),
                 lambda test=test: test(*args[: len(test.examples)]),
                 lambda: jnp.array(False),
             )

@@ -125,10 +125,6 @@ class Model(Tree):
     caveats: Caveats
     mechanics: Mechanics | None = None
 
-    @property
-    def unhandled(self) -> tuple[str, ...]:
-        return self.caveats.remarks.unlocated
-
     def leaving(self, mode: int) -> list[BoundEdge]:
         """The edges that leave `mode`."""
         return [edge for edge in self.edges if edge.source == mode]

@@ -99,16 +99,17 @@ class Doubt(NamedTuple):
 
     Attributes:
         text: What the user is told. It may have the fields {t}, the time at which the doubt arose;
-            {source}, the line of `sources(model)` whose index the execution gives under the same
-            name in "_lines"; {switches}, those that were not located; {error}, the largest of a
-            step; {h}, a step that resolves the strips; and {runs}, how many of a batch have it.
-        derivative: Whether only the derivative is in doubt, so that a plain run says nothing.
+            {switches}, {kinks} and {guards}, the parts of the code that are in doubt; {error}, the
+            largest of a step; {h}, a step that resolves the strips; and {runs}, how many of a batch
+            have it.
+        derivative: The lowest order of derivative that is in doubt, where 0 is the run itself. The
+            user hears of it only on taking that many.
         timed: Whether it is a key of `Stats.doubts`. A tool flags any other kind itself.
         warning: The class of its warning.
     """
 
     text: str
-    derivative: bool = False
+    derivative: int = 0
     timed: bool = True
     warning: type[UserWarning] = AccuracyWarning
 
@@ -132,9 +133,9 @@ DOUBTS = {
     ),
     "ambiguous": Doubt(
         "the motion from t = {t} is not unique, and the run follows one of several. The fields may "
-        "lead away from both sides of a guard: then start on one side. The state may slide on jumps "
-        "that multiply each other: then write a SwitchedSystem, whose signs decide it. Or a contact "
-        "may either lift off or push: then lower the friction."
+        "lead away from both sides of a guard: then start on one side. The state may slide on "
+        "jumps that multiply each other: then write a SwitchedSystem, whose signs decide it. Or a "
+        "contact may either lift off or push: then lower the friction."
     ),
     "unstable": Doubt(
         "the step is unstable from t = {t}, so the result cannot be trusted. "
@@ -161,44 +162,50 @@ DOUBTS = {
         "the steps show that the field jumps just before t = {t}, where no switch was located, so "
         "the derivative lacks the effect of that jump. Write it with a comparison or sign, outside "
         "assume_smooth. If it is smooth but steep, widen it, or take shorter steps.",
-        derivative=True,
+        derivative=1,
     ),
     "steep": Doubt(
         f"the step is too coarse for the derivative of the event at t = {{t}}. {_SHORTER}.",
-        derivative=True,
+        derivative=1,
     ),
     "grazing": Doubt(
         "the run grazes a guard at t = {t}, where it has no derivative. Move the guard or "
         "the start, or differentiate a relaxation.",
-        derivative=True,
+        derivative=1,
     ),
     "resting": Doubt(
         "a relaxed bounce comes to rest at t = {t}, after which the derivative does not "
         "converge to the true one. Simulate the system without relaxing it.",
-        derivative=True,
+        derivative=1,
     ),
     "leap": Doubt(
         "a guard jumps in the step to t = {t}, and a relaxed run has no derivative for the time of "
         "that jump. Write the guard without a jump, or simulate the system without relaxing it.",
-        derivative=True,
+        derivative=1,
     ),
     "creep": Doubt(
         "the state is stuck between two modes from t = {t}, where the relaxation creeps against "
         "the force, so its derivative leads away from breaking free. Write the two as one field "
         "with a sign in it, or as a SwitchedSystem.",
-        derivative=True,
+        derivative=1,
+    ),
+    "kinks": Doubt(
+        "a second derivative lacks the effect of the kinks at {kinks}, which are too many to "
+        "locate. Use a smooth function there, such as softplus for relu.",
+        derivative=2,
+        timed=False,
     ),
     "no_orbit": Doubt(
         "no orbit was found, so its derivatives are zero and mean nothing. Read `message` for the "
         "cause, and mask a batch with `ok`.",
-        derivative=True,
+        derivative=1,
         timed=False,
     ),
     "under_resolved": Doubt(
         "the derivative of {runs} may be wrong by O(1), because too few steps fell inside "
         "a strip. Take h = {h} or less, or a larger eps, or simulate the system without "
         "relaxing it.",
-        derivative=True,
+        derivative=1,
         timed=False,
         warning=UnderResolvedWarning,
     ),

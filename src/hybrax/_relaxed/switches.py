@@ -15,7 +15,8 @@ from .._model.geometry import linearise
 from .._model.linalg import divide, matvec
 from .._model.model import Index, Mode, Model, Time, Vector, choose
 from .._model.outcomes import EventKind
-from .._model.switches.lifted import Lifted, Sides, crossed
+from .._model.switches.lifted import Lifted, Sides, Switching, crossed
+from .._model.switches.search import steps_in_tables
 from .._model.switches.sites import HELD
 from .._model.switches.table import across, table
 from .._model.tolerances import or_zero
@@ -85,10 +86,22 @@ def blended(model: Model, phi: Transition, eps: Scalar) -> Model:
 
 
 def unguarded(model: Model) -> Model:
-    """`model` with the switches of its guards and resets left as they are written."""
+    """`model` with the switches of its guards, resets and tables left as they are written.
+
+    Nearly every table is continuous, and needs no strip. One that has a step is a doubt.
+    """
     edges = tuple(replace(edge, lifted=None, lifted_reset=None) for edge in model.edges)
     surfaces = model.surfaces and replace(model.surfaces, lifted=None)
-    return replace(model, edges=edges, surfaces=surfaces)
+    fields, caveats = list(model.lifted), model.caveats
+    for mode, (field, lifted) in enumerate(zip(model.fields, model.lifted, strict=True)):
+        if lifted is None or not any(site.table for site in lifted.switching.sites):
+            continue
+        graph, sites = lifted.switching.graph, lifted.switching.sites
+        for note in steps_in_tables(graph, sites):
+            caveats = caveats.with_suspect(note, mode, field)
+        kinks = [replace(own, jump=False, holds=False) if own.table else own for own in sites]
+        fields[mode] = replace(lifted, switching=Switching(graph, kinks))
+    return replace(model, edges=edges, surfaces=surfaces, lifted=tuple(fields), caveats=caveats)
 
 
 class _Observation(Tree):

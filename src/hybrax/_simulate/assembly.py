@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._model.caveats import Suspicion
 from .._model.execution import Entry, Point
 from .._model.mechanics import Mechanics
 from .._model.model import Model, Time, Vector
@@ -87,22 +88,32 @@ def _entries(table: np.ndarray, guards: Array) -> Array:
     return jnp.asarray(np.append(table, -1), jnp.int32)[jnp.minimum(guards, len(table))]
 
 
-def with_doubts_of_model(model: Model, own: dict[str, Any], t0: Time) -> dict[str, Any]:
+def with_doubts_of_model(
+    model: Model, own: dict[str, Any], t0: Time, suspicion: Suspicion | None = None
+) -> dict[str, Any]:
     """The fields of `Stats` that an execution gives as its `own`, with defaults for those of the
-    other execution, and with the doubts that the code of `model` raises from `t0` on.
+    other execution, and with the doubts that the code of `model` raises from `t0` on, or
+    from the time of a `suspicion`.
     """
     never, no = jnp.full((), jnp.inf, t0.dtype), jnp.array(False)
     stats: dict[str, Any] = {"resolving_h": never, "under_resolved": no, "stiff": no}
     stats |= {"rejected": jnp.int32(0), "error": jnp.zeros_like(never), "_note": jnp.int32(-1)}
-    stats |= {"doubts": {}} | own | {"_sources": sources(model), "_unhandled": model.unhandled}
-    if model.unhandled:
-        stats["doubts"] = stats["doubts"] | {"switch": lax.stop_gradient(t0)}
+    remarks, doubts = model.caveats.remarks, dict(own.get("doubts", {}))
+    stats |= own | {"_sources": sources(model), "_remarks": remarks, "doubts": doubts}
+    if suspicion is not None:
+        doubts["switch"] = jnp.minimum(doubts.get("switch", never), suspicion.t)
+        stats["_suspect"] = suspicion.suspect
+    for kind, found in (("switch", remarks.unlocated), ("unreached", remarks.unreached)):
+        if found:
+            doubts[kind] = lax.stop_gradient(t0)
     return stats
 
 
 def _stats(model: Model, summary: Summary, t0: Time, chosen: bool) -> Stats:
     end, never = summary.point, jnp.full((), jnp.inf, t0.dtype)
-    stats = with_doubts_of_model(model, {"steps": summary.steps} | summary.stats, t0)
+    stats = with_doubts_of_model(
+        model, {"steps": summary.steps} | summary.stats, t0, summary.suspicion
+    )
     stats["doubts"] = dict.fromkeys(VALUE_DOUBTS + DERIVATIVE_DOUBTS, never) | stats["doubts"]
     owners, blamed = np.append(model.owners, np.arange(model.signs)), summary.failed_edge
     invalid = summary.result == int(Result.INVALID_INPUT)

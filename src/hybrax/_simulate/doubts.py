@@ -48,6 +48,8 @@ def doubts_of(stats: Stats, system: object = None, *, throw: bool = True) -> Fla
     the derivative.
     """
     flags = {kind: _readable(t) < np.inf for kind, t in (stats.doubts or {}).items()}
+    if stats._remarks.kinks:
+        flags["kinks"] = np.ones(np.shape(stats.t), bool)
     if isinstance(system, Relaxed):
         flags["under_resolved"] = _readable(stats.under_resolved)
         if not system.warn:
@@ -88,16 +90,18 @@ def report_doubts(
     if not flags and failure is None:
         return result
     warn = _Warn(_Call.of_user() if flags else None, subject)
-    now = {k: flag for k, flag in flags.items() if is_derivative or not DOUBTS[k].derivative}
+    now = {k: flag for k, flag in flags.items() if DOUBTS[k].derivative <= is_derivative}
     if failure is not None:
         flag = _any(now | {"failure": failure.happened})
         result = tied(result, at_run_time(warn, flag, (now, stats, figures, failure)))
     elif now:
         result = tied(result, on_host(_any(now), warn, now, stats, figures))
-    later = {kind: flag for kind, flag in flags.items() if kind not in now}
     witness = stats.t if witness is None else witness
-    if later and is_traced(witness):
-        result = when_differentiated(result, witness, _any(later), warn, later, stats, figures)
+    for order in (1, 2) if is_traced(witness) else ():
+        later = {k: flags[k] for k in flags if DOUBTS[k].derivative == order + is_derivative}
+        if later:
+            told = warn, later, stats, figures
+            result = when_differentiated(result, witness, _any(later), *told, order=order)
     return result
 
 
@@ -177,7 +181,7 @@ def _sentence(
     """The text of `kind`, with the figures of the first member that has it."""
     (first, figures), index = member((stats, figures), flags)
     text, count = DOUBTS[kind].text, f"{flags.sum()} of {flags.size}"
-    time, line = (first.doubts or {}).get(kind), int((first._lines or {}).get(kind, -1))
+    time = (first.doubts or {}).get(kind)
     if subject is not None:
         opening = subject if isinstance(subject, str) else subject(flags)
     elif flags.ndim and "{runs}" not in text:
@@ -186,7 +190,8 @@ def _sentence(
         opening = ""
     text = opening + text.format(
         t="t0" if time is None else f"{float(time):.6g}",
-        source=first._sources[line] if line >= 0 else "a line that is not known",
+        kinks=", ".join(first._remarks.kinks),
+        guards=" and ".join(f"edge {name!r}" for name in first._remarks.unreached),
         switches=switches_in_doubt(first),
         error=f"{0 if first.error is None else float(first.error):.0%}",
         runs=f"{count} relaxed runs" if flags.ndim else "a relaxed run",

@@ -102,8 +102,14 @@ class Driver(Loop):
         piece = jnp.sum(self.breakpoints < t0 - self.grid.rounding(t0), dtype=jnp.int32)
         state = fail(state, ~self.wanted, Result.MAX_ACTIVE, jnp.int32(-1))
         ticks = self.timetable.ticks(t0)
-        suspicion = self._examined(Suspicion.none(t0), state, piece) if self.caveats.tests else None
-        carry = Carry(state, ticks, zero, piece, zero, zero, zero, zero, None, None, None, suspicion)
+        suspicion = None
+        if self.caveats.tests:
+            suspicion = self.caveats.examined(
+                Suspicion.none(t0), self.execution.point(state), piece
+            )
+        carry = Carry(
+            state, ticks, zero, piece, zero, zero, zero, zero, None, None, None, suspicion
+        )
         if self.times is None:
             return carry
         horizon = lax.stop_gradient(t0) + self.grid.rounding(t0) + jnp.finfo(t0.dtype).tiny
@@ -222,10 +228,6 @@ class Driver(Loop):
             carry.suspicion,
         )
 
-    def _examined(self, earlier: Suspicion, state: Any, piece: Index) -> Suspicion:
-        here = self.execution.point(state)
-        return self.caveats.examined(earlier, here.mode, here.t, here.x, piece, here.signs)
-
     def _no_entry(self) -> tuple[Entry, Index]:
         return Entry.nothing(self.x0, self.execution.codes), jnp.int32(-1)
 
@@ -269,9 +271,10 @@ class Driver(Loop):
         state = fail(state, stalled, Result.MAX_EVENTS, entry.guard)
         suspicion = carry.suspicion
         if (earlier := suspicion) is not None:
-            entered = self.execution.point(state).mode != self.execution.point(carry.state).mode
+            here = self.execution.point(state)
+            entered = here.mode != self.execution.point(carry.state).mode
             suspicion = lax.cond(
-                entered, lambda: self._examined(earlier, state, carry.piece), lambda: earlier
+                entered, lambda: self.caveats.examined(earlier, here, carry.piece), lambda: earlier
             )
         return dataclasses.replace(
             carry,

@@ -57,6 +57,8 @@ def switches_in_doubt(stats: Any) -> str:
     """The switches that are in doubt."""
     line, kind = divmod(-1 if stats._note is None else int(stats._note), len(SWITCH_DOUBTS))
     noted = [f"{stats._sources[line]} {SWITCH_DOUBTS[kind]}"] if line >= 0 else []
+    if stats._suspect is not None and stats._suspect >= 0:
+        noted.append(stats._remarks.suspects[int(stats._suspect)])
     return "; ".join([*stats._unhandled, *noted])
 
 

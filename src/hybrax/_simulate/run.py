@@ -184,6 +184,7 @@ def _solve(request: Request) -> Solution:
     driver = functools.partial(
         Driver,
         timetable=timetable,
+        caveats=model.caveats,
         grid=grid,
         x0=x0,
         mode=first_mode(model, request.mode),

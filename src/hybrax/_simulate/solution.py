@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.arrays import is_traced
+from .._model.caveats import Remarks
 from .._model.layout import Layout
 from .._model.outcomes import EventKind, Result
 from .messages import describe
@@ -117,13 +118,18 @@ class Stats(eqx.Module):
     doubts: dict[str, Float[Array, ""]] | None = None
     _note: Int[Array, ""] | None = None
     _index: Int[Array, ""] | None = None  # Which of the guards of `edge`, if it has several.
-    _lines: dict[str, Int[Array, ""]] | None = None  # For some doubts, an index of `_sources`.
+    _suspect: Int[Array, ""] | None = None  # The one of the `_remarks` whose test held, or −1.
     _chosen: bool = eqx.field(static=True, default=False)
     _remedies: tuple[str, ...] = eqx.field(
         static=True, default=()
     )  # For each edge's endless jumps.
     _sources: tuple[str, ...] = eqx.field(static=True, default=())
-    _unhandled: tuple[str, ...] = eqx.field(static=True, default=())
+    _remarks: Remarks = eqx.field(static=True, default=Remarks())
+
+    @property
+    def _unhandled(self) -> tuple[str, ...]:
+        """The switches that put any run of the model in doubt."""
+        return self._remarks.unlocated
 
 
 def joined_stats(parts: Stats, last: int | Array) -> Stats:
@@ -131,11 +137,11 @@ def joined_stats(parts: Stats, last: int | Array) -> Stats:
     number `last`. It has the doubts of them all, each with the figures for its message.
     """
     earliest = jax.tree.map(lambda values: values.min(), (parts.doubts, parts.resolving_h))
-    largest = jax.tree.map(lambda values: values.max(), (parts.error, parts._note, parts._lines))
+    largest = jax.tree.map(lambda values: values.max(), (parts.error, parts._note, parts._suspect))
     return replace(
         jax.tree.map(lambda x: x.any(0) if x.dtype == bool else x[last], parts),
         **dict(zip(("doubts", "resolving_h"), earliest, strict=True)),
-        **dict(zip(("error", "_note", "_lines"), largest, strict=True)),
+        **dict(zip(("error", "_note", "_suspect"), largest, strict=True)),
     )
 
 

@@ -18,6 +18,7 @@ from .._jax.internals import known_values, unvmap_any
 from .._jax.loop import Loop, run
 from .._jax.scan import scan
 from .._jax.tree import static
+from .._model.caveats import Suspicion
 from .._model.execution import Execution
 from .._model.layout import Layout
 from .._model.model import Index, Mode, Time, Vector
@@ -288,7 +289,18 @@ def _step(
     after, own = first_that_suffices(executions, attempt)
     none, running = jnp.int32(-1), state.result == Result.SUCCESS
     of_code = dict.fromkeys(with_doubts_of_model(model, {}, state._t0)["doubts"])
-    own = with_doubts_of_model(model, own, state._t0)
+    suspicion = None
+    if model.caveats.tests:
+        here, unsuspected = (
+            executions[0].point(_fitted(after._inner, executions[0].start(inner.t, x, blank))),
+            Suspicion.none(state.t),
+        )
+        suspicion = lax.cond(
+            (state._steps == 0) | (after.mode != state.mode),
+            lambda: model.caveats.examined(unsuspected, here, steps),
+            lambda: unsuspected,
+        )
+    own = with_doubts_of_model(model, own, state._t0, suspicion)
     stats = Stats(steps=steps, t=after.t, edge=none, _mode=after.mode, _other_edge=none, **own)
     record, news = state._record.after(stats, stepper.system, after.x)
     news = {kind: flag & running for kind, flag in news.items() if stepper.warn}

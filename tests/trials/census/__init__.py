@@ -51,16 +51,16 @@ class Reference(NamedTuple):
     @staticmethod
     def of(samples):
         """Halving the grid divides the third differences of a smooth function by 8, and those at a
-        kink by 2 at most.
+        kink by about 2.
         """
-        fine, coarse = (np.abs(np.diff(samples[::step], 3)).max() for step in (16, 64))
+        fine, coarse = (np.abs(np.diff(samples[::step], 3)).max() for step in (1, 16))
         size = np.abs(samples).max()
         return Reference(
             integral=np.trapezoid(samples, dx=1 / SAMPLES),
             slope=samples[-1] - samples[0],
             size=size,
             variation=np.abs(np.diff(samples)).sum(),
-            smooth=fine <= coarse / 32 + 1e-13 * size,
+            smooth=fine <= coarse / 1024 + 1e-13 * size,
         )
 
     def judge(self, integral, slope):
@@ -108,7 +108,7 @@ def _judged(group, warned, starts):
         references = {s: Reference.of(row) for s, row in rows if np.all(np.abs(row) < LARGEST)}
         # A function that seems constant may yet differ at single points, as x == 0 does.
         needless = all(own.smooth for own in references.values())
-        needless &= any(own.variation > 0 for own in references.values())
+        needless &= any(own.variation > 1e-9 for own in references.values())
         for s, reference in references.items():
             name = f"{member.name} from {s:.3f}"
             if warned:

@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from ..._jax.internals import Equation
 from .expansions import Expansion
+from .operations import result_types
 
 if TYPE_CHECKING:
     from .graph import Graph
@@ -55,7 +56,7 @@ class Disguises:
             return self._tie_with_extreme(*inputs)
         if name not in ("sqrt", "rsqrt", "mul", "div"):
             return None
-        result = equation.outvars[0].aval
+        (result,) = result_types(equation)
 
         def fitted(x: Array) -> Array:
             x = x.reshape(()) if x.size == 1 else x

@@ -11,12 +11,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._jax.internals import Jaxpr, equations, eval_jaxpr, jaxpr_as_fun, jaxprs_in_params
-from ..._jax.internals import Equation
+from ..._jax.internals import Equation, Jaxpr, equations, eval_jaxpr, jaxpr_as_fun, jaxprs_in_params
 from ..._jax.provenance import callee, identity
 from ..._jax.rewrite import rewritten, trace_like
 from .library import Origin, Smoothness
-from .operations import CALLBACKS, KINKS, SMOOTH, UNWATCHED, is_inexact, is_real, name_of
+from .operations import (
+    CALLBACKS,
+    KINKS,
+    SMOOTH,
+    UNWATCHED,
+    input_types,
+    is_inexact,
+    is_real,
+    name_of,
+    result_types,
+)
 
 Expansion = Callable[..., Array | Sequence[Array]]
 
@@ -110,9 +119,11 @@ def formula(equation: Equation, origin: Origin) -> Expansion | None:
     function = _FORMULAS.get(callee(equation) if name == "jit" else name)
     if function is None or len(equation.outvars) != 1 or not is_real(equation.outvars[0].aval):
         return None
-    result = equation.outvars[0].aval
+    (result,) = result_types(equation)
     # A call keeps its name when it is differentiated or batched, but not its meaning or its axes.
-    aligned = result.ndim < 2 and all(v.aval.shape in ((), result.shape) for v in equation.invars)
+    aligned = result.ndim < 2 and all(
+        own.shape in ((), result.shape) for own in input_types(equation)
+    )
     if name == "jit" and (origin.differentiated or (origin.batched and not aligned)):
         return None
     return lambda *args: function(
@@ -147,7 +158,7 @@ def _unrolled(equation: Equation, args: Sequence[Array]) -> list[Array]:
     # What is scanned over has one more axis outside the body than in it.
     shared = sum(a.ndim == b.ndim for a, b in zip(args, body.in_avals, strict=True))
     carried = sum(
-        a.aval.ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True)
+        a.ndim == b.ndim for a, b in zip(result_types(equation), body.out_avals, strict=True)
     )
     constants, carry, rows = args[: shared - carried], args[shared - carried : shared], {}
     for i in reversed(range(length)) if equation.params["reverse"] else range(length):
@@ -156,7 +167,7 @@ def _unrolled(equation: Equation, args: Sequence[Array]) -> list[Array]:
     return [*carry, *map(jnp.stack, zip(*(rows[i] for i in range(length)), strict=True))]
 
 
-def with_one_more_pass(function: Expansion, *args: Array) -> list[Array]:
+def with_one_more_pass(function: Callable[..., list[Array]], *args: Array) -> list[Array]:
     """`function(*args)`, in which each `while` loop runs its body once more after it has ended."""
 
     def longer(equation: Equation) -> Jaxpr | None:

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._jax.constants import constant_key
-from ..._jax.internals import Jaxpr, Literal, apply, equations
-from ..._jax.internals import Equation
+from ..._jax.internals import Equation, Jaxpr, Literal, apply, equations
 from ..._jax.provenance import calling_line
 from ..tolerances import steepest
 from ..zeros import MOVES
@@ -232,9 +231,9 @@ class Graph:
         if hides and (opened := expansions.opened(equation)):
             return self._traced(opened, inputs, origin)
 
-        result = equation.outvars[0].aval if equation.outvars else None
-        if name == "convert_element_type" and self.types[inputs[0]].dtype == result.dtype:
-            return inputs
+        if name == "convert_element_type":
+            if self.types[inputs[0]].dtype == equation.params["new_dtype"]:
+                return inputs
         outputs = self._node(name, equation, inputs, origin)
         if hides and outputs:
             inside = set(expansions.switches_inside(equation, origin))

@@ -232,8 +232,8 @@ class Lifted(Tree):
 
         Exactly on a singular switch, one branch is 0 / 0. In `where(t > 0, x / t, c)` the user has
         given its limit, so the field is as written where the state leaves into that branch. Else
-        the branch is read a moment before or after, on its own side. The moment is ∛ε h, at which
-        its error balances that of a numerator that cancels to second order, as 1 − cos x does.
+        the branch is read a moment before or after, on its own side. The moment is √ε h, at which
+        its error balances that of a numerator that cancels, as eˣ − 1 does.
         """
         singular = self.switching.facts["singular"]
         if not singular.any():
@@ -246,7 +246,7 @@ class Lifted(Tree):
         )
         on = singular & (values == 0) & (jnp.abs(sides) != TIE)
         leaves = on & (rates <= 0) & (jnp.abs(sides) != HELD) & jnp.all(written == velocity)
-        moment = -jnp.sign(jnp.sum(jnp.where(on & ~leaves, rates, 0))) * epsilon(h) ** (1 / 3) * h
+        moment = -jnp.sign(jnp.sum(jnp.where(on & ~leaves, rates, 0))) * epsilon(h) ** 0.5 * h
         return self(jnp.where(leaves, 0, sides), t + moment, x + moment * velocity, *args)
 
     def guards(self, sides: Sides, t: Array, *args: Any) -> Float[Array, " switches"]:

@@ -4,10 +4,11 @@ The lists say what is *known*. An operation that is in none of them, such as one
 or another library defines, is warned of. A wrong guess the other way would be a silent error.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 
-from ..._jax.internals import Literal
-from ..._jax.internals import Equation
+from ..._jax.internals import Equation, Literal, ShapedArray
 from ..._jax.provenance import callee, identity
 
 # The switches that are located. A jump is a break in the value, and a kink one in the slope.
@@ -34,7 +35,8 @@ SMOOTH = {
     *_FUNCTIONS,
     *"reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp".split(),
     *"dot_general scaled_dot ragged_dot_general conv_general_dilated fft symmetric_product".split(),
-    *"cholesky cholesky_update triangular_solve tridiagonal_solve householder_product ormqr".split(),
+    *"cholesky cholesky_update triangular_solve tridiagonal_solve".split(),
+    *"householder_product ormqr".split(),
     # These move entries, by indices that are whole numbers.
     *"broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape".split(),
     *"rev slice split squeeze stack tile transpose unstack".split(),
@@ -91,9 +93,19 @@ def is_real(kind: object) -> bool:
     return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
 
 
+def input_types(equation: Equation) -> list[ShapedArray]:
+    """Those of its arguments."""
+    return [cast(ShapedArray, variable.aval) for variable in equation.invars]
+
+
+def result_types(equation: Equation) -> list[ShapedArray]:
+    """Those of its results."""
+    return [cast(ShapedArray, variable.aval) for variable in equation.outvars]
+
+
 def name_of(equation: Equation) -> str:
     """The name of its operation in the lists above. That depends on its types too."""
-    name, kinds = equation.primitive.name, [v.aval for v in equation.invars]
+    name, kinds = equation.primitive.name, input_types(equation)
     if not any(map(is_inexact, kinds)):
         return f"{WHOLE} {name}" if name in JUMPS | KINKS | UNLOCATED.keys() else name
     if not all(is_real(kind) for kind in kinds if is_inexact(kind)):
@@ -107,7 +119,9 @@ def name_of(equation: Equation) -> str:
         return "sqrt"
     if name == "jit" and callee(equation) == identity(jnp.searchsorted) and len(kinds) == 2:
         # Under `vmap` the table may have a further axis, and the call is then searched inside.
-        plain = kinds[0].ndim == 1 and [v.aval.shape for v in equation.outvars] == [kinds[1].shape]
+        plain = kinds[0].ndim == 1 and [own.shape for own in result_types(equation)] == [
+            kinds[1].shape
+        ]
         return "searchsorted" if plain and is_real(kinds[1]) else name
     return name
 

@@ -76,6 +76,18 @@ def search(graph: Graph) -> Findings:
     return Findings(jumps + located, notes, [*dict.fromkeys(left)])
 
 
+def steps_in_tables(graph: Graph, sites: Sequence[Site]) -> list[Note]:
+    """A note for each table among `sites`, whose test holds if it has a knot twice."""
+
+    def note(site: Site) -> Note:
+        def repeats(*args: Array) -> Bool[Array, ""]:
+            return jnp.any(jnp.diff(graph.evaluate(args)[site.node.inputs[0]]) == 0)
+
+        return Note(site.node.line, "a step in a table, which the relaxation cannot blend", repeats)
+
+    return [note(site) for site in sites if site.table and isinstance(site, Count)]
+
+
 def _size(sites: Sequence[Site]) -> int:
     return sum(site.size for site in sites)
 
@@ -169,10 +181,10 @@ def _is_equality(graph: Graph, node: Node) -> bool:
         return strict and one == other and above != also and graph.varying(one[0])
     if node.name not in COMPARISONS or graph.variation(node.inputs) == CONSTANT:
         return False
-    (value, other), above = _condition(graph, node)
+    (value, second), above = _condition(graph, node)
     maker = graph.made_by.get(graph.disguises.core(value))
     magnitude = (maker and maker.name == "abs") or graph.disguises.squared(value) is not None
-    return bool(magnitude) and other is None and above == (node.name[1] == "t")
+    return bool(magnitude) and second is None and above == (node.name[1] == "t")
 
 
 def _condition(graph: Graph, comparison: Node) -> tuple[Pair, bool]:
@@ -192,12 +204,14 @@ def _note(graph: Graph, node: Node) -> Note:
     def unconverged(*args: Array) -> Bool[Array, ""]:
         def run(own: Node, values: Values) -> list[Array]:
             inputs = (values[i] for i in own.inputs)
-            return with_one_more_pass(own, *inputs) if own is node else own(*inputs)
+            return with_one_more_pass(own.__call__, *inputs) if own is node else own(*inputs)
 
         usual, longer = (graph.evaluate(args, how) for how in (None, run))
 
         def moved(results: Sequence[int], beside: Sequence[int]) -> Bool[Array, ""]:
-            change = _largest(jnp.asarray(longer[i], float) - jnp.asarray(usual[i], float) for i in results)
+            change = _largest(
+                jnp.asarray(longer[i], float) - jnp.asarray(usual[i], float) for i in results
+            )
             return change > CONVERGED * _largest(usual[i] for i in (*results, *beside))
 
         # Either may be near zero by chance, so both the loop's result and the callback's must move.
