@@ -17,12 +17,13 @@ PACKAGE := --editable ".[plot]" $(if $(JAX),"jax==$(JAX).*")
 RUN := $(VENV)/bin/python -m
 PICTURE := build/double_pendulum.png
 
-.PHONY: help demo test test-short test-all test-wheel trials lint docs figures notebooks bench clean
+.PHONY: help demo test test-ci test-short test-all test-wheel trials lint docs figures notebooks bench clean
 .NOTPARALLEL:
 
 help:
 	@echo "make demo        run the double pendulum and draw it"
 	@echo "make test        run the tests"
+	@echo "make test-ci     run the slow tests that CI adds: equal mechanisms, the tutorial, the examples"
 	@echo "make test-short  run whole simulations and what rests on JAX, with the compiler optimising"
 	@echo "make test-all    run the slow ones too, with the compiler optimising as usual"
 	@echo "make test-wheel  install the wheel in a fresh environment, and run the README from it"
@@ -50,6 +51,9 @@ SHORT := tests/test_end_to_end.py $(patsubst %,tests/jax_layer/test_%.py,callbac
 
 test-short:
 	$(OPTIMISING) $(MAKE) test ARGS='-m "" $(SHORT) $(ARGS)'
+
+test-ci:
+	$(MAKE) test ARGS='-m "slow and ci" $(ARGS)'
 
 test-all:
 	$(OPTIMISING) $(MAKE) test ARGS='-m "" $(ARGS)'

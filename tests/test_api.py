@@ -88,6 +88,7 @@ def test_the_reference_names_every_field_of_a_result(name):
     assert [field for field in public_fields(PUBLIC[name]) if field not in shown] == []
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_example_in_a_docstring_gives_what_it_shows(name):

@@ -73,7 +73,12 @@ def written(script, directory):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+        pytest.param(
+            page,
+            id=page.name,
+            marks=[pytest.mark.slow] * (page.name in SLOW)
+            + [pytest.mark.ci] * (page.name == "tutorial.md"),
+        )
         for page in filter(blocks, PAGES)
     ],
 )

@@ -30,18 +30,21 @@ def test_a_docstring_says_what_is_returned_and_has_an_example(function):
     assert "Returns:" in function.__doc__ and ">>> " in function.__doc__
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_the_examples_of_runs(run):
     names = run(hx.distance, hx.plot.time_series, hx.plot.phase_portrait)
     assert 0.0199 < names["gap"] < 0.1  # The balls start 0.02 apart.
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_the_examples_of_sweeps(run):
     names = run(hx.sweep, hx.plot.convergence, hx.plot.error_map)
     assert names["grid"].rates("eps") == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_the_examples_of_orbits(run):
     plots = hx.plot.orbit, hx.plot.multipliers, hx.plot.bifurcation
@@ -49,6 +52,7 @@ def test_the_examples_of_orbits(run):
     assert names["gait"].stable and names["branch"].reason == "bound"
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_the_example_of_optimize(run):
     best = run(hx.optimize)["best"]

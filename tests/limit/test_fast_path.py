@@ -40,6 +40,7 @@ def test_narrow_bumps_between_grid_points_are_found(glides):
     assert glides
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_rows_events_and_derivatives_are_those_of_the_full_search(glides, monkeypatch):
     rng = np.random.default_rng(1)

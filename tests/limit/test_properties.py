@@ -81,6 +81,7 @@ def test_no_penetration_and_no_energy_gained(family):
         assert np.diff(energy).max() < 1e-12
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_a_batch_equals_its_members_and_reverse_mode_equals_forward(family):
     system, x0, p, runs = family

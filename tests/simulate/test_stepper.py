@@ -59,6 +59,7 @@ def batch(run, system, relaxed):
     return member, np.array([[*X0, 0.5, 0.01, 0.05], [*X0, 0.4, 0.012, 0.08]])
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 @CASES
 def test_states_and_gradients_of_a_batch_over_eps_and_h(system, relaxed):

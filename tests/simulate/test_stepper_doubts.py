@@ -140,3 +140,14 @@ def test_the_derivative_of_a_relaxed_ball_warns_also_after_a_plain_bounce():
     for state in (start, later):
         (message,) = heard(slope, state.x, state)[1]
         assert "too few steps" in message
+
+
+def test_a_step_can_still_be_exported_and_then_keeps_its_doubts():
+    stepper = hx.stepper(lambda t, x, u, p: -30 * x, h=0.1)
+
+    def unstable_from(x0):
+        end, _ = jax.lax.scan(lambda s, _: (stepper.step(s), None), stepper.init(x0), length=20)
+        return end.x, end.doubts["unstable"]
+
+    x, time = jax.export.export(jax.jit(unstable_from))(1.0).call(1.0)
+    assert x[0] == pytest.approx(1.375**20) and time < 1  # RK4's factor at h λ = −3.

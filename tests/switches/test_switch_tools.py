@@ -32,6 +32,7 @@ DECLARED = hx.SwitchedSystem(
 )
 
 
+@pytest.mark.ci
 @pytest.mark.slow
 def test_random_programs_equal_their_declared_form_and_their_differences():
     def end(system, x0, p):

@@ -30,23 +30,32 @@ def on_host(flag: ArrayLike, function: Callable[..., object], *args: Any) -> Tok
     Under `vmap` every argument has the batch's axes in front, and before those the devices of a
     `shard_map`. If the values are known the call is made at once, and the result is None. Otherwise
     it is made at run time, provided that the token is `tied` to something that is read. Equal
-    functions share one compilation. `function` may raise, however many devices there are.
+    functions share one compilation. `function` may raise, however many devices there are. A program
+    that is exported makes no call.
     """
     if not is_traced(flag) and not np.any(flag):
         return None
     args = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, args)
     if is_traced(flag, args):
-        return at_run_time(function, flag, args)
+        return at_run_time(function, flag, args, True)
     function(*jax.tree.map(np.asarray, args))
     return None
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def at_run_time(function: Callable[..., object], flag: Array, args: Any) -> Token:
-    """`on_host` from a compiled program, where an exception becomes JAX's own."""
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def at_run_time(
+    function: Callable[..., object], flag: Array, args: Any, optional: bool = False
+) -> Token:
+    """`on_host` from a compiled program, where an exception becomes JAX's own.
+
+    Unless the call is `optional`, JAX refuses to export the program.
+    """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(args))
     return report(
-        lambda *arrays: function(*jax.tree.unflatten(structure, arrays)), jnp.any(flag), *leaves
+        lambda *arrays: function(*jax.tree.unflatten(structure, arrays)),
+        jnp.any(flag),
+        *leaves,
+        optional=optional,
     )
 
 

@@ -172,6 +172,11 @@ def program_being_lowered() -> Jaxpr | None:
     return None
 
 
+def is_exported(context: LoweringContext) -> bool:
+    """Whether an operation is being lowered for `jax.export`."""
+    return context.module_context.lowering_parameters.for_export
+
+
 @functools.cache
 def spare_device() -> Any:
     """The sharding on a new CPU client, which shares no thread with JAX's own, or None."""

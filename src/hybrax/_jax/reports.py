@@ -36,24 +36,37 @@ _IN_STEP = frozenset(
 )
 
 
-def report(function: HostFunction, flag: Array, *args: Array, meet: bool | None = None) -> Token:
+def report(
+    function: HostFunction,
+    flag: Array,
+    *args: Array,
+    meet: bool | None = None,
+    optional: bool = False,
+) -> Token:
     """Calls `function(*args)` on NumPy arrays at run time, if `flag` holds for any member.
 
     The arrays have the axes of every `vmap` in front. The devices of a `shard_map` are one more
-    axis, before those, if they `meet`. By default they do wherever all of them reach the call.
+    axis, before those, if they `meet`. By default they do wherever all of them reach the call. An
+    exported program cannot call the host, so one that is `optional` is left out of it.
     """
-    return report_p.bind(flag, *args, function=function, meet=meet)
+    return report_p.bind(flag, *args, function=function, meet=meet, optional=optional)
 
 
-def _at_once(flags: np.ndarray, *args: np.ndarray, function: HostFunction, meet: object) -> Token:
+def _at_once(flags: np.ndarray, *args: np.ndarray, function: HostFunction, **_: object) -> Token:
     if np.any(flags):
         function(*map(np.array, args))
     return jnp.int32(1)
 
 
 def _lower(
-    context: LoweringContext, *args: MlirValue, function: HostFunction, meet: bool | None
+    context: LoweringContext,
+    *args: MlirValue,
+    function: HostFunction,
+    meet: bool | None,
+    optional: bool,
 ) -> Sequence[MlirValue]:
+    if optional and internals.is_exported(context):
+        return internals.lower(lambda *_: [jnp.int32(1)], context, *args, plain=True)
     manual, spread = internals.manual_axes(context), internals.partitions(context)[0]
     if manual and meet is None:
         program = internals.program_being_lowered()
