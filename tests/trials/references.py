@@ -38,11 +38,15 @@ class Answer(NamedTuple):
         values: The quantities that the run is judged by.
         sizes: The largest magnitude that each has over the run, which is what rtol multiplies.
         events: Anything that changes when the sequence of events does.
+        cycles: For a motion that repeats, and never forgets its phase, the number of its cycles.
+            Each may add a relative error of rtol to a derivative, which no later one damps. Where
+            they are more than 100, their number replaces that factor in the allowance of a slope.
     """
 
     values: np.ndarray
     sizes: np.ndarray
     events: Hashable = ()
+    cycles: float = 0
 
 
 class Target(NamedTuple):
@@ -122,6 +126,7 @@ def reference(
     truncation = (coarse - fine) / 3  # The error of a central difference grows as its step².
     curvature = (right - 2 * values + left) / STEP**2
     allowed = accuracy * (sizes + np.abs(curvature)) + change
+    allowed *= max(1, centre.cycles / ERROR_OF_A_RUN)
     converged = (np.abs(truncation) <= allowed) & well_posed
     telling = allowed <= VACUOUS * (sizes + np.abs(fine))
     slope = Target(fine - truncation, np.where(converged & telling, allowed, np.inf))

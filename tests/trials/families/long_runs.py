@@ -1,7 +1,8 @@
 """Runs of some 1e5 events, in which a threshold that grows with the time shows.
 
 Each is judged by the number of cycles that it made, with the fraction of the last. Unlike the
-state, that is a smooth function of the inputs, so its differences converge.
+state, that is a smooth function of the inputs, so its differences converge. In float32 the
+errors of so many cycles may add up to the whole of a derivative, so only the value is judged.
 """
 
 import jax.numpy as jnp
@@ -62,7 +63,7 @@ def flights(p):
 
 def true_flights(p):
     values = np.array([p["t1"] / np.sqrt(8 * p["height"] / p["g"]), p["height"]])
-    return Answer(values, values)
+    return Answer(values, values, cycles=values[0])
 
 
 def draw_ball(rng):
@@ -92,7 +93,7 @@ def teeth(p):
 
 def true_teeth(p):
     values = np.array([p["rate"] * p["t1"] / p["level"]])
-    return Answer(values, values)
+    return Answer(values, values, cycles=values[0])
 
 
 def draw_sawtooth(rng):

@@ -28,7 +28,8 @@ family(
     "compass/gait",
     draw_compass,
     against(compass.walk, lambda p: final_state(COMPASS, p["x0"], p)),
-    small=20,
+    small=15,
+    full=100,
 )
 
 # The kneed walker. Its q is the place of the hip, along the slope and above it, and then the angles

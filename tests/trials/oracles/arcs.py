@@ -66,7 +66,7 @@ def thermostat_cycles(p) -> Answer:
     """The number of cycles since the first switch, with the fraction of the last."""
     first, heating, cooling = _thermostat_times(p)
     cycles = np.array([(p["t1"] - first) / (heating + cooling)])
-    return Answer(cycles, cycles)
+    return Answer(cycles, cycles, cycles=cycles[0])
 
 
 def neurons(p) -> Answer:
