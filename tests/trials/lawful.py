@@ -10,6 +10,10 @@ from .judging import Status
 from .oracles import laws
 from .verdicts import Judgement, Verdict, classify, failure
 
+# These doubts say that the model has several motions, or that its impact law gains energy. Each of
+# those motions still obeys the laws, so they are no warning of one that does not.
+ABOUT_THE_MODEL = ("order", "ambiguous", "energy")
+
 
 def judge_by_laws(sol, record: Callable[[np.ndarray, np.ndarray], laws.Record]) -> Judgement:
     """The verdict on `sol`, of which `record(states, forces)` measures what the laws are about.
@@ -23,8 +27,9 @@ def judge_by_laws(sol, record: Callable[[np.ndarray, np.ndarray], laws.Record]) 
     forces = np.asarray(sol.forces)
     broken = laws.broken(record(np.asarray(sol.xs), forces))
     doubts = status.raised(VALUE_DOUBTS)
-    if doubts == ("energy",) and set(broken) - {"gains energy"}:
-        doubts = ()  # A gain of energy is lawful in Newton's model, so it excuses nothing else.
+    excused = {"gains energy"} if "energy" in doubts else set()
+    if set(broken) - excused:
+        doubts = tuple(kind for kind in doubts if kind not in ABOUT_THE_MODEL)
     refuted = doubts == ("energy",) and not _may_have_gained(sol.events, record, forces)
     value = classify(ok=True, doubted=bool(doubts), correct=not broken, well_posed=refuted)
     detail = "".join(f"{law}, by {share:.2g} of its size\n" for law, share in broken.items())

@@ -127,7 +127,10 @@ def reference(
     curvature = (right - 2 * values + left) / STEP**2
     allowed = accuracy * (sizes + np.abs(curvature)) + change
     allowed *= max(1, centre.cycles / ERROR_OF_A_RUN)
-    converged = (np.abs(truncation) <= allowed) & well_posed
+    # A kink close to the centre, as where an impact turns from sticking to slipping, changes no
+    # event and spoils both differences alike. The fourth difference measures its jump in slope.
+    kink = (far_left - 4 * left + 6 * values - 4 * right + far_right) / (2 * STEP)
+    converged = (np.maximum(np.abs(truncation), np.abs(kink)) <= allowed) & well_posed
     telling = allowed <= VACUOUS * (sizes + np.abs(fine))
     slope = Target(fine - truncation, np.where(converged & telling, allowed, np.inf))
     return Reference(value, slope, first, well_posed)

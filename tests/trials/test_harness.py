@@ -1,5 +1,7 @@
 """Planted faults are counted in the right class, and only listed ones are excused."""
 
+from types import SimpleNamespace as Namespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import hybrax as hx
 from hybrax._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS
 from trials import known, misbehaving, registry, report, workers
 from trials.judging import Status, against
+from trials.lawful import judge_by_laws
 from trials.oracles import laws
 from trials.references import Answer, reference
 from trials.verdicts import Judgement, Verdict, failure
@@ -69,6 +72,11 @@ def test_the_allowance_grows_with_the_conditioning_until_it_judges_nothing():
     assert steep.slope.accepts([0.0]) is None  # Its differences span a tenth of a wave.
 
 
+def test_a_kink_that_changes_no_event_leaves_the_slope_unjudged():
+    truth = reference(lambda p: kinked(p)._replace(events=()), {"x": 1 + 1e-7})
+    assert truth.well_posed and truth.slope.accepts([3 * truth.direction["x"]]) is None
+
+
 SLIDING = laws.Record(
     gaps=np.zeros((2, 1)),
     slips=np.ones((2, 1)),
@@ -97,6 +105,28 @@ SLIDING = laws.Record(
 def test_each_law_can_be_broken(change, law):
     assert not laws.broken(SLIDING)
     assert list(laws.broken(SLIDING._replace(**change))) == [law]
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt", "energies", "verdict"),
+    [
+        ({}, None, (2, 1), RIGHT),
+        ({}, "order", (2, 1), WARNED),
+        ({}, "energy", (2, 1), FALSE_ALARM),
+        ({"energy": np.array([1.0, 2.0])}, "energy", (1, 2), WARNED),
+        ({"energy": np.array([1.0, 2.0])}, "order", (1, 2), SILENT),
+        ({"slips": -SLIDING.slips}, None, (2, 1), SILENT),
+        ({"slips": -SLIDING.slips}, "order", (2, 1), SILENT),
+        ({"slips": -SLIDING.slips}, "coarse", (2, 1), WARNED),
+    ],
+)
+def test_only_a_doubt_about_the_run_excuses_a_broken_law(change, doubt, energies, verdict):
+    """The planted run has one impact, and its states are their energies."""
+    record = SLIDING._replace(**change)
+    events = Namespace(count=1, ts=[0.0], before=energies[:1], after=energies[1:])
+    stats = Namespace(doubts={doubt: 0.0})
+    sol = Namespace(ok=True, result=0, stats=stats, xs=record.energy, forces=0, events=events)
+    assert judge_by_laws(sol, lambda xs, forces: record._replace(energy=xs)).value == verdict
 
 
 LISTED = """

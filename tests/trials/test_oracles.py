@@ -76,4 +76,5 @@ def test_the_compass_gait_keeps_its_energy_until_a_heel_strikes():
     before, after = (compass.walk(p | {"x0": x0, "t1": t1}) for t1 in (0.5, 1.0))
     assert "strike" not in before.events and after.events.count("strike") == 1
     assert energy(before.values) == pytest.approx(energy(x0), rel=1e-10)
-    assert energy(after.values) < energy(x0) - 1
+    # Heights are from the stance foot. In a gait, a strike takes the 5.5 J that the slope gave.
+    assert energy(after.values) == pytest.approx(energy(x0), abs=1)

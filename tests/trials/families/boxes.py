@@ -83,7 +83,7 @@ def draw(rng, wall=1.5, t1=8.0):
     }
 
 
-family("box/floor", lambda rng: draw(rng, wall=100.0), lawful)
+family("box/floor", lambda rng: draw(rng, wall=100.0), lawful, full=100)
 family(
     "box/corner",
     draw,

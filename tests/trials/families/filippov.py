@@ -38,7 +38,6 @@ family(
     "filippov/random",
     draw_random,
     against(filippov.random_system, lambda p: final_state(random_field, p["x0"], p)),
-    full=300,
 )
 
 

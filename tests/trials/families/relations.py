@@ -93,7 +93,14 @@ def _draw_block(rng):
     }
 
 
-BLOCK = Base("block", hx.HybridSystem({"flow": _block}), _draw_block, filippov.block, horizons=(1, 2), left_out=("permuted", "clip", "jit", "vmap"),)
+BLOCK = Base(
+    "block",
+    hx.HybridSystem({"flow": _block}),
+    _draw_block,
+    filippov.block,
+    horizons=(1, 2),
+    left_out=("permuted", "clip", "jit", "vmap"),
+)
 
 
 def _draw_thermostat(rng):
@@ -350,7 +357,9 @@ def _add_relations(base):
     compiling("permuted", rewritten(permuted=True))
     compiling("clip", rewritten(clipped=True))
     compiling("jit", always(jax.jit(functools.partial(whole, system))), differentiate=reverse)
-    compiling("reverse", always(lambda p: whole(system, p, adjoint="reverse")), differentiate=reverse)
+    compiling(
+        "reverse", always(lambda p: whole(system, p, adjoint="reverse")), differentiate=reverse
+    )
     compiling("stepper", always(functools.partial(stepped, base.name)))
     compiling("vmap", functools.partial(in_batch, _vmap, base), full=50)
     compiling("ensemble", functools.partial(in_batch, hx.ensemble, base), small=5, full=20)
@@ -361,4 +370,11 @@ for _base in BASES.values():
     _add_relations(_base)
 
 # On the floor and at rest. One member is enough, since they differ in little.
-relation(BALL, "origin", lambda inputs: functools.partial(whole, viewed("ball")), _at_origin, small=1, full=1)
+relation(
+    BALL,
+    "origin",
+    lambda inputs: functools.partial(whole, viewed("ball")),
+    _at_origin,
+    small=1,
+    full=1,
+)
