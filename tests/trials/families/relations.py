@@ -31,7 +31,7 @@ class Base(NamedTuple):
         draw: Makes those inputs, among them "x0" and "t1".
         oracle: The true state at "t1".
         horizons: The range of the factor by which a far horizon is longer, in powers of ten. It is
-            limited by the cost of a model that never comes to rest.
+            limited by the cost of a model that never comes to rest, or of members that stall.
         left_out: Relations that do not apply, or that cost a long compilation and are applied to
             the other two models.
     """
@@ -71,7 +71,7 @@ BALL = Base(
     ),
     _draw_ball,
     arcs.ball,
-    horizons=(2, 8),
+    horizons=(2, 6),
     left_out=("reverse", "ensemble"),
 )
 
@@ -268,13 +268,14 @@ def _reference(base, inputs, dtype):
     return _REFERENCES[key]
 
 
-def relation(base, name, run_of, more=None, *, dtype="float64", differentiate=forward, **sizes):
+def relation(base, name, run_of, more=None, *, dtype="float64", differentiate=forward, **options):
     """Adds a trial.
 
     Args:
         run_of: A function of the base's inputs and the further ones, which returns a `Run`.
         more: A function of a generator and the base's inputs, which draws further inputs or
             replaces some.
+        options: Further arguments of `registry.family`.
     """
     own = tuple(base.draw(np.random.default_rng(0)))
 
@@ -288,8 +289,8 @@ def relation(base, name, run_of, more=None, *, dtype="float64", differentiate=fo
         truth = _reference(base, inputs, dtype)
         return judge(run, inputs, truth, dtype=dtype, differentiate=differentiate)
 
-    sizes = {"small": 15, "full": 100} | sizes
-    family(f"{base.name}/{name}", draw, judged, stream=base.name, **sizes)
+    options = {"small": 15, "full": 100} | options
+    family(f"{base.name}/{name}", draw, judged, stream=base.name, **options)
 
 
 def _units(rng, p):
@@ -317,6 +318,10 @@ def _at_origin(rng, p):
     return {"x0": 0 * p["x0"]}
 
 
+FAR_BALL = {"x0": np.array([1.0, 0, 0]), "g": 1.0, "c": 0.8, "ceiling": 2.0, "t1": 7.5}
+FAR_BALL["horizon"] = 1e7 / 7.5
+
+
 def _add_relations(base):
     add, system = functools.partial(relation, base), viewed(base.name)
 
@@ -337,7 +342,12 @@ def _add_relations(base):
     add("huge-idle", seen, lambda rng, p: {"idle": 10 ** rng.uniform(4, 20)})
     add("clock", seen, _clock)
     add("shift", seen, _shift)
-    add("horizon", seen, lambda rng, p: {"horizon": 10 ** rng.uniform(*base.horizons)})
+    add(
+        "horizon",
+        seen,
+        lambda rng, p: {"horizon": 10 ** rng.uniform(*base.horizons)},
+        first=FAR_BALL if base is BALL else None,
+    )
     # So early that the ball is still in flight. A start at rest on the floor has its own trial.
     latest = 0.35 if base is BALL else 0.95
     add("split", splitting, lambda rng, p: {"share": rng.uniform(0.05, latest)})
