@@ -353,8 +353,8 @@ def _add_relations(base):
     add("split", splitting, lambda rng, p: {"share": rng.uniform(0.05, latest)})
     if base is not THERMOSTAT:
         add("at-rest", seen, _at_rest)
-    if base is not BALL:
-        add("origin", seen, _at_origin)
+    # The ball and the block rest there. Each member that stalls costs half a minute or more.
+    add("origin", seen, _at_origin, small={"ball": 1, "block": 0, "thermostat": 15}[base.name])
 
     def compiling(name, *args, small=15, **options):
         if name not in base.left_out:
@@ -378,13 +378,3 @@ def _add_relations(base):
 BASES = {base.name: base for base in (BALL, BLOCK, THERMOSTAT)}
 for _base in BASES.values():
     _add_relations(_base)
-
-# On the floor and at rest. One member is enough, since they differ in little.
-relation(
-    BALL,
-    "origin",
-    lambda inputs: functools.partial(whole, viewed("ball")),
-    _at_origin,
-    small=1,
-    full=1,
-)
