@@ -354,7 +354,7 @@ def _add_relations(base):
     if base is not THERMOSTAT:
         add("at-rest", seen, _at_rest)
     # The ball and the block rest there. Each member that stalls costs half a minute or more.
-    add("origin", seen, _at_origin, small={"ball": 1, "block": 0, "thermostat": 15}[base.name])
+    add("origin", seen, _at_origin, small=15 * (base is THERMOSTAT))
 
     def compiling(name, *args, small=15, **options):
         if name not in base.left_out:
