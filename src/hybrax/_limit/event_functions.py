@@ -42,6 +42,7 @@ class Evaluation(NamedTuple):
     noise: Float[Array, " margins"]  # The rounding error of the active guards' margins.
     spread: Values  # What the active guards' forces add to the scale of each guard.
     multipliers: Values
+    reaction: Vector  # The size of what the active guards add to the field.
     unprojected: tuple[Step, Vector] | None = (
         None  # For an estimate: the step, and the field there.
     )
@@ -90,17 +91,27 @@ class EventFunctions(Tree):
             self.free_field, t, x, dt, first, self.model.can.light, estimated
         )
 
-    def step_error(
-        self, unprojected: Any, x: Vector, dt: Array, y: Vector | None = None
-    ) -> StepError:
-        """The error of a step from `x`. A projection that took its end to `y` is error too."""
-        step, last = lax.stop_gradient(unprojected)
-        x, dt, y = lax.stop_gradient((x, dt, y))
-        found = StepError.of(self.integrator.estimate(step, x, dt, last), step, last, dt)
-        return (
-            found
-            if y is None
-            else found._replace(error=jnp.maximum(found.error, jnp.abs(y - step.x)))
+    def step_error(self, unprojected: Any, x: Vector, dt: Array) -> StepError:
+        """The error of a step from `x`."""
+        (step, last), x, dt = lax.stop_gradient((unprojected, x, dt))
+        return StepError.of(self.integrator.estimate(step, x, dt, last), step, last, dt)
+
+    def error_at(self, end: Evaluation, x: Vector, dt: Array) -> StepError:
+        """The error of the step from `x` to `end`. What its projection has moved is error too.
+
+        A reaction that cancels a force leaves its rounding in the field. No shorter step would
+        remove that, so it is not counted. Else a body at rest at the origin, whose tolerance is
+        nearly zero, could take no step.
+        """
+        assert end.unprojected is not None
+        found = self.step_error(end.unprojected, x, dt)
+        error = jnp.maximum(found.error, jnp.abs(end.x - end.unprojected[0].x))
+        if not self.model.can.holds:
+            return found._replace(error=error)
+        # Each state may inherit the rounding of the others, as a position does that of its speed.
+        noise = rounding(x) * end.reaction + epsilon(x) * jnp.max(end.reaction)
+        return found._replace(
+            error=jnp.maximum(error - dt * noise, 0), change=jnp.maximum(found.change - noise, 0)
         )
 
     def monitored(
@@ -258,7 +269,9 @@ class EventFunctions(Tree):
         can = self.model.can
         margins = jnp.zeros(len(self.layout()[0]) - can.slots - can.faces, x.dtype)
         slots = jnp.zeros(can.slots, x.dtype)
-        return Evaluation(x, velocity, margins - 1, margins, margins, slots, slots)
+        return Evaluation(
+            x, velocity, margins - 1, margins, margins, slots, slots, jnp.zeros_like(x)
+        )
 
     def _constrained_step(
         self,
@@ -306,7 +319,14 @@ class EventFunctions(Tree):
                 values, noise = self.margins(motion, jet, y)
                 spread = jet.spread(motion.velocity, self.model.h)
                 here = Evaluation(
-                    memo.x, motion.velocity, values, memo.slopes, noise, spread, motion.multipliers
+                    memo.x,
+                    motion.velocity,
+                    values,
+                    memo.slopes,
+                    noise,
+                    spread,
+                    motion.multipliers,
+                    jnp.abs(motion.velocity - jet.f),
                 )
                 if len(stencil) == 1:
                     return here

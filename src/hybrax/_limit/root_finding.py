@@ -119,7 +119,7 @@ def locate(
         end = jnp.where(begun, time(search.tau), t)
         here = events.evaluate(t, x, search.tau, end, search.first_stage, plan)
         found = Probe(search.tau, here.x, here.velocity, here.values - search.aim, here.slopes)
-        error = events.step_error(here.unprojected, x, search.tau, here.x)
+        error = events.error_at(here, x, search.tau)
         found = found._replace(error=select(begun, error, StepError.none(x)))
         if events.model.can.slides:
             found = found._replace(multipliers=here.multipliers)
