@@ -156,3 +156,15 @@ def test_euler_converges_and_rests():
     sol = final(BALL, [1.0, 0.0], 6.0, 1e-3, P, integrator=hx.Euler())
     assert sol.ok and sol.on_guard[-1]
     close(sol.xs[-1], 0, 1e-12)
+
+
+def test_a_start_at_rest_at_the_origin_takes_few_steps():
+    for c in (0.0, 0.5, 0.9):
+        sol = hx.simulate(BALL, [0.0, 0.0], t1=6.0, params={"g": 9.81, "c": c})
+        assert sol.stats.steps < 20 and np.abs(sol.xs).max() < 1e-15
+
+
+def test_a_far_horizon_cuts_no_bounce():
+    sol = hx.simulate(BALL, [1.0, 0.0], t1=1e7, params={"g": 1.0, "c": 0.8}, save=[7.5])
+    flight = 7.5 - 2**0.5 * (1 + 2 * (0.8 + 0.8**2 + 0.8**3))
+    close(sol.xs[0, 0], 2**0.5 * 0.8**4 * flight - flight**2 / 2, 1e-7)

@@ -122,7 +122,7 @@ class Limit(Execution):
             multipliers=jnp.zeros(can.slots, x.dtype) if can.slides else None,
             recent_jumps=jnp.int32(0),
             slack=jnp.ones_like(t),
-            pace=first_pace(*lax.stop_gradient((t, x, self.model.h))) if self.tolerances else None,
+            pace=first_pace(*lax.stop_gradient((x, self.model.h))) if self.tolerances else None,
             monitor=Monitor.new(x),
             doubts=Doubts.none(t),
             note=none,

@@ -17,7 +17,14 @@ from .._model.linalg import divide
 from .._model.model import Time, Vector
 from .._model.outcomes import Result
 from .._model.tolerances import loose, rounding
-from .._solvers.step_control import LEAST_FACTOR, STIFF_STEPS, Monitor, Tolerances, step_factor
+from .._solvers.step_control import (
+    LEAST_FACTOR,
+    MOST_FACTOR,
+    STIFF_STEPS,
+    Monitor,
+    Tolerances,
+    step_factor,
+)
 from .event_functions import EventFunctions
 from .root_finding import Approach, Stop
 from .state import BROKE, CROSSED, NOTHING, REACHED, Flags, LimitState, Pace, Values
@@ -37,10 +44,10 @@ COARSE = 0.02
 STRETCH = 1.05
 
 
-def first_pace(t: Time, x: Vector, dt: Array) -> Pace:
+def first_pace(x: Vector, dt: Array) -> Pace:
     """The pace at the start of a run."""
     zero = jnp.int32(0)
-    return reseeded(Pace(dt, 0 * dt, t, zero, zero, x, x), x)
+    return reseeded(Pace(dt, 0 * dt, zero, zero, x, x), x)
 
 
 def reseeded(pace: Pace, size: Vector) -> Pace:
@@ -67,6 +74,15 @@ def resolving(misfit: Array, sound: Array) -> Array:
 def proposed(pace: Pace, factor: Array, length: Array) -> Array:
     """The next step. One that the target or an event cut short is no reason to shorten it."""
     return jnp.where(factor >= 1, jnp.maximum(factor * length, pace.dt), factor * length)
+
+
+def ceiling(tolerances: Tolerances, longest: Array) -> Array:
+    """The most that the next step may be, after steps of which this is the `longest`.
+
+    What counts as a graze or a negligible bounce is a share of the next step. Where events cut
+    every step short, that would otherwise keep its first value, which follows from the horizon.
+    """
+    return jnp.minimum(tolerances.max_step, jnp.where(longest > 0, MOST_FACTOR * longest, jnp.inf))
 
 
 def trend(pace: Pace, dt: Array, plain: Array) -> Array:
@@ -103,7 +119,9 @@ def paced(
     after = after._replace(ideal=jnp.where(plain, dt, 0))
     dt *= trend(pace, dt, plain)
     dt = jnp.where(idle, pace.dt, jnp.where(dt > 0, dt, LEAST_FACTOR * length))
-    dt = jnp.minimum(jnp.where(stop.arrived, dt, jnp.minimum(dt, pace.dt)), tolerances.max_step)
+    longest = jnp.maximum(state.monitor.jumps.longest, jnp.where(accepted, stop.tau, 0))
+    dt = jnp.where(stop.arrived, dt, jnp.minimum(dt, pace.dt))
+    dt = jnp.minimum(dt, ceiling(tolerances, longest))
 
     refused = stop._replace(
         tau=0 * length,
@@ -119,7 +137,7 @@ def paced(
     least = rounding(dt) * jnp.abs(stop.t) + jnp.finfo(dt.dtype).tiny ** 0.75
     if stop.approach is not None:
         stop, dt = _at_singularity(
-            stop, stop.approach, dt, least, accepted, tolerances.rtol * (stop.t - pace.t0)
+            stop, stop.approach, dt, least, accepted, tolerances.rtol * longest
         )
     pace = select(accepted, after, pace)._replace(
         dt=jnp.maximum(dt, least),

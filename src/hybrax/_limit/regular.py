@@ -159,7 +159,7 @@ class Regular(Execution):
             jumps=zero,
             recent_jumps=zero,
             size=jnp.abs(lax.stop_gradient(x)),
-            pace=first_pace(*lax.stop_gradient((t, x, self.model.h))) if self.tolerances else None,
+            pace=first_pace(*lax.stop_gradient((x, self.model.h))) if self.tolerances else None,
             monitor=Monitor.new(x),
             doubts=Doubts.none(t),
             result=jnp.int32(Result.SUCCESS),
@@ -247,7 +247,10 @@ class Regular(Execution):
             irregular |= (pace.accepted + pace.rejected > MOST_STIFF_STEPS) | jnp.isinf(pace.ideal)
             irregular |= now.t > jnp.finfo(t.dtype).max ** 0.25
             kept = pace._replace(probe=now.pace.probe, probe_size=now.pace.probe_size)
-            pace = select(moves & (tau > 0), pace._replace(accepted=pace.accepted + 1), kept)
+            assert self.tolerances is not None
+            most = pacing.ceiling(self.tolerances, jnp.maximum(now.monitor.jumps.longest, tau))
+            taken = pace._replace(accepted=pace.accepted + 1, dt=jnp.minimum(pace.dt, most))
+            pace = select(moves & (tau > 0), taken, kept)
         # A crossing whose time differs from the target by rounding is at the target.
         delay = jnp.where(fires, verdict.delay, 0)
         at_target = reaches & (tau + delay >= room - rounding(t) * jnp.abs(goal))
@@ -336,6 +339,8 @@ class Regular(Execution):
         due = armed & ((touching & (a.slopes > 0)) | ((a.values > 0) & now.reset)) & (a.tau == 0)
         at_start = jnp.any(due)
         irregular = jnp.any(touching & (jnp.abs(a.slopes) <= still)) | seen.outside
+        # A condition that holds with equality fires, even if it is about to turn false.
+        irregular |= now.reset & (a.tau == 0) & jnp.any(passes & armed & seen.positive & ~due)
 
         # What is left of the way is then so short that its square is rounding.
         delay = jnp.minimum(seen.aim, room) - b.tau

@@ -111,7 +111,6 @@ class Pace(NamedTuple):
 
     dt: Float[Array, ""]  # The next step to try.
     ideal: Float[Array, ""]  # What the error of the last whole step asked for.
-    t0: Time
     accepted: Index
     rejected: Index
     probe: Vector

@@ -40,6 +40,7 @@ class Survey(NamedTuple):
 
     a: Probe
     b: Probe
+    positive: Flags  # At `a`, by however little.
     near: Values  # The rounding error of each guard.
     reach: Values  # How far beyond it one may be, and still be zero.
     enabled: tuple[Flags, Flags]
@@ -72,7 +73,9 @@ def survey(
     inner, spread = jax.vmap(guards)(ts, xs), magnitudes(model, guards, t + b.tau, b.x)
     size = spread(jnp.abs(t) + h, jnp.maximum(*(jnp.abs(e.x) + h * jnp.abs(e.f) for e in (a, b))))
     # Crossings whose times differ by rounding are one instant.
-    near = rounding(t) * (size + jnp.abs(t * end.slopes))
+    near = rounding(t) * (
+        size + jnp.abs(t) * jnp.maximum(*map(jnp.abs, (start.slopes, end.slopes)))
+    )
     reach = loose(t) * size + near
 
     # A guard at zero is on the side that it heads for, unless it has yet to fire.
@@ -124,6 +127,7 @@ def survey(
     return Survey(
         a=start._replace(values=jnp.where(touching, 0, start.values)),
         b=end,
+        positive=start.values > 0,
         near=near,
         reach=reach,
         enabled=enabled,  # type: ignore[arg-type]

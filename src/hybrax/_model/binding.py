@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._jax.arrays import epsilon
+from .._jax.arrays import epsilon, only
 from .._jax.internals import reads
 from .callbacks import EdgeCallbacks, edge_callbacks
 from .caveats import Caveats, Remarks
@@ -25,7 +25,8 @@ from .switches.graph import CONSTANT, STATE, TIME, Graph
 from .switches.lifted import Lifted, Switching
 from .switches.pieces import pieces
 from .switches.search import Note, search
-from .systems import HybridSystem, SwitchedSystem, layout_of
+from .systems import Edge, HybridSystem, SwitchedSystem, layout_of
+from .tolerances import rounding
 from .traced import Traced, call_user
 from .triggers import When
 
@@ -140,12 +141,13 @@ class _Binder:
             self.lifted(guards, flowing, source),
             guards.result.size // whole.result.size,
         )
-        seams = self.seams(lifted)
+        seams, tied = self.seams(lifted), count > 1 or isinstance(edge.guard, When)
+        decides = tied and reset and reset.switches and reset.allows(jax.jacfwd)
         if lifted and seams and not edge.passes and bounds(lifted.switching.graph)[1] == 0:
             self.unreached.append(own.name)
         return BoundEdge(
             guards=guards,
-            reset=self.decisive(reset, guards) if count > 1 and reset and reset.switches else reset,
+            reset=self.decisive(reset, guards, edge, flowing) if reset and decides else reset,
             enabled=None if edge.enabled is None else self.margin(own.enabled, flowing),
             arrival=None if edge.arrival is None else Traced(own.arrival, self.t, self.x),
             seams=seams,
@@ -240,22 +242,39 @@ class _Binder:
         split = Traced(lambda t, x: pieces(graph, [*guard.tracers, t, x]).ravel(), self.t, self.x)
         return split if split.result.size > guard.result.size else guard
 
-    def decisive(self, reset: Traced, guards: Traced) -> Traced:
-        """`reset`, whose own switches find piece i to be the largest although others tie with it.
+    def decisive(self, reset: Traced, guards: Traced, edge: Edge, flowing: Flowing) -> Traced:
+        """`reset`, whose own switches agree that guard i has fired, although it is only at zero.
 
-        It is evaluated a negligible way beyond that piece, and brought back along its tangent.
+        They find the condition of a `When` true, and piece i of a guard the largest even if others
+        tie with it. For that the reset is evaluated a negligible way beyond the guard, and brought
+        back along its tangent.
         """
 
         def nudged(t: Time, x: Vector, i: Index) -> Vector:
-            values, pull = jax.vjp(lambda x: guards(t, x), x)
-            (normal,) = pull((jnp.arange(len(values), dtype=jnp.int32) == i).astype(x.dtype))
-            scale = epsilon(x) ** 0.5 * (
-                jnp.sum(jnp.abs(normal)) * jnp.max(jnp.abs(x)) + epsilon(x) ** 0.5
-            )
-            lead = jnp.minimum(2 * (jnp.max(values) - values[i]), scale) + scale / 64
-            nudge = lax.stop_gradient(normal * divide(lead, jnp.sum(normal**2)))
-            y = x + nudge
-            after, change = jax.jvp(lambda y: reset(t, y, i), (y,), (lax.stop_gradient(y - x),))
+            values, pull = jax.vjp(lambda t, x: guards(t, x).ravel(), t, x)
+            in_t, normal = pull(only(i, len(values)).astype(x.dtype))
+            root = epsilon(x) ** 0.5
+            if isinstance(edge.guard, When):
+                # Each of the time and the states moves by the same share of its own size.
+                sizes = jnp.abs(t), jnp.where(np.array(flowing), jnp.abs(x), 0)
+                scale = jnp.abs(in_t) * sizes[0] + jnp.sum(jnp.abs(normal) * sizes[1])
+                lead = 2 * jnp.abs(values[i]) + rounding(x) * scale
+                share = jnp.where(values[i] > 0, 0, jnp.minimum(divide(lead, scale), root))
+                # A state that is at zero has no size, and any move of it will do.
+                least = jnp.where(values[i] > 0, 0, jnp.finfo(x.dtype).tiny ** 0.5)
+                nudge = [
+                    jnp.sign(slope) * (share * size + least)
+                    for slope, size in zip(
+                        (in_t, normal * np.array(flowing, x.dtype)), sizes, strict=True
+                    )
+                ]
+            else:
+                scale = root * (jnp.sum(jnp.abs(normal)) * jnp.max(jnp.abs(x)) + root)
+                lead = jnp.minimum(2 * (jnp.max(values) - values[i]), scale) + scale / 64
+                nudge = [0 * t, normal * divide(lead, jnp.sum(normal**2))]
+            s, y = (now + move for now, move in zip((t, x), lax.stop_gradient(nudge), strict=True))
+            moves = lax.stop_gradient((s - t, y - x))
+            after, change = jax.jvp(lambda s, y: reset(s, y, i), (s, y), moves)
             return after - change
 
         return Traced(nudged, self.t, self.x, self.piece)

@@ -114,6 +114,4 @@ family(
     lambda rng: draw_pushed(rng, 0.0),
     against(stays, run),
     first={"mass": 1.3, "friction": 0.3, "push": 0.5},
-    small=1,
-    full=1,
 )

@@ -353,8 +353,7 @@ def _add_relations(base):
     add("split", splitting, lambda rng, p: {"share": rng.uniform(0.05, latest)})
     if base is not THERMOSTAT:
         add("at-rest", seen, _at_rest)
-    # The ball and the block rest there. Each member that stalls costs half a minute or more.
-    add("origin", seen, _at_origin, small=15 * (base is THERMOSTAT))
+    add("origin", seen, _at_origin)
 
     def compiling(name, *args, small=15, **options):
         if name not in base.left_out:
