@@ -66,6 +66,8 @@ def test_a_slide_on_jumps_that_multiply():
     assert doubted("ambiguous", field, [0.3, 0.5, 0.0], 0.0) == np.inf
 
 
+@pytest.mark.ci
+@slow
 def test_resets_that_do_not_commute():
     """Two timers run out. The first adds 1 to a total, and the second multiplies it by p."""
     system = hx.HybridSystem(

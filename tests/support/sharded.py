@@ -7,6 +7,7 @@ A check that goes wrong hangs or aborts, which XLA is told to do after a short w
 import os
 import subprocess
 import sys
+import unittest
 import warnings
 
 import jax
@@ -160,6 +161,11 @@ def check_loops_of_unequal_length():
         assert_allclose(function(spread(starts)), [1446, 390])
         with pytest.raises(Exception, match="1 failed"):
             function(spread(np.array([3.0, 20.0]))).block_until_ready()
+    # The sum is an exchange, which the device that fails must still join.
+    with unittest.TestCase().assertLogs("hybrax") as logs:
+        total = jax.jit(lambda x: shard_map(jax.vmap(member))(x).sum())
+        assert float(total(spread(np.array([3.0, 20.0])))) == 123 + 390
+    assert "1 failed" in logs.output[0]
     with pytest.raises(Exception, match="1 failed"):
         float(jax.jit(lambda x: hx.ensemble(member, x).sum())(np.array([3.0, 20.0])))
 

@@ -12,7 +12,7 @@ from support.runs import close
 import hybrax as hx
 
 pytestmark = pytest.mark.filterwarnings("error")
-slow = pytest.mark.slow
+slow, ci = pytest.mark.slow, pytest.mark.ci
 
 
 def end(system, x0, p, t1, **run):
@@ -29,6 +29,8 @@ def wrapped(t, x, u, p):
     return jnp.array([jnp.arctan2(x[2], x[1]), -p * x[2], p * x[1]])
 
 
+@ci
+@slow
 def test_the_cut_of_arctan2():
     """The angle is p t, wrapped. Each whole turn integrates to zero, and the rest w to w² / 2p."""
     for p in [1.0, *np.random.default_rng(0).uniform(0.1, 6, 30)]:
@@ -42,12 +44,15 @@ def table(t, x, u, p):
     return jnp.interp(t, p[np.array([0, 0, 1, 1])], jnp.array([1.0, 3.0, 4.0, -1.0]))
 
 
+@ci
+@slow
 def test_the_steps_of_a_table_in_the_parameters():
     for a, b in np.sort(np.random.default_rng(1).uniform(0.1, 2.9, (20, 2))):
         value, slope = end(table, [0.0], np.array([a, b]), 3.0)
         close([value, *slope], [a + 3.5 * (b - a) - (3 - b), -2.5, 4.5], 1e-7)
 
 
+@ci
 @slow
 def test_the_slope_of_a_table():
     def potential(x):
@@ -65,7 +70,7 @@ def test_the_slope_of_a_table():
 @pytest.mark.parametrize(
     "friction",
     [
-        lambda v, p: p * v / jnp.abs(v),
+        pytest.param(lambda v, p: p * v / jnp.abs(v), marks=[slow, ci]),
         pytest.param(lambda v, p: p * v / jnp.linalg.norm(v), marks=slow),
         pytest.param(
             lambda v, p: p * jnp.interp(v, np.array([0.0, 0]), np.array([-1.0, 1])), marks=slow
@@ -119,6 +124,8 @@ def test_against_closed_forms(field, x0, p, t1, expected):
     close(end(field, [x0], p, t1), expected(p), 1e-6)
 
 
+@ci
+@slow
 def test_a_branch_that_is_undefined_beyond_its_switch_does_not_graze():
     def field(t, h, u, c):
         return -1 - jnp.where(h > 0, c * h**1.5, 0)
@@ -126,6 +133,8 @@ def test_a_branch_that_is_undefined_beyond_its_switch_does_not_graze():
     close(end(field, [1.0], 2.0, 2.0), [-1.37814826, -0.0961728], 1e-7)
 
 
+@ci
+@slow
 def test_a_limit_that_is_given_at_the_start():
     def field(t, x, u, p):
         return jnp.where(t > 0, p - 2 * x / t, p / 3)
@@ -170,6 +179,8 @@ def counter(guard):
     return hx.HybridSystem({"run": lambda t, x, u, p: -x}, [edge])
 
 
+@ci
+@slow
 def test_a_guard_that_is_never_positive_points_to_every():
     with pytest.warns(hx.AccuracyWarning, match=r"'dose'.*Every"):
         hx.simulate(counter(lambda t, x, p: -jnp.mod(t, 12)), [0.0], t1=30.0)
@@ -303,3 +314,27 @@ def test_the_steps_tell_a_hidden_jump_from_a_hidden_kink():
         assert warned(end, field, [0.0], np.array([place, size, 0]), 2.0)[1], (place, size)
         assert not warned(end, field, [0.0], np.array([place, 0, size]), 2.0)[1], (place, size)
     hx.simulate(field, [0.0], t1=2.0, params=np.array([1.0, 1, 0]))  # The motion itself is right.
+
+
+@slow
+def test_a_guard_that_leaps_unseen_puts_the_derivative_in_doubt():
+    def stop(guard):
+        return hx.HybridSystem({"run": lambda t, x, u, p: 1.0}, [hx.Edge("run", None, guard)])
+
+    def leap(t, x, p):
+        return jnp.where(x[0] > p, 1.0, -1.0)
+
+    (value, slope), doubted = warned(end, stop(leap), [0.0], 0.4, 1.0)
+    close([value, slope, doubted], [0.4, 1, False], 1e-9)
+    assert warned(end, stop(hx.assume_smooth(leap)), [0.0], 0.4, 1.0)[1]
+
+
+def test_a_stepper_tests_its_loops_too():
+    def wrap(t, x, u, p):
+        return lax.while_loop(lambda y: y > 1, lambda y: y - 1, x[0])
+
+    converging = hx.stepper(lambda t, x, u, p: cube_root(x[0]), h=0.1)
+    assert converging.step(converging.init(8.0)).doubts["switch"] == np.inf
+    counting = hx.stepper(wrap, h=0.1)
+    with pytest.warns(hx.AccuracyWarning, match="data-dependent loop"):
+        counting.step(counting.init(0.5))

@@ -7,6 +7,7 @@
     judging.py           runs a member and its derivative, and compares them with the reference
     registry.py          the list of trials
     families/, oracles/  the models, and the solutions that know nothing of hybrax
+    census/              the same question for every function of JAX
     workers.py           runs trials in processes, and ends a member that stalls
     known.py, report.py  the known failures, and the table
 """

@@ -1,7 +1,6 @@
 """The list of trials, and the two ways to add one: `family` and `listing`."""
 
 import importlib
-import importlib.util
 import pkgutil
 import traceback
 import zlib
@@ -104,6 +103,5 @@ def load() -> dict[str, Trial]:
     families = importlib.import_module(".families", __package__)
     for module in pkgutil.iter_modules(families.__path__):
         importlib.import_module(f".{module.name}", families.__name__)
-    if importlib.util.find_spec(".census", __package__):
-        importlib.import_module(".census", __package__)
+    importlib.import_module(".census", __package__)
     return TRIALS

@@ -40,7 +40,8 @@ def _snapshot(leaves: Sequence[Any], nodes: Sequence[Any]) -> tuple[Hashable, li
     for index, value in enumerate(pending):
         if isinstance(value, _CONSTANTS):
             # `repr` tells 0.0 from -0.0, and makes NaN equal to itself.
-            key.append((type(value), value if isinstance(value, int | bytes) else repr(value)))
+            plain = value.item() if isinstance(value, np.generic) else value  # No print options.
+            key.append((type(value), value if isinstance(value, int | bytes) else repr(plain)))
         elif isinstance(value, _OPAQUE):
             key.append(id(value))
             named.append(value)

@@ -5,11 +5,13 @@ exchange, until XLA ends the process. So where there are several, they *meet*: t
 makes the call and catches its error, and then all of them raise the text of that error.
 
 To meet, all devices must reach the call. Inside a `shard_map` they may not, if it lies in a loop or
-a branch. There each device makes the call alone. `ensemble` has its devices do so everywhere, so
-that none waits for another's chunks, and holds their errors back with `Failures`.
+a branch. There each device makes the call alone, and only logs its error if another might wait
+for it. `ensemble` has its devices call alone everywhere, so that none waits for another's
+chunks, and holds their errors back with `Failures`.
 """
 
 import functools
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
@@ -34,6 +36,7 @@ _TOKEN = jax.ShapeDtypeStruct((), np.int32)
 _IN_STEP = frozenset(
     "closed_call custom_jvp_call custom_vjp_call jit remat2 scan shard_map".split()
 )
+_COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_", "ragged_all", "reduce_scatter")
 
 
 def report(
@@ -71,6 +74,8 @@ def _lower(
     if manual and meet is None:
         program = internals.program_being_lowered()
         meet = program is not None and set(_reached_by_all(program, function)) == {True}
+        if not meet and (program is None or _may_exchange(program)):
+            function = functools.partial(_logged, function)
     shards = manual if meet else ()
     mesh = spanning_mesh(context)
     copies = tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes)
@@ -111,6 +116,26 @@ def _reached_by_all(
         in_step = by_all and (name in _IN_STEP or not sharded)
         for inner in internals.jaxprs_in_params(equation.params):
             yield from _reached_by_all(inner, function, sharded or name == "shard_map", in_step)
+
+
+def _may_exchange(program: Jaxpr) -> bool:
+    """Whether devices may wait for each other, as they cannot in a lone, plain `shard_map`."""
+    if [equation.primitive.name for equation in program.eqns] != ["shard_map"]:
+        return True
+    names = (equation.primitive.name for equation in internals.equations(program))
+    return any(name.startswith(_COLLECTIVES) for name in names)
+
+
+def _logged(function: HostFunction, *args: np.ndarray) -> None:
+    """Calls `function` where an error would end the process, and so only logs one."""
+    try:
+        function(*args)
+    except Exception as error:
+        logging.getLogger("hybrax").error(
+            "%s: %s This is not raised, since other devices would wait for this one for ever.",
+            type(error).__name__,
+            error,
+        )
 
 
 def _meeting(

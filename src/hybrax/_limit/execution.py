@@ -29,6 +29,7 @@ from .state import (
     BROKE,
     CROSSED,
     FREE,
+    LEAPT,
     NOTHING,
     OUTSIDE,
     PUSHED,
@@ -307,6 +308,12 @@ class Limit(Execution):
             )
         monitor = events.monitored(now.monitor, error, now.t, stop.tau, now.size, bool(tolerances))
         stop, raised = doubted(stop, self.integrator.order, tolerances is None)
+        if can.guards and not can.seams:  # A guard that leaps then has a jump that was not found.
+            mode = now.active_set.mode
+            declared = (stop.slot < events.model.edge_slots + self.model.bound.signs) & ~at(
+                events.model.passes(mode), stop.slot
+            )
+            raised["jump"] = (stop.cause == LEAPT) & (stop.tau > 0) & declared
         doubts = now.doubts.at(stop.t, **raised)
         return stop, replace(
             state, monitor=select(stop.tau > 0, monitor, now.monitor), doubts=doubts

@@ -246,7 +246,7 @@ def stats_of(
 ) -> dict[str, Any]:
     """The fields of `Stats` that tell of the steps, with the `doubts` about events."""
     error, when = monitor.worst(size)
-    doubts = doubts | {"jump": monitor.jumps.found}
+    doubts = doubts | {"jump": jnp.minimum(doubts["jump"], monitor.jumps.found)}
     if pace is not None:
         counts = {"steps": pace.accepted, "rejected": pace.rejected}
         return counts | {"error": error, "stiff": monitor.strain >= STIFF_STEPS, "doubts": doubts}

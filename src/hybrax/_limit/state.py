@@ -127,6 +127,7 @@ class Doubts(NamedTuple):
     energy: Time
     ambiguous: Time
     order: Time
+    jump: Time
 
     @staticmethod
     def none(t: Time) -> "Doubts":

@@ -142,7 +142,7 @@ class _Binder:
             guards.result.size // whole.result.size,
         )
         seams, tied = self.seams(lifted), count > 1 or isinstance(edge.guard, When)
-        decides = tied and reset and reset.switches and reset.allows(jax.jacfwd)
+        decides = tied and reset and self.asks(reset, flowing)
         if lifted and seams and not edge.passes and bounds(lifted.switching.graph)[1] == 0:
             self.unreached.append(own.name)
         return BoundEdge(
@@ -241,6 +241,11 @@ class _Binder:
         graph = self.graph(guard, flowing)
         split = Traced(lambda t, x: pieces(graph, [*guard.tracers, t, x]).ravel(), self.t, self.x)
         return split if split.result.size > guard.result.size else guard
+
+    def asks(self, reset: Traced, flowing: Flowing) -> bool:
+        """Whether `reset` has switches of its own, and the derivative that `decisive` needs."""
+        found = reset.switches and any(search(self.graph(reset, flowing)))
+        return found and reset.allows(jax.jacfwd)
 
     def decisive(self, reset: Traced, guards: Traced, edge: Edge, flowing: Flowing) -> Traced:
         """`reset`, whose own switches agree that guard i has fired, although it is only at zero.

@@ -159,9 +159,9 @@ DOUBTS = {
         timed=False,
     ),
     "jump": Doubt(
-        "the steps show that the field jumps just before t = {t}, where no switch was located, so "
-        "the derivative lacks the effect of that jump. Write it with a comparison or sign, outside "
-        "assume_smooth. If it is smooth but steep, widen it, or take shorter steps.",
+        "the steps show that a guard or the field jumps at about t = {t}, where no switch was "
+        "located, so the derivative lacks the effect of that jump. Write it with a comparison or "
+        "sign, outside assume_smooth. If it is smooth but steep, widen it, or take shorter steps.",
         derivative=1,
     ),
     "steep": Doubt(

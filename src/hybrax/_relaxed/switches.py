@@ -94,12 +94,12 @@ def unguarded(model: Model) -> Model:
     surfaces = model.surfaces and replace(model.surfaces, lifted=None)
     fields, caveats = list(model.lifted), model.caveats
     for mode, (field, lifted) in enumerate(zip(model.fields, model.lifted, strict=True)):
-        if lifted is None or not any(site.table for site in lifted.switching.sites):
+        if lifted is None or not any(site.tentative for site in lifted.switching.sites):
             continue
         graph, sites = lifted.switching.graph, lifted.switching.sites
         for note in steps_in_tables(graph, sites):
             caveats = caveats.with_suspect(note, mode, field)
-        kinks = [replace(own, jump=False, holds=False) if own.table else own for own in sites]
+        kinks = [replace(own, jump=False, holds=False) if own.tentative else own for own in sites]
         fields[mode] = replace(lifted, switching=Switching(graph, kinks))
     return replace(model, edges=edges, surfaces=surfaces, lifted=tuple(fields), caveats=caveats)
 

@@ -91,13 +91,19 @@ def _angle(y: Array, x: Array) -> Array:
     """`arctan2`, whose cut along the negative x-axis is a jump on the sign of y.
 
     Each half-plane has a formula that is smooth a quarter of a turn beyond it. The two agree where
-    x = 0, so that switch is a kink. An angle that stays near zero meets neither.
+    x = 0, so that switch is a real jump only for a motion along the x-axis, through the origin. An
+    angle that stays near zero meets neither switch.
     """
-    with jax.named_scope(Smoothness.CONTINUOUS.scope):
+    with jax.named_scope(Smoothness.STEPPED.scope):
         left = x < 0
     half_turn = jnp.where(y >= 0, np.pi, -np.pi).astype(y.dtype)
     with jax.named_scope(Smoothness.SMOOTH.scope):
-        angle = lax.atan2(jnp.where(left, -y, y), jnp.where(left, -x, x))
+        on_axis, y, x = y == 0, jnp.where(left, -y, y), jnp.where(left, -x, x)
+        # On the axis, the same formula is continued through the origin.
+        angle = lax.atan2(
+            jnp.where(on_axis & (x < 0), -y, y),
+            jnp.where(on_axis, jnp.where(x == 0, 1, lax.abs(x)), x),
+        )
     return angle + jnp.where(left, half_turn, 0)
 
 

@@ -28,7 +28,7 @@ class Smoothness(enum.IntEnum):
     SMOOTH = 0  # Not at all.
     CONTINUOUS = 1  # As kinks.
     BOUNDED = 2  # As kinks at the knots of a table, and as jumps at its ends.
-    STEPPED = 3  # As jumps, which are real only where a table has the same knot twice.
+    STEPPED = 3  # As jumps that are seldom real, as where a table has the same knot twice.
     UNKNOWN = 4  # As they are written.
 
     @property

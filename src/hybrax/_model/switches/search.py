@@ -85,7 +85,7 @@ def steps_in_tables(graph: Graph, sites: Sequence[Site]) -> list[Note]:
 
         return Note(site.node.line, "a step in a table, which the relaxation cannot blend", repeats)
 
-    return [note(site) for site in sites if site.table and isinstance(site, Count)]
+    return [note(site) for site in sites if site.tentative and isinstance(site, Count)]
 
 
 def _size(sites: Sequence[Site]) -> int:
@@ -120,7 +120,7 @@ def _sites(graph: Graph, nodes: Sequence[Node]) -> list[Site]:
             site = sites.setdefault(key, Choice(node, (*shape, count)))
         site.nodes.append(node)
         if jump:
-            site.table = smoothness == Smoothness.STEPPED and (site.table or not site.jump)
+            site.tentative = smoothness == Smoothness.STEPPED and (site.tentative or not site.jump)
             site.jump, site.holds = True, variation == STATE
     return [site for site in sites.values() if site.size]
 

@@ -31,8 +31,8 @@ LARGEST_COUNT = 2**29
 class Site:
     """A switch, with every node that reads it.
 
-    It is a `jump` or else a kink, and `holds` says that the state could slide on it. One in a
-    `table` is a jump only in case `interp` has been given a knot twice, to make a step. One
+    It is a `jump` or else a kink, and `holds` says that the state could slide on it. One that is
+    `tentative` is nearly always a kink, as the knots of a table are unless one is given twice. One
     that is `singular` shields a division by the very value whose sign it reads.
     """
 
@@ -41,7 +41,7 @@ class Site:
     nodes: list[Node] = dataclasses.field(default_factory=list)
     jump: bool = False
     holds: bool = False
-    table: bool = False
+    tentative: bool = False
     singular: bool = False
     start: int = 0
 
