@@ -35,7 +35,7 @@ assert GUARDS <= MOST_KINKS
 STARTS = (-0.6, 0.4, 2.4)
 SAMPLES = 2**14
 TOLERANCE = ERROR_OF_A_RUN * RTOL["float64"]
-# An interval on which g is larger than this has a pole, and is left out, as is one with a NaN.
+# An interval on which g is larger than this has a pole.
 LARGEST = 200.0
 
 
@@ -68,6 +68,17 @@ class Reference(NamedTuple):
         allowed = TOLERANCE * (self.size + self.variation) + 1e-12
         close = abs(integral - self.integral) <= allowed + self.variation / SAMPLES
         return bool(close), bool(abs(slope - self.slope) <= allowed)
+
+
+def _is_tame(samples):
+    """Whether an interval has no NaN, no pole, and no point at which jumps pile up.
+
+    Near such a point, as for c mod s at zero, a finer grid finds ever more variation.
+    """
+    if not np.all(np.abs(samples) < LARGEST):
+        return False
+    fine, coarse = (np.abs(np.diff(samples[::step])).sum() for step in (1, 4))
+    return fine <= 1.05 * coarse + 1e-6
 
 
 def _grouped(members):
@@ -105,7 +116,7 @@ def _judged(group, warned, starts):
     sampled = jax.jit(lambda grid: [jax.lax.map(member.g, grid) for member in group])
     for index, (member, samples) in enumerate(zip(group, sampled(grids.ravel()), strict=True)):
         rows = zip(starts, np.asarray(samples).reshape(grids.shape), strict=True)
-        references = {s: Reference.of(row) for s, row in rows if np.all(np.abs(row) < LARGEST)}
+        references = {s: Reference.of(row) for s, row in rows if _is_tame(row)}
         # A function that seems constant may yet differ at single points, as x == 0 does.
         needless = all(own.smooth for own in references.values())
         needless &= any(own.variation > 1e-9 for own in references.values())
