@@ -33,7 +33,7 @@ def decayed(k, loop=scanned, **options):
 
 def has_callback(function, *args):
     names = [e.primitive.name for e in equations(jax.make_jaxpr(function)(*args).jaxpr)]
-    return any("callback" in name or "host_call" in name for name in names)
+    return any(word in name for name in names for word in ("callback", "host_call", "report"))
 
 
 @pytest.mark.parametrize(

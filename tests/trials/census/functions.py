@@ -135,6 +135,15 @@ def _works(g):
         return False
 
 
+def _has_tangent(g):
+    """Whether JAX can compile a derivative of `g`, without which a run has none."""
+    try:
+        jax.jit(lambda s: jax.jvp(g, (s,), (s,))).lower(1.0)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
 def _parameters(function):
     try:
         return inspect.signature(function).parameters
@@ -188,6 +197,5 @@ def members(names):
             [Member(name, _total(COMPOSED[name]))] if own else _uses(name, public_functions()[name])
         )
         for use in uses:
-            yield use
-            if _works(slope := jax.grad(use.g)):
-                yield Member(f"grad {use.name}", slope)
+            both = use, Member(f"grad {use.name}", jax.grad(use.g))
+            yield from (member for member in both if _works(member.g) and _has_tangent(member.g))
