@@ -11,7 +11,7 @@ import scipy.linalg
 from jax import lax
 
 import hybrax as hx
-from hybrax._jax import safety, sharing, splitting
+from hybrax._jax.cpu import safety, sharing, splitting
 from hybrax._jax.primitive import call
 from hybrax._jax.program import Program
 

@@ -14,7 +14,8 @@ import pytest
 from jax import lax
 
 import hybrax as hx
-from hybrax._jax import fusion, internals, safety
+from hybrax._jax import internals
+from hybrax._jax.cpu import fusion, safety
 from hybrax._jax.primitive import call
 from hybrax._jax.program import Program
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hybrax._jax import lanes
-from hybrax._jax.fusion import fused, made_safe
+from hybrax._jax.cpu import lanes
+from hybrax._jax.cpu.fusion import fused, made_safe
 
 TABLE = np.random.default_rng(0).normal(size=(40, 3))
 

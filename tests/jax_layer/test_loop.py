@@ -8,8 +8,9 @@ import pytest
 from jaxtyping import Array
 from numpy.testing import assert_allclose
 
-from hybrax._jax import backward, fusion
+from hybrax._jax import backward
 from hybrax._jax.backward import BLOCK
+from hybrax._jax.cpu import fusion
 from hybrax._jax.loop import Loop, Write, run
 from hybrax._jax.program import FEW_INPUTS
 

@@ -7,7 +7,7 @@ import pytest
 from support.runs import close
 
 import hybrax as hx
-from hybrax._jax import lanes
+from hybrax._jax.cpu import lanes
 from hybrax._limit import execution
 from hybrax._limit.fast_path import FreeFlow
 from hybrax._model import model

@@ -7,7 +7,7 @@ import pytest
 from support.runs import REST, SLIDE, close
 
 import hybrax as hx
-from hybrax._jax import lanes
+from hybrax._jax.cpu import lanes
 from hybrax._limit import execution, multipliers
 from hybrax._simulate.run import regular_path
 

@@ -12,7 +12,7 @@ import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from jaxtyping import Array
 
-from .fusion import fused
+from .cpu.fusion import fused
 from .internals import LoweringContext, lower, partitions
 
 _AXIS = "hybrax_members"

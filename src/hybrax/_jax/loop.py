@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .arrays import at, put, select
 from .backward import UNKNOWN, sweep_back
+from .cpu.lanes import any_member
 from .hosting import Hosting
-from .lanes import any_member
 from .primitive import call
 from .program import Adjoint, Mask, Program, merge, pick
 from .tree import Tree

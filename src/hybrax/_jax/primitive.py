@@ -16,9 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from . import hosting, internals, lanes
+from . import hosting, internals
+from .cpu import lanes
+from .cpu.fusion import made_safe
 from .devices import EXPLICIT_AXES, lower_fused
-from .fusion import made_safe
 from .internals import Zero
 from .program import Mask, Program, combine, merge, pick
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.arrays import at, select
-from .._jax.lanes import if_alone
+from .._jax.cpu.lanes import if_alone
 from .._jax.loop import Loop, Write, store
 from .._jax.tree import Tree, static
 from .._model.caveats import Caveats, Suspicion

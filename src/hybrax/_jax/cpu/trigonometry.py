@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .rewrite import trace_like
+from ..rewrite import trace_like
 from .safety import LARGEST_REDUCTION
 
 # Cody and Waite's reduction, with fdlibm's parts of π/2. The first two have 33 bits, so their

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..internals import ShapedArray, eval_jaxpr, jaxpr_as_fun
 from . import factorisations
-from .internals import ShapedArray, eval_jaxpr, jaxpr_as_fun
 from .safety import CUMULATIVE, LARGEST_REDUCTION, REDUCTIONS, dot_sizes
 
 # Past these sizes a library saves more time than the kernel does: the side of a matrix to factor,

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .internals import ClosedJaxpr, Literal, equations, jaxprs_in_params, operations, pruned
+from ..internals import ClosedJaxpr, Literal, equations, jaxprs_in_params, operations, pruned
 from .sharing import inlined
 
 LARGEST_KERNEL, LARGEST_PART = 10_000, 2000  # In operations.

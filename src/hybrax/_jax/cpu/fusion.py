@@ -19,8 +19,8 @@ import numpy as np
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
-from .internals import Var, eval_jaxpr, mark_as_kernel, pruned
-from .rewrite import rewritten, trace_like
+from ..internals import Var, eval_jaxpr, mark_as_kernel, pruned
+from ..rewrite import rewritten, trace_like
 from .safety import is_safe, obstacles
 from .sharing import shared
 from .splitting import is_oversized, split

@@ -11,8 +11,8 @@ from typing import Any, cast
 
 import jax
 
-from .constants import constant_key
-from .internals import ClosedJaxpr, Literal, ShapedArray, Var, not_inlined
+from ..constants import constant_key
+from ..internals import ClosedJaxpr, Literal, ShapedArray, Var, not_inlined
 from .safety import REDUCTIONS
 
 # A value that takes fewer operations than this is computed again.

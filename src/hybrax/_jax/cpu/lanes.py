@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .internals import Literal, apply, equations, scanned
+from ..internals import Literal, apply, equations, scanned
 from .safety import obstacles
 from .sharing import CALLS
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .arrays import at
+from ..arrays import at
 
 WRITTEN_OUT = 3
 

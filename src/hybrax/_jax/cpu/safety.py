@@ -7,7 +7,7 @@ some versions, and silently undoes the kernel on others. Only what has been trie
 import math
 from typing import Any
 
-from .internals import ShapedArray, equations
+from ..internals import ShapedArray, equations
 
 OPERATIONS = frozenset(
     """
