@@ -100,7 +100,7 @@ def chosen(options: Options) -> str:
 
 def monitor(options: Options) -> str:
     """Fixed steps with their estimate of the error, and without."""
-    from hybrax._solvers.step_control import Monitor
+    from hybrax._solvers.monitor import Monitor
 
     rows = []
     for name in ("bouncing_ball", "double_pendulum", "compass_gait"):

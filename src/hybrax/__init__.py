@@ -28,7 +28,8 @@ from ._sensitivity.saltation import saltation
 from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
 from ._simulate.solution import Events, Solution, Stats, Switches
-from ._simulate.stepper import Stepper, StepperState, stepper
+from ._simulate.state import StepperState
+from ._simulate.stepper import Stepper, stepper
 from ._simulate.throw import SimulationError
 from ._solvers.implicit import Kvaerno5
 from ._solvers.integrator import Integrator

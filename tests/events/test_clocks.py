@@ -109,7 +109,7 @@ def test_a_kick_lifts_a_ball_from_rest():
     ("make", "error", "words"),
     [
         (lambda: hx.At([2.0, 1.0]), ValueError, "in increasing order"),
-        (lambda: hx.At([1.0, np.inf]), ValueError, "must be finite"),
+        (lambda: hx.At([1.0, np.nan]), ValueError, "must be finite"),
         (lambda: hx.At([[1.0]]), ValueError, "must be a vector"),
         (lambda: hx.At("noon"), TypeError, "must be real"),
         (lambda: hx.Every(0), ValueError, "period must be positive"),
@@ -122,3 +122,19 @@ def test_a_kick_lifts_a_ball_from_rest():
 def test_bad_clocks_are_refused(make, error, words):
     with pytest.raises(error, match=words):
         make()
+
+
+def test_schedules_of_unequal_length_are_padded_with_infinity():
+    doses = hx.Edge("body", "body", hx.At(lambda p: p), lambda t, x, p, i: x + 1)
+    system = hx.HybridSystem({"body": lambda t, x, u, p: -x}, [doses])
+
+    def level(times):
+        return hx.simulate(system, 0.0, t1=4.0, params=times, save="final").xs[-1, 0]
+
+    times = np.array([[1, 2, 3], [0.5, np.inf, np.inf], [np.inf] * 3])
+    levels, slopes = jax.vmap(jax.value_and_grad(level))(times)
+    each = np.where(times < np.inf, np.exp(np.minimum(times, 4) - 4), 0)
+    np.testing.assert_allclose(levels, each.sum(1), rtol=1e-7)
+    np.testing.assert_allclose(slopes, each, rtol=1e-7)
+    with pytest.raises(ValueError, match="increasing order"):
+        hx.At([np.inf, 1.0])

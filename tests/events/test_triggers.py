@@ -106,3 +106,39 @@ def test_endless_jumps_point_to_what_was_meant(guard, remedy):
     system = hx.relax(hx.HybridSystem({"a": lambda t, x, u, p: 1.0}, [edge]), 1e-3)
     with pytest.raises(hx.SimulationError, match=rf"write the guard as {remedy}\("):
         hx.simulate(system, 0.0, t1=1.0, h=0.1)
+
+
+def waiting(at_start):
+    """It counts each time x > 0.5 turns true in mode "b", which is entered at t = 1."""
+    above = hx.When(lambda t, x, p: x[0] > 0.5, at_start=at_start)
+    return hx.HybridSystem(
+        dict.fromkeys("ab", lambda t, x, u, p: jnp.array([jnp.cos(t), 0])),
+        [
+            hx.Edge("a", "b", lambda t, x, p: t - 1),
+            hx.Edge("b", "b", above, lambda t, x, p: x.at[1].add(1)),
+        ],
+    )
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["regular", *(pytest.param(p, marks=pytest.mark.slow) for p in ("constrained", "relaxed"))],
+)
+def test_a_trigger_can_wait_until_its_condition_has_been_false(path):
+    def counts(at_start):
+        system = waiting(at_start)
+        system = hx.relax(system, 1e-3) if path == "relaxed" else system
+
+        def count(t0, mode):
+            x0 = np.array([np.sin(t0), 0])
+            if path != "constrained":
+                return hx.simulate(system, x0, t0=t0, t1=8.0, steps=800, mode=mode).xs[-1, 1]
+            stepper = hx.stepper(system, h=(8 - t0) / 800)
+            state = stepper.init(x0, t0, mode)
+            return jax.lax.fori_loop(0, 800, lambda _, s: stepper.step(s), state).x[1]
+
+        # The condition is true on entry, true at the start, and false at the start.
+        return [count(0.0, "a"), count(1.5, "b"), count(0.0, "b")]
+
+    assert counts(False) == [1, 1, 2]
+    assert counts(True) == [2, 2, 2]

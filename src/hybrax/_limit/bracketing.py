@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.linalg import divide
 from .._model.model import Vector
-from .._solvers.step_control import StepError
+from .._solvers.monitor import StepError
 from .event_functions import EventValues
 from .state import Values
 

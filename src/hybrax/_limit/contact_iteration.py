@@ -173,6 +173,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     settles = projects | makes("release", "reversal", "none")
     logged = only(slot, 2 * k) | makes("none")
     said = jnp.append(jnp.where(logged, now, said), active_set.partner[2 * k :])
+    soon = GRAZING * model.time_scale(state.monitor.longest)
     failures = {"negative gap": Result.NEGATIVE_GAP, "no forces": Result.PAINLEVE}
     return Move(
         action=at(actions, which),
@@ -192,7 +193,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         crossing=(iteration.moves == 0) & makes("switch", "crossing", "impact") & at(brisk, slot),
         grazing=(iteration.cause == CROSSED)
         & jnp.any(
-            only(iteration.slot, k) & (free[:k] > 0) & (-rising <= GRAZING * h * free[:k]) & closing
+            only(iteration.slot, k) & (free[:k] > 0) & (-rising <= soon * free[:k]) & closing
         ),
         result=at(jnp.array([failures.get(name, 0) for name in moves], jnp.int32), which),
         ambiguous=makes("none") & could_push(own, A, basis, touch.touching & slow & ~stopped),

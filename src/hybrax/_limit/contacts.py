@@ -6,16 +6,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._model.execution import Entry, FastPath, Point
+from .._model.execution import FastPath, Point
 from .._model.model import Index, Mode, Time, Vector
 from .._model.outcomes import Result
+from .._solvers.step_control import Controller
 from .contact_forces import ContactFunctions
 from .contact_iteration import decide, impact
 from .event_functions import EventFunctions
 from .event_iteration import Move
 from .execution import Limit
 from .guard_model import GuardModel
-from .state import ActiveSet, LimitState, Pace
+from .memory import Memory
+from .state import ActiveSet, LimitState
 
 # Chosen steps are at their longest on a parabola, so bounces are cut this much later.
 PATIENCE = 16
@@ -50,6 +52,10 @@ class Contacts(Limit):
             state, slope=jnp.zeros_like(x), active_set=state.active_set._replace(tangent=rests)
         )
 
+    def resumed(self, fresh: LimitState, memory: Memory, moved: Array, new_run: bool) -> LimitState:
+        # After a reset, the moves read every gap again and end with a projection.
+        return super().resumed(fresh, memory, moved | new_run, new_run)
+
     def settled(self, state: LimitState) -> Array:
         return ~state.iterating  # The first row waits for its forces.
 
@@ -64,9 +70,9 @@ class Contacts(Limit):
         return ()
 
     def events(
-        self, active_set: ActiveSet, piece: Index, pace: Pace | None = None
+        self, active_set: ActiveSet, piece: Index, controller: Controller | None = None
     ) -> EventFunctions:
-        return ContactFunctions(**vars(super().events(active_set, piece, pace)))
+        return ContactFunctions(**vars(super().events(active_set, piece, controller)))
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
         return decide(model, state, flight if self.tolerances is None else flight / PATIENCE)
@@ -78,7 +84,7 @@ class Contacts(Limit):
     def _jump(
         self, state: LimitState, slot: Index, number: Index, tick: Index | None = None
     ) -> LimitState:
-        model = self.events(state.active_set, state.piece, state.pace).model
+        model = self.events(state.active_set, state.piece, state.controller).model
         yes, hits = jnp.array(True), slot < self.count
         x, solved, gains = lax.cond(
             hits, lambda: impact(model, state), lambda: (state.x, yes, ~yes)
@@ -92,8 +98,3 @@ class Contacts(Limit):
             doubts=after.doubts.at(state.t, energy=gains),
             result=jnp.where(finite, result, jnp.int32(Result.NONFINITE)),
         )
-
-    def _entry(
-        self, happened: Array, kind: Array, slot: Index, before: LimitState, after: LimitState
-    ) -> Entry:
-        return super()._entry(happened & (slot < self.model.can.slots), kind, slot, before, after)

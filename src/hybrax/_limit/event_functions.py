@@ -15,7 +15,8 @@ from .._model.linalg import matvec
 from .._model.model import Index, Time, Vector
 from .._model.tolerances import loose, or_zero, rounding
 from .._solvers.integrator import Integrator, Step
-from .._solvers.step_control import Monitor, StepError, Tolerances
+from .._solvers.monitor import Monitor, StepError
+from .._solvers.step_control import Tolerances
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .multipliers import Constrained, constrained_at
@@ -118,14 +119,25 @@ class EventFunctions(Tree):
         self, monitor: Monitor, error: StepError, t: Time, dt: Array, size: Vector, chosen: bool
     ) -> Monitor:
         """`monitor` after a step of `dt` from `t`, among states of this `size`."""
-        t, dt, size = lax.stop_gradient((t, dt, self.model.continuous(size)))
+        t, dt, size = lax.stop_gradient((t, dt, self.model.moving(size)))
         return monitor.after(
             error, t, dt, size, self.model.piece, self.integrator.stability, chosen
         )
 
-    def ratio(self, tolerances: Tolerances, *states: Vector) -> Array:
-        """`Tolerances.ratio`, in which discrete states play no part."""
-        return tolerances.ratio(*map(self.model.continuous, states))
+    def ratio(
+        self, tolerances: Tolerances, error: Vector, x: Vector, y: Vector, size: Vector
+    ) -> Array:
+        """`Tolerances.ratio`, in which discrete states play no part.
+
+        In free motion a state inherits rounding from those that drive it, if they move. The force
+        of a guard may carry it between any two.
+        """
+        error, x, y, size = map(self.model.continuous, (error, x, y, size))
+        largest = self.model.moving(jnp.maximum(size, jnp.maximum(jnp.abs(x), jnp.abs(y))))
+        sources = self.model.can.coupling.sources(jnp.where((error > 0) | (x != y), largest, 0))
+        if self.model.can.holds:
+            sources = jnp.where(self.is_constrained, jnp.max(largest), sources)
+        return tolerances.ratio(error, x, y, size, sources)
 
     def constrained(self, t: Time, x: Vector) -> tuple[Constrained, GuardJet]:
         """The motion on the active guards."""

@@ -50,6 +50,7 @@ from .state import (
     LET_GO,
     MUST_JUMP,
     NOTHING,
+    PLUNGED,
     PUSHED,
     REACHED,
     STALLED,
@@ -99,11 +100,13 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     guarded = model.is_guarded(active_set.mode) | passes  # The state is not put on these.
     t, duration = state.t, jnp.abs(state.t) + model.h
     # A located guard is examined at exactly zero, because a field may be singular next to it.
+    # One that is plunged into is not, because the field may be infinite on it.
     guards = linearise(lambda t, x: model.guards(active_set.mode, t, x), t, state.x)
     landing = onto_guard(
         *guards, iteration.slot, model.flowing(active_set.mode, state.size), duration
     )
-    landing = jnp.where(iteration.located & ~at(guarded, iteration.slot), landing, 0)
+    lands = iteration.located & (iteration.cause != PLUNGED) & ~at(guarded, iteration.slot)
+    landing = jnp.where(lands, landing, 0)
     if model.bound.switches:
         active_set = switches.refreshed(model, state, *guards[1:])
         state = replace(state, active_set=active_set)
@@ -181,7 +184,11 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     action = jnp.where(jumps, JUMP, jnp.where(jnp.any(released), RELEASE, PIVOT))
     doubtful = none
     if model.can.regular:
-        doubtful = firing & now.touching & (now.slow | (iteration.jumps > 0) | forced(REACHED))
+        doubtful = (
+            firing
+            & now.touching
+            & (now.slow | (iteration.jumps > 0) | forced(REACHED) | forced(PLUNGED))
+        )
         doubtful &= model.may_hold(active_set.mode, now.slow)
     cause = jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING)
     move = Move(

@@ -67,7 +67,7 @@ def with_derivatives(
     here = events.step(state.t, state.x, stop.tau + tangent_only(t - state.t))
     end, can = (t, stop.x + tangent_only(here.x)), events.model.can
     if can.guards or can.faces:
-        passed = ((stop.number >= can.slots) | (stop.cause == REACHED)) & (stop.slope > 0)
+        passed = ((stop.number >= can.slots) | (stop.cause >= REACHED)) & (stop.slope > 0)
         end = lax.cond(
             passed, lambda t, x: _at_margin(events, stop, t, x, here.values, order), _same, *end
         )

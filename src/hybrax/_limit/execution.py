@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -15,16 +14,19 @@ from .._model.outcomes import CHATTERS, MOST_ACTIVE, EventKind, Result
 from .._model.switches.table import lines
 from .._model.tolerances import loose, rounding, shortest_flight
 from .._solvers.integrator import Integrator
-from .._solvers.step_control import Monitor, Tolerances
+from .._solvers.monitor import Monitor
+from .._solvers.step_control import Controller, Tolerances
+from .approach import doubted
 from .event_functions import EventFunctions
 from .event_iteration import DONE, JUMP, RELEASE, Move
 from .event_sensitivity import retime, with_derivatives
 from .fast_path import FreeFlow
 from .guard_model import MANY, Capabilities, GuardModel
-from .pacing import STRETCH, doubted, first_pace, paced, reseeded, stats_of
+from .memory import Memory
 from .regular import Regular, has_regular_path
 from .root_finding import Stop, locate, whole_step
 from .state import (
+    ABOVE,
     ACTIVE,
     BROKE,
     CROSSED,
@@ -33,13 +35,14 @@ from .state import (
     NOTHING,
     OUTSIDE,
     PUSHED,
+    UNWATCHED,
     ActiveSet,
     Doubts,
     Iteration,
     LimitState,
-    Pace,
 )
-from .switches import note, unwatched, with_sides
+from .step_size import judged_flow, resolving_pulses, stats_of, with_noise
+from .switches import fact, note, unwatched
 from .uniqueness import may_multiply, may_repel, order_matters, repelled, slides_on_product
 from .working_set import decide
 
@@ -48,7 +51,8 @@ LONGEST_CHAIN = 2000
 CHAIN_PER_SLOT = 200
 # A crossing that was only integration error widens that guard's tolerance by this factor.
 SLACK_GROWTH = 16
-# Switches are no longer watched once they exceed so many a step by so many in all.
+# Switches are no longer watched once they exceed so many a step by so many in all. A jump in time
+# alone cannot chatter, and so counts as a step.
 SWITCHES_PER_STEP, MOST_CHATTER = 100, 5000
 
 Advance = tuple[LimitState, Entry]
@@ -107,6 +111,8 @@ class Limit(Execution):
         iteration = Iteration.new(can.slots, x.dtype, jnp.int32(NOTHING), jnp.int32(0))
         size, flags = jnp.abs(lax.stop_gradient(x)), jnp.zeros(can.slots, bool)
         active_set = ActiveSet.free(self.model.bound.sided(mode, t, x), can.slots)
+        spent = self.model.entered(active_set.mode, t, x)
+        active_set = active_set._replace(status=jnp.where(spent, ABOVE, active_set.status))
         if can.slides and (can.roots or can.kinks):
             active_set = active_set._replace(singular=flags, size=size)
         if can.working:
@@ -123,7 +129,9 @@ class Limit(Execution):
             multipliers=jnp.zeros(can.slots, x.dtype) if can.slides else None,
             recent_jumps=jnp.int32(0),
             slack=jnp.ones_like(t),
-            pace=first_pace(*lax.stop_gradient((x, self.model.h))) if self.tolerances else None,
+            controller=Controller.new(*lax.stop_gradient((x, self.model.h)))
+            if self.tolerances
+            else None,
             monitor=Monitor.new(x),
             doubts=Doubts.none(t),
             note=none,
@@ -135,18 +143,33 @@ class Limit(Execution):
             second_edge=none,
         )
 
-    def moved(self, state: LimitState, x: Vector) -> LimitState:
-        fresh = self.start(state.t, x, state.active_set.mode)
-        size = jnp.maximum(state.size, fresh.size)
+    def memory(self, state: LimitState) -> Memory:
+        unsettled = state.iterating | state.iteration.reset | (state.result != Result.SUCCESS)
+        parts = state.active_set, state.speeds, state.size, state.controller, state.monitor
+        return Memory.of(self.model.bound, *parts, state.chatter, unsettled)
+
+    def resumed(self, fresh: LimitState, memory: Memory, moved: Array, new_run: bool) -> LimitState:
+        # Other parameters may have moved the guards, and a working set is chosen at an instant.
+        reset, examined = moved | memory.unsettled, new_run or self.model.can.working > 0
+        anew, active_set = jnp.array(new_run), memory.active_set(fresh.active_set)
+        outgrown = jnp.any(active_set.active) & self.model.can.regular
         return replace(
-            state,
-            x=x,
-            size=size,
-            piece=fresh.piece,
-            iteration=fresh.iteration,
-            iterating=fresh.iterating,
-            arrived=fresh.arrived,
+            fresh,
+            active_set=active_set,
+            iteration=fresh.iteration._replace(reset=reset, switched=anew, resumed=anew),
+            iterating=fresh.iterating & (reset | examined),
+            size=memory.size(fresh.size),
+            speeds=memory.speeds,
+            controller=memory.controller(fresh.controller, self.tolerances),
+            monitor=memory.monitor(fresh.monitor, new_run),
+            chatter=fresh.chatter if new_run else memory.chatter,
+            result=jnp.where(outgrown, jnp.int32(Result.MAX_ACTIVE), fresh.result),
         )
+
+    def settled(self, state: LimitState) -> Array:
+        """The first row of a run that resumes a slide waits for its weights."""
+        waits = state.iteration.resumed & (state.iterating | (state.iteration.entering >= 0))
+        return ~(waits & jnp.any(state.active_set.active))
 
     def jump(self, state: LimitState, guard: Index, tick: Index) -> tuple[LimitState, Entry]:
         slot = first(self.model.numbers(state.active_set.mode) == guard)
@@ -155,13 +178,6 @@ class Limit(Execution):
         after = self._jump(after, slot, guard, tick)
         after = replace(after, failed_edge=jnp.where(after.result == Result.SUCCESS, -1, guard))
         return after, self._entry(jnp.array(True), jnp.int32(EventKind.JUMP), slot, state, after)
-
-    def resumed(self, state: LimitState) -> LimitState:
-        count, active_set = self.model.bound.switches, state.active_set
-        status = jnp.where(np.arange(len(active_set.status))[::-1] < count, FREE, active_set.status)
-        return replace(
-            state, active_set=with_sides(active_set._replace(status=status), jnp.zeros(count))
-        )
 
     def point(self, state: LimitState) -> Point:
         can, bound, active_set = self.model.can, self.model.bound, state.active_set
@@ -184,7 +200,7 @@ class Limit(Execution):
     def advance(
         self, state: LimitState, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[LimitState, Entry, Bool[Array, ""]]:
-        can, events = self.model.can, self.motion(state, piece)
+        can, events, start = self.model.can, self.motion(state, piece), state.t
         if self.model.bound.switches:  # Their guards may read the control.
             changed = piece != state.piece
             fresh = Iteration.new(can.slots, state.x.dtype, jnp.int32(NOTHING), jnp.int32(0))
@@ -207,12 +223,14 @@ class Limit(Execution):
                 lambda: self._flow(events, state, target, order, early),
             )
         arrived = state.arrived & ~state.iterating
+        # Events may cut every chosen step short, and the parts then add up to steps.
+        share = lax.stop_gradient((state.t - start) / events.model.h) if self.tolerances else 0.0
+        allowance = (SWITCHES_PER_STEP * jnp.where(arrived, 1.0, share)).astype(jnp.int32)
         state = replace(
             state,
             recent_jumps=jnp.where(arrived, 0, state.recent_jumps),
             slack=jnp.where(arrived, 1, state.slack),
-            chatter=state.chatter
-            - jnp.where(arrived, jnp.clip(state.chatter, 0, SWITCHES_PER_STEP), 0),
+            chatter=state.chatter - jnp.clip(state.chatter, 0, allowance),
             piece=piece,
         )
         return state, entry, (arrived & (state.t >= target)) | early
@@ -229,7 +247,7 @@ class Limit(Execution):
         return (FreeFlow(self),) if worth_it else ()
 
     def motion(self, state: LimitState, piece: Index) -> EventFunctions:
-        return self.events(state.active_set, piece, state.pace)
+        return self.events(state.active_set, piece, state.controller)
 
     def is_free(self, state: LimitState, piece: Index) -> Bool[Array, ""]:
         free = ~state.iterating & ~jnp.any(state.active_set.active) & (state.slack == 1)
@@ -239,14 +257,14 @@ class Limit(Execution):
         return state
 
     def stats(self, state: LimitState) -> dict[str, Any]:
-        size, doubts = self.model.continuous(state.size), state.doubts._asdict()
-        return stats_of(state.monitor, state.pace, size, doubts) | {"_note": state.note}
+        size, doubts = self.model.moving(state.size), state.doubts._asdict()
+        return stats_of(state.monitor, state.controller, size, doubts) | {"_note": state.note}
 
     def events(
-        self, active_set: ActiveSet, piece: Index, pace: Pace | None = None
+        self, active_set: ActiveSet, piece: Index, controller: Controller | None = None
     ) -> EventFunctions:
         """The motion on one piece of the control, while `active_set` lasts."""
-        h = self.model.h if pace is None else lax.stop_gradient(pace.dt)
+        h = self.model.h if controller is None else lax.stop_gradient(controller.dt)
         return EventFunctions(replace(self.model, piece=piece, h=h), self.integrator, active_set)
 
     @property
@@ -288,21 +306,28 @@ class Limit(Execution):
         return select(jnp.all(jnp.isfinite(step.x)), after, failed), Entry.nothing(x, self.codes)
 
     def _search(
-        self, events: EventFunctions, state: LimitState, end: Time, blind: Array, order: int
+        self,
+        events: EventFunctions,
+        state: LimitState,
+        end: Time,
+        target: Time,
+        blind: Array,
+        order: int,
     ) -> tuple[Stop, LimitState]:
-        """Where the flow towards `end` stops, and `state` with what was learnt of the step."""
-        tolerances, can = lax.stop_gradient(self.tolerances), self.model.can
-        events, now, end = lax.stop_gradient((events, state, end))
+        """Where the step to `end` stops on its way to `target`, and `state` with what it showed."""
+        events, now, end, target = lax.stop_gradient((events, state, end, target))
+        tolerances, can = with_noise(self.tolerances, events, now.t, now.x), self.model.can
         if tolerances is not None and can.guards == can.faces == 0:
             stop = whole_step(events, now.t, now.x, end, tolerances, now.size)
         else:
-            stop = locate(events, now.t, now.x, end, now.slack, blind, tolerances, now.size)
+            so_far = now.size, now.monitor.longest
+            stop = locate(events, now.t, now.x, end, now.slack, blind, tolerances, *so_far)
         if tolerances is not None:
-            stop, pace, result = paced(events, now, end, stop, tolerances, order > 0)
-            state = replace(state, pace=pace, result=result)
+            stop, after, result = judged_flow(events, now, end, target, stop, tolerances, order > 0)
+            state = replace(state, controller=after, result=result)
         error = stop.error
         if can.holds:  # At rest, the stages differ by the rounding of the forces that cancel.
-            plain = jnp.max(error.error) > rounding(now.t) * jnp.max(now.size)
+            plain = jnp.max(error.error) > rounding(now.t) * jnp.max(self.model.moving(now.size))
             error = error._replace(
                 stiffness=jnp.where(plain | ~events.is_constrained, error.stiffness, 0)
             )
@@ -327,18 +352,26 @@ class Limit(Execution):
         entering = (state.iteration.entering >= 0) & can.holds
         target = jnp.where(early, lax.stop_gradient(state.t) + tangent_only(target), target)
         target, blind = jnp.where(entering, state.t, target), entering | early
-        if state.pace is not None:
-            t, dt = lax.stop_gradient((state.t, state.pace.dt))
-            target = jnp.where(t + STRETCH * dt >= target, target, t + dt)
-        stop, state = self._search(events, state, target, blind, order)
-        stop = with_derivatives(events, state, target, stop, order) if order else stop
+        end = target
+        if state.controller is not None:
+            controller = resolving_pulses(events, state.t, state.x, state.controller)
+            state = replace(state, controller=controller)
+            events = self.motion(state, events.model.piece)
+            t, controller = lax.stop_gradient((state.t, controller))
+            end = jnp.where(controller.reaches(target - t), target, t + controller.dt)
+        stop, state = self._search(events, state, end, target, blind, order)
+        stop = with_derivatives(events, state, end, stop, order) if order else stop
 
         iteration = Iteration.new(can.slots, state.x.dtype, stop.cause, stop.slot)
         carried = state.iteration._replace(entering=jnp.int32(-1))
         result = jnp.where(stop.cause == OUTSIDE, jnp.int32(Result.LEFT_DOMAIN), state.result)
         examined = (stop.cause != NOTHING) | (state.slack > 1)
-        if can.kinks and state.pace is not None:  # A slide whose steps vanish may have stalled.
-            examined |= events.is_constrained & (state.pace.dt < loose(stop.t) * jnp.abs(stop.t))
+        if (
+            can.kinks and state.controller is not None
+        ):  # A slide whose steps vanish may have stalled.
+            examined |= events.is_constrained & (
+                state.controller.dt < loose(stop.t) * jnp.abs(stop.t)
+            )
         after = replace(
             state,
             t=stop.t,
@@ -364,7 +397,8 @@ class Limit(Execution):
         slot = jnp.maximum(state.iteration.entering, 0)
         kind = jnp.where(at(active_set.tangent, slot), int(EventKind.REST), int(EventKind.SLIDE))
         free = active_set._replace(status=jnp.where(only(slot, can.slots), FREE, active_set.status))
-        return after, self._entry(entering, kind, slot, replace(state, active_set=free), after)
+        logged = entering & (slot < can.slots)  # Beyond the slots, it was only a projection.
+        return after, self._entry(logged, kind, slot, replace(state, active_set=free), after)
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
         return decide(model, state, flight)
@@ -424,11 +458,17 @@ class Limit(Execution):
         in_vain = done & (state.iteration.cause >= CROSSED) & (state.iteration.cause <= PUSHED)
         in_vain &= jnp.all(move.active_set.status == active_set.status)
         endless = move.iteration.moves > LONGEST_CHAIN + CHAIN_PER_SLOT * model.can.slots
-        before = replace(state, t=t, x=x)
+        before, iteration = replace(state, t=t, x=x), move.iteration
+        if (
+            model.can.slides
+        ):  # A run that resumes a slide needs a flow of no length for its weights.
+            projects = done & iteration.resumed & jnp.any(move.active_set.active)
+            entering = jnp.where(projects, model.can.slots, iteration.entering)
+            iteration = iteration._replace(entering=entering)
         after = replace(
             before,
             active_set=move.active_set,
-            iteration=move.iteration,
+            iteration=iteration,
             iterating=~done,
             arrived=state.arrived & done,
             slack=jnp.where(in_vain, SLACK_GROWTH, 1) * state.slack,
@@ -441,14 +481,18 @@ class Limit(Execution):
 
         if model.bound.switches:
             switch = move.slot - model.bound.slots - model.bound.signs
-            chatter = after.chatter + ((switch >= 0) & (move.action == JUMP)).astype(jnp.int32)
+            crossed = (switch >= 0) & (move.action == JUMP) & (after.chatter != UNWATCHED)
+            timed = fact(model, active_set, "jump") & ~fact(model, active_set, "holds")
+            timed &= ~fact(model, active_set, "guarded")
+            change = jnp.where(at(timed, jnp.maximum(switch, 0)), -SWITCHES_PER_STEP, 1)
+            chatter = jnp.where(crossed, jnp.maximum(after.chatter + change, 0), after.chatter)
             hopeless = (switch >= 0) & (endless | (chatter > MOST_CHATTER)) & ~done
             line = lookup(lines(model.bound), active_set.mode.number, jnp.maximum(switch, 0))
             iteration = after.iteration._replace(
                 moves=jnp.where(hopeless, 0, after.iteration.moves)
             )
             after = replace(
-                after, chatter=jnp.where(hopeless, -(2**30), chatter), iteration=iteration
+                after, chatter=jnp.where(hopeless, UNWATCHED, chatter), iteration=iteration
             )
             after, endless = (
                 _noted(after, jnp.where(hopeless, note(model, CHATTERS, line), -1)),
@@ -482,12 +526,15 @@ class Limit(Execution):
         kink = at(self.model.is_kink(active_set.mode), slot)  # It must not move a Zeno cut.
         finite = jnp.all(jnp.isfinite(x))
         result = jnp.where(ends, jnp.int32(Result.TERMINATED), state.result)
+        on_entry = jnp.where(self.model.entered(mode, state.t, x), jnp.int32(ABOVE), FREE)
         return replace(
             state,
             x=jnp.where(finite, x, state.x),
             active_set=active_set._replace(
                 mode=select(finite, mode, active_set.mode),
-                status=jnp.where(mode.number == active_set.mode.number, active_set.status, FREE),
+                status=jnp.where(
+                    mode.number == active_set.mode.number, active_set.status, on_entry
+                ),
             ),
             iteration=iteration._replace(
                 reset=iteration.reset | ~switch,
@@ -497,7 +544,8 @@ class Limit(Execution):
             ),
             speeds=jnp.where(only(number, len(state.speeds)), iteration.speed, state.speeds),
             recent_jumps=state.recent_jumps + (~kink).astype(jnp.int32),
-            pace=state.pace and reseeded(state.pace, lax.stop_gradient(state.size)),
+            controller=state.controller
+            and state.controller.reseeded(lax.stop_gradient(state.size)),
             result=jnp.where(finite, result, jnp.int32(Result.NONFINITE)),
         )
 

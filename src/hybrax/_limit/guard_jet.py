@@ -1,5 +1,6 @@
 """The guards and their rates to first order: what the active set is decided and solved from."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,11 +96,14 @@ def guard_jet(
         y = inside - lax.stop_gradient(2 * epsilon(x) * jnp.abs(x) * on_guard)
         modes = (jax.jacrev, jax.jacfwd) if len(g) < len(x) else (jax.jacfwd, jax.jacrev)
         allowed = [m for m in modes if all(field.allows(m) for field in model.bound.fields)]
-        if allowed:
-            (rate_t, rate_x), fields = allowed[0](rates, (0, 1), has_aux=True)(t, y)
-        else:
+        slopes = None
+        # JAX has no second derivative of some functions, such as the eigenvalues of a matrix.
+        with contextlib.suppress(NotImplementedError):
+            slopes = allowed[0](rates, (0, 1), has_aux=True)(t, y) if allowed else None
+        if slopes is None:
             fields = rates(t, y)[1]
-            rate_t, rate_x = _differences(lambda *at: rates(*at)[0], t, y, fields[0], model.h)
+            slopes = _differences(lambda *at: rates(*at)[0], t, y, fields[0], model.h), fields
+        (rate_t, rate_x), fields = slopes
         rate_t, rate_x = (or_zero(d) for d in (rate_t, model.moving(rate_x)))
         across = divide(jnp.sum(rate_x * g_x, 1), jnp.sum(g_x**2, 1))
         return fields, rate_t - across * g_t, rate_x - across[:, None] * g_x

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.arrays import at, only
 from .._jax.internals import reads
 from .._jax.tree import Tree, static
+from .._model.coupling import Coupling
 from .._model.model import END, BoundEdge, Index, Mode, Model, Time, Vector, choose, lookup
 from .._model.switches.lifted import Lifted
 from .._model.switches.table import across, gathered, table
@@ -42,6 +43,7 @@ class Capabilities(NamedTuple):
     kinks: bool  # A guard between two fields may have a kink.
     affine: bool  # The field is affine in the multipliers.
     light: bool  # The model is small enough to be compiled several times over.
+    coupling: Coupling
     regular: bool = False  # It keeps to the regular path, and stops where a guard might hold.
     working: int = 0  # The slots for edges in a working set, if there is need of one.
 
@@ -103,6 +105,7 @@ class Capabilities(NamedTuple):
             or _has_kinked_jump(model),
             affine=_is_affine(model),
             light=model.light,
+            coupling=Coupling.of([field.jaxpr for field in model.fields], len(model.discrete)),
         )
 
 
@@ -129,6 +132,15 @@ class GuardModel(Tree):
     def edge_slots(self) -> int:
         """The number of slots that come before those of surfaces and switches."""
         return self.can.slots - self.bound.signs - self.bound.switches
+
+    def time_scale(self, longest: Array, tau: Array | float = 0.0) -> Array:
+        """The time over which the motion changes, `tau` into a step, for judging a graze.
+
+        That is `h`, unless no step so far has been as `longest`. The first may be a share of a far
+        horizon, and tells nothing of the motion.
+        """
+        known = jnp.maximum(longest, tau)
+        return jnp.where(known > 0, jnp.minimum(self.h, known), self.h)
 
     def places(self, mode: Mode) -> Int[Array, " slots"]:
         """Where each slot lies among all those of `mode`. A mode with few keeps them all."""
@@ -211,6 +223,11 @@ class GuardModel(Tree):
         """
         delay = 4 * jnp.max(jnp.where(rising, delays, 0))
         return rising & (self.guards(mode, t + delay, x + delay * velocity) > 0)
+
+    def entered(self, mode: Mode, t: Time, x: Vector) -> Flags:
+        """The slots that are spent as `mode` is entered: see `Model.true_on_entry`."""
+        spent = self.bound.true_on_entry(mode.number, *lax.stop_gradient((t, x)))
+        return jnp.pad(spent, (0, self.can.slots - len(spent)))
 
     def is_surface(self, mode: Mode) -> Flags:
         """The slots that hold surfaces or switches."""

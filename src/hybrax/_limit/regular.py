@@ -31,16 +31,18 @@ from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.outcomes import EventKind, Result
 from .._model.tolerances import GRAZING, rounding, shortest_flight
 from .._solvers.integrator import Integrator, Step
-from .._solvers.step_control import Monitor, StepError, Tolerances, step_factor
-from . import pacing
+from .._solvers.monitor import Monitor, StepError
+from .._solvers.step_control import MOST_STIFF_STEPS, Controller, Tolerances, Trial, shortest_step
+from .approach import suspects
 from .event_functions import EventFunctions
 from .event_sensitivity import retime
 from .fast_path import FreeFlow
 from .guard_model import GuardModel
 from .guard_status import onto_guard
-from .pacing import MOST_STIFF_STEPS, STRETCH, first_pace, reseeded, stats_of, suspects, with_probe
-from .root_finding import MOST_MISFIT, Approach, grazes
-from .state import ActiveSet, Doubts, Flags, Pace
+from .memory import Memory
+from .root_finding import Approach, grazes
+from .state import ABOVE, FREE, ActiveSet, Doubts, Flags
+from .step_size import perturbed, resolving_pulses, stats_of, with_noise
 from .survey import End, Survey, survey
 from .uniqueness import may_repel, repelled
 
@@ -59,16 +61,14 @@ class RegularState(Tree):
     mode: Mode
     above: Flags  # The guards that have risen, and not fired or been armed again since.
     reset: Bool[Array, ""]  # The run has just begun, or has jumped.
-    placed: Bool[
-        Array, ""
-    ]  # The start or a reset has put the state here, and no probe has been made.
+    placed: Bool[Array, ""]  # The start or a reset put the state here, with no probe since.
     clear: End  # Nothing happens before it.
     tau: Float[Array, ""]  # The length of the next probe, or infinity for the whole step.
     probes: Index
     jumps: Index  # At this instant.
     recent_jumps: Index  # In this step.
     size: Vector
-    pace: Pace | None
+    controller: Controller | None
     monitor: Monitor
     doubts: Doubts
     result: Index
@@ -144,13 +144,14 @@ class Regular(Execution):
 
     def start(self, t: Time, x: Vector, mode: Mode) -> RegularState:
         zero, none, zeros = jnp.int32(0), jnp.int32(-1), jnp.zeros_like(x)
+        mode = self.model.bound.sided(mode, t, x)
         return RegularState(
             t=t,
             x=x,
             f=zeros,
             piece=none,
-            mode=self.model.bound.sided(mode, t, x),
-            above=jnp.zeros(self.model.can.slots, bool),
+            mode=mode,
+            above=self.model.entered(mode, t, x),
             reset=jnp.array(True),
             placed=jnp.array(True),
             clear=End(jnp.zeros_like(t), zeros, zeros),
@@ -159,12 +160,38 @@ class Regular(Execution):
             jumps=zero,
             recent_jumps=zero,
             size=jnp.abs(lax.stop_gradient(x)),
-            pace=first_pace(*lax.stop_gradient((x, self.model.h))) if self.tolerances else None,
+            controller=Controller.new(*lax.stop_gradient((x, self.model.h)))
+            if self.tolerances
+            else None,
             monitor=Monitor.new(x),
             doubts=Doubts.none(t),
             result=jnp.int32(Result.SUCCESS),
             failed_edge=none,
             second_edge=none,
+        )
+
+    def memory(self, state: RegularState) -> Memory:
+        can, unsettled = self.model.can, state.reset | (state.result != Result.SUCCESS)
+        status = jnp.where(state.above, jnp.int32(ABOVE), FREE)
+        active_set = ActiveSet.free(state.mode, can.slots)._replace(status=status)
+        speeds = jnp.zeros(can.guards, state.x.dtype)
+        parts = active_set, speeds, state.size, state.controller, state.monitor
+        return Memory.of(self.model.bound, *parts, jnp.int32(0), unsettled)
+
+    def resumed(
+        self, fresh: RegularState, memory: Memory, moved: Array, new_run: bool
+    ) -> RegularState:
+        active_set = memory.active_set(ActiveSet.free(fresh.mode, self.model.can.slots))
+        reset, held = moved | memory.unsettled, jnp.any(active_set.active)
+        return replace(
+            fresh,
+            mode=active_set.mode,
+            above=(active_set.status == ABOVE) & (self.model.passes(fresh.mode) | ~reset),
+            placed=reset,
+            size=memory.size(fresh.size),
+            controller=memory.controller(fresh.controller, self.tolerances),
+            monitor=memory.monitor(fresh.monitor, new_run),
+            result=jnp.where(held, jnp.int32(Result.MAX_ACTIVE), fresh.result),
         )
 
     def point(self, state: RegularState) -> Point:
@@ -180,7 +207,7 @@ class Regular(Execution):
 
     def stats(self, state: RegularState) -> dict[str, Any]:
         return stats_of(
-            state.monitor, state.pace, self.model.continuous(state.size), state.doubts._asdict()
+            state.monitor, state.controller, self.model.moving(state.size), state.doubts._asdict()
         ) | {"_note": jnp.int32(-1)}
 
     def jump(self, state: RegularState, guard: Index, tick: Index) -> tuple[RegularState, Entry]:
@@ -189,10 +216,13 @@ class Regular(Execution):
     def advance(
         self, state: RegularState, target: Time, piece: Index, order: int, early: Any
     ) -> tuple[RegularState, Entry, Bool[Array, ""]]:
+        if state.controller is not None:
+            own = resolving_pulses(self.motion(state, piece), state.t, state.x, state.controller)
+            state = replace(state, controller=own)
         events, now, goal = self.motion(state, piece), *lax.stop_gradient((state, target))
         room = jnp.where(early, 0, jnp.maximum(goal - now.t, 0))
-        reaches = jnp.array(True) if now.pace is None else STRETCH * now.pace.dt >= room
-        room = room if now.pace is None else jnp.where(reaches, room, now.pace.dt)
+        reaches = jnp.array(True) if now.controller is None else now.controller.reaches(room)
+        room = room if now.controller is None else jnp.where(reaches, room, now.controller.dt)
         tau, whole = jnp.minimum(now.tau, room), now.tau >= room
 
         # The end keeps its time under a perturbation, unless it is the target.
@@ -202,11 +232,12 @@ class Regular(Execution):
         probe = _Probe(tau, t, f, step, f_end, room, goal, whole, reaches, early)
         fixed, probe = lax.stop_gradient((events, probe))
         probed = None
-        if order and self.tolerances and now.pace:
-            probed = with_probe(
-                fixed, now.t, now.x, now.pace, tau, lax.stop_gradient(self.tolerances.rtol)
+        if order and self.tolerances and now.controller:
+            probed = perturbed(
+                fixed, now.t, now.x, now.controller, tau, lax.stop_gradient(self.tolerances.rtol)
             )
-        after, verdict, move = _judged(lax.stop_gradient(self), fixed, now, probe, probed)
+        path = replace(self, tolerances=with_noise(self.tolerances, fixed, now.t, now.x))
+        after, verdict, move = _judged(lax.stop_gradient(path), fixed, now, probe, probed)
         moved = t + move.shift, step.x + move.delay * f_end, f_end + move.change
         t, x, f = select(move.moves, moved, (state.t, state.x, f))
         after = replace(after, t=t, x=x, f=f)
@@ -226,7 +257,7 @@ class Regular(Execution):
         events: EventFunctions,
         now: RegularState,
         probe: _Probe,
-        probed: tuple[Pace, Array] | None,
+        probed: tuple[Controller, Array] | None,
     ) -> tuple[RegularState, _Verdict, _Move]:
         """What follows from a probe and has no derivative. That leaves out the state's point."""
         tau, t, f, step, f_end, room, goal, whole, reaches, early = probe
@@ -235,22 +266,24 @@ class Regular(Execution):
         b = End(tau, step.x, f_end)
         seen = survey(events.model, now.mode, now.t, a, b, now.above, room, error.error)
         verdict = self._verdict(events.model, now, seen, room)
-        pace, sound = self._paced(events, now, seen, error, whole, probed)
+        controller, sound = self._adapted(events, now, seen, error, whole, probed)
         finite = jnp.all(jnp.isfinite(b.x + b.f)) & ~jnp.any(jnp.isnan(seen.b.values))
         irregular = (sound & verdict.irregular) | ~finite | (now.probes > MOST_PROBES)
 
         at_start = verdict.at_start & sound & ~early
         fires, clears = verdict.fires & sound & ~early, (verdict.clears & sound) | early
         moves = (fires & ~at_start) | (clears & whole)
-        if pace is not None and now.pace is not None:
-            irregular |= pace.dt <= rounding(t) * jnp.abs(now.t) + jnp.finfo(t.dtype).tiny ** 0.5
-            irregular |= (pace.accepted + pace.rejected > MOST_STIFF_STEPS) | jnp.isinf(pace.ideal)
-            irregular |= now.t > jnp.finfo(t.dtype).max ** 0.25
-            kept = pace._replace(probe=now.pace.probe, probe_size=now.pace.probe_size)
-            assert self.tolerances is not None
-            most = pacing.ceiling(self.tolerances, jnp.maximum(now.monitor.jumps.longest, tau))
-            taken = pace._replace(accepted=pace.accepted + 1, dt=jnp.minimum(pace.dt, most))
-            pace = select(moves & (tau > 0), taken, kept)
+        if controller is not None and now.controller is not None and self.tolerances is not None:
+            irregular |= controller.dt <= shortest_step(now.t) + jnp.finfo(t.dtype).tiny ** 0.5
+            irregular |= controller.runs_out(now.t, goal, MOST_STIFF_STEPS) | jnp.isinf(
+                controller.ideal
+            )
+            kept = now.controller._replace(
+                dt=controller.dt, ideal=controller.ideal, rejected=controller.rejected
+            )
+            change = events.ratio(self.tolerances, jnp.abs(b.x - now.x), now.x, b.x, now.size)
+            taken = controller.limited(self.tolerances, jnp.maximum(now.monitor.longest, tau))
+            controller = select(moves & (tau > 0), taken.after_step(tau, change), kept)
         # A crossing whose time differs from the target by rounding is at the target.
         delay = jnp.where(fires, verdict.delay, 0)
         at_target = reaches & (tau + delay >= room - rounding(t) * jnp.abs(goal))
@@ -263,7 +296,7 @@ class Regular(Execution):
             shift=jnp.where(fires & at_target, goal - t, delay),
             change=jnp.clip(divide(delay, b.tau - a.tau), -1, 1) * (b.f - a.f),
         )
-        monitor = events.monitored(now.monitor, error, now.t, tau, now.size, pace is not None)
+        monitor = events.monitored(now.monitor, error, now.t, tau, now.size, controller is not None)
         restarts = moves | fires | ~sound
         doubts = now.doubts.at(now.t + tau, **{k: v & sound for k, v in verdict.doubts.items()})
         if may_repel(events.model):
@@ -285,7 +318,7 @@ class Regular(Execution):
             jumps=jnp.where(moves & (tau > epsilon(t) ** 0.5 * events.model.h), 0, now.jumps),
             recent_jumps=jnp.where(clears & whole, 0, now.recent_jumps),
             size=jnp.where(moves, jnp.maximum(now.size, jnp.abs(b.x)), now.size),
-            pace=pace,
+            controller=controller,
             doubts=doubts,
             monitor=select(moves & (tau > 0), monitor, now.monitor),
         )
@@ -301,7 +334,7 @@ class Regular(Execution):
         return replace(state, f=f, piece=piece, jumps=jnp.int32(0))
 
     def motion(self, state: RegularState, piece: Index) -> EventFunctions:
-        h = self.model.h if state.pace is None else lax.stop_gradient(state.pace.dt)
+        h = self.model.h if state.controller is None else lax.stop_gradient(state.controller.dt)
         model = replace(self.model, piece=piece, h=h)
         return EventFunctions(model, self.integrator, ActiveSet.free(state.mode, model.can.slots))
 
@@ -365,8 +398,9 @@ class Regular(Execution):
 
         clears = ~fires & (lands | ~(aims | seen.doubtful))
         irregular |= ~at_start & ~aims & seen.doubtful & (width < GRAZING**2 * h)
-        grazing = fires & at((b.slopes < a.slopes) & (speeds <= GRAZING * h * seen.push), slot)
-        grazing |= clears & jnp.any(grazes(a, b, h) & (a.values < 0) & seen.enabled[1])
+        scale = model.time_scale(now.monitor.longest, b.tau)
+        grazing = fires & at((b.slopes < a.slopes) & (speeds <= GRAZING * scale * seen.push), slot)
+        grazing |= clears & jnp.any(grazes(a, b, scale) & (a.values < 0) & seen.enabled[1])
         steep = jnp.zeros_like(due)
         if self.tolerances is None:
             approach = Approach(
@@ -389,35 +423,31 @@ class Regular(Execution):
             doubts={"steep": fires & ~at_start & at(steep, slot), "grazing": grazing},
         )
 
-    def _paced(
+    def _adapted(
         self,
         events: EventFunctions,
         now: RegularState,
         seen: Survey,
         error: StepError,
         whole: Array,
-        probed: tuple[Pace, Array] | None,
-    ) -> tuple[Pace | None, Bool[Array, ""]]:
-        """The pace after a probe, and whether it met the tolerances."""
-        pace, tolerances, tau = now.pace, self.tolerances, seen.b.tau
-        if pace is None or tolerances is None:
+        probed: tuple[Controller, Array] | None,
+    ) -> tuple[Controller | None, Bool[Array, ""]]:
+        """The controller after a probe, and whether it met the tolerances."""
+        controller, tolerances, tau = now.controller, self.tolerances, seen.b.tau
+        if controller is None or tolerances is None:
             return None, jnp.array(True)
         ratio = events.ratio(tolerances, error.error, now.x, seen.b.x, now.size)
         if probed is not None:
-            pace, ratio = probed[0], jnp.maximum(ratio, probed[1])
+            controller, ratio = probed[0], jnp.maximum(ratio, probed[1])
         judged = whole & (now.probes == 0)
-        misfit = jnp.where(judged, seen.misfit, 0)
-        sound = (ratio <= 1) & (misfit <= MOST_MISFIT)
-        factor = step_factor(ratio, self.integrator.error_order)
-        dt = pacing.proposed(pace, jnp.minimum(factor, pacing.resolving(misfit, sound)), tau)
-        plain = sound & (tau > 0.99 * pace.dt)
-        ideal = jnp.where(ratio > WILDEST_RATIO, jnp.inf, jnp.where(plain, dt, 0))
-        dt = jnp.where((judged | ~sound) & (tau > 0), dt * pacing.trend(pace, dt, plain), pace.dt)
-        return pace._replace(
+        trial = Trial(tau, ratio, jnp.where(judged, seen.misfit, 0))
+        adapted = controller.adapted(trial, self.integrator.error_order)
+        dt = jnp.where((judged | trial.fails) & (tau > 0), adapted.dt, controller.dt)
+        return controller._replace(
             dt=jnp.minimum(dt, tolerances.max_step),
-            ideal=ideal,
-            rejected=pace.rejected + (~sound).astype(jnp.int32),
-        ), sound
+            ideal=jnp.where(ratio > WILDEST_RATIO, jnp.inf, adapted.ideal),
+            rejected=controller.rejected + trial.fails.astype(jnp.int32),
+        ), ~trial.fails
 
     def _fire(
         self, events: EventFunctions, state: RegularState, verdict: _Verdict, order: int
@@ -456,11 +486,14 @@ class Regular(Execution):
             x=x,
             piece=jnp.int32(-1),
             mode=mode,
-            above=above & (mode.number == state.mode.number),
+            above=jnp.where(
+                mode.number == state.mode.number, above, model.entered(mode, state.t, x)
+            ),
             reset=jnp.array(True),
             jumps=state.jumps + int(tick is None),
             recent_jumps=state.recent_jumps + 1,
-            pace=state.pace and reseeded(state.pace, lax.stop_gradient(state.size)),
+            controller=state.controller
+            and state.controller.reseeded(lax.stop_gradient(state.size)),
             monitor=state.monitor.interrupted(),
             placed=at(model.per_slot(state.mode, lambda e: e.reset is not None, False), slot),
             result=jnp.where(irregular, jnp.int32(Result.MAX_ACTIVE), result),

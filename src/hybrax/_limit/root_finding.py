@@ -16,7 +16,8 @@ from .._jax.arrays import at, epsilon, first, select
 from .._model.linalg import divide
 from .._model.model import Index, Time, Vector, lookup
 from .._model.tolerances import GRAZING, loose, rounding
-from .._solvers.step_control import StepError, Tolerances
+from .._solvers.monitor import StepError
+from .._solvers.step_control import Tolerances, Trial
 from .bracketing import PARTS, Probe, crossing, may_peak, misfit, sampled, sampled_peak
 from .event_functions import PROJECT, STAY, STEP, EventFunctions, EventValues
 from .state import ABOVE, BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE, Values
@@ -26,7 +27,6 @@ SUSPICIOUS_PROBES = 128  # After this many, only a change of sign counts.
 MOST_PROBES = 400  # Enough to bisect down to rounding after that.
 # A face of the domain must be exceeded by this many roundings, so that a guard on it fires first.
 DOMAIN_MARGIN = 64
-MOST_MISFIT = 8  # Twice that of a leap. A chosen step with more has passed over oscillations.
 
 
 class Approach(NamedTuple):
@@ -37,18 +37,6 @@ class Approach(NamedTuple):
     window: Values
     error: Values
     grazed: Any  # One came near to zero and turned back.
-
-
-class Trial(NamedTuple):
-    """A whole chosen step: its error against the tolerance, and the `misfit` of the guards."""
-
-    ratio: Array
-    misfit: Array
-
-    @property
-    def fails(self) -> Bool[Array, ""]:
-        """Whether it is too long to be searched."""
-        return (self.ratio > 1) | (self.misfit > MOST_MISFIT)
 
 
 class Stop(NamedTuple):
@@ -94,11 +82,13 @@ def locate(
     project: Array,
     tolerances: Tolerances | None,
     size: Vector,
+    longest: Array,
 ) -> Stop:
     """Flows from `(t, x)` to `target`, or to the first event before it.
 
     With `project`, it only puts `x` on the active guards, and `target` must be `t`. With
-    `tolerances`, it gives up if the whole step fails them. `size` is that of the states so far.
+    `tolerances`, it gives up if the whole step fails them. `size` is that of the states so far,
+    and `longest` the longest step.
     """
     causes, slots = events.layout()
     dt, h, eps = jnp.maximum(target - t, 0), events.model.h, epsilon(x)
@@ -159,7 +149,7 @@ def locate(
             after = _refine(widened, found, peak, dt, *resolution)
             grazed = (after.clear.tau == found.tau) & jnp.any(
                 sharp
-                & grazes(search.clear, found, h)[:count]
+                & grazes(search.clear, found, events.model.time_scale(longest, found.tau))[:count]
                 & (search.start[0] < -4 * search.window)[:count]
             )
             after = after._replace(grazed=search.grazed | grazed)
@@ -168,7 +158,7 @@ def locate(
             ratio = events.ratio(tolerances, error.error, x, found.x, size)
             # A field may be undefined past a guard, which the search can still reach.
             ratio = jnp.where(~_finite(found) & _nearing(search.clear, dt), -1, ratio)
-            trial: Any = Trial(ratio, misfit(search.clear, found, inner, search.window))
+            trial: Any = Trial(dt, ratio, misfit(search.clear, found, inner, search.window))
             trial = select(search.probes == 1, trial, search.trial)
             return after._replace(trial=trial, done=after.done | trial.fails)
 
@@ -183,7 +173,7 @@ def locate(
     if events.model.can.slides:
         blank = blank._replace(multipliers=zeros[:count])
     no = jnp.array(False)
-    trial = None if tolerances is None else Trial(0 * h, 0 * h)
+    trial = None if tolerances is None else Trial(dt, 0 * h, 0 * h)
     start = _Bracket(
         jnp.int32(0),
         0 * dt,
@@ -242,7 +232,7 @@ def whole_step(
     dt, zero = target - t, jnp.int32(0)
     here = events.step(t, x, dt, True)
     error = events.step_error(here.unprojected, x, dt)
-    trial = Trial(events.ratio(tolerances, error.error, x, here.x, size), 0 * dt)
+    trial = Trial(dt, events.ratio(tolerances, error.error, x, here.x, size), 0 * dt)
     return Stop(
         dt,
         target,

@@ -1,14 +1,16 @@
 """The state of the limit execution."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.tree import Tree
 from .._model.model import Index, Mode, Time, Vector
-from .._solvers.step_control import Monitor
+from .._solvers.monitor import Monitor
+from .._solvers.step_control import Controller
 
 Flags = Bool[Array, " slots"]
 Values = Float[Array, " slots"]
@@ -28,8 +30,11 @@ PUSHED = 4  # An active guard lets go, to the far side.
 MUST_JUMP = 5  # What follows PUSHED, once the release is logged.
 OUTSIDE = 6  # The state left its domain.
 BROKE = 7  # The state or a guard became non-finite.
-REACHED = 8  # A guard is about to be reached, at a singular point that no step can pass.
-STALLED = 9  # A slide has come to a point at which neither field moves the guard.
+REACHED = 8  # A guard is about to be reached with no slope, at a point that no step can pass.
+PLUNGED = 9  # Likewise, with a slope too steep for the time to resolve.
+STALLED = 10  # A slide has come to a point at which neither field moves the guard.
+
+UNWATCHED = -1  # The chatter of a run that has given up on its switches.
 
 
 class ActiveSet(NamedTuple):
@@ -61,18 +66,29 @@ class ActiveSet(NamedTuple):
         zeros = jnp.zeros(slots, jnp.int32)
         return ActiveSet(mode, zeros, zeros, zeros > 0, zeros > 0)
 
-    def packed(self) -> Int[Array, " codes"]:
-        """All of it as one vector, for the log."""
+    @staticmethod
+    def of(mode: Mode, codes: Int[Array, " slots"]) -> "ActiveSet":
+        """That with these `codes`."""
+        return ActiveSet(mode, codes % 4, codes // 16, codes & 4 > 0, codes & 8 > 0)
+
+    def codes(self) -> Int[Array, " slots"]:
+        """One number for each slot."""
         flags = 4 * self.tangent.astype(jnp.int32) + 8 * self.impact.astype(jnp.int32)
-        slots = self.status + flags + 16 * self.partner
-        return jnp.concatenate([self.mode.number[None], self.mode.signs, self.mode.sides, slots])
+        return self.status + flags + 16 * self.partner
+
+    def packed(self) -> Int[Array, " codes"]:
+        """The mode and the codes as one vector, for the log."""
+        number, signs, sides = self.mode
+        return jnp.concatenate([number[None], signs, sides, self.codes()])
 
     @staticmethod
-    def unpacked(codes: Any, signs: int, switches: int) -> "ActiveSet":
+    def unpacked(
+        codes: Int[Array | np.ndarray, " codes"], signs: int, switches: int
+    ) -> "ActiveSet":
         """The inverse of `packed`, for a model with so many `signs` and `switches`."""
-        end = 1 + signs + switches
-        mode, slots = Mode(codes[0], codes[1 : 1 + signs], codes[1 + signs : end]), codes[end:]
-        return ActiveSet(mode, slots % 4, slots // 16, slots & 4 > 0, slots & 8 > 0)
+        end, codes = 1 + signs + switches, cast(Array, codes)
+        mode = Mode(codes[0], codes[1 : 1 + signs], codes[1 + signs : end])
+        return ActiveSet.of(mode, codes[end:])
 
 
 class Iteration(NamedTuple):
@@ -82,6 +98,7 @@ class Iteration(NamedTuple):
     slot: Index  # The guard that `cause` concerns.
     reset: Bool[Array, ""]  # The run has just begun, or has jumped.
     switched: Bool[Array, ""]  # A switch has changed its side, or the control its piece.
+    resumed: Bool[Array, ""]  # The run goes on from a state that another run left.
     spent: Flags  # Released at this instant, and not to be taken up again.
     jumps: Index
     moves: Index
@@ -100,21 +117,9 @@ class Iteration(NamedTuple):
         """The instant at which the flow has stopped."""
         no, zero, speed = jnp.array(False), jnp.int32(0), jnp.zeros((), dtype)
         spent = jnp.zeros(slots, bool)
-        return Iteration(cause, slot, no, no, spent, zero, zero, speed, speed, jnp.int32(-1), zero)
-
-
-class Pace(NamedTuple):
-    """The state of the controller of the step.
-
-    `probe` is a perturbation of the run, whose error is controlled too if a derivative is wanted.
-    """
-
-    dt: Float[Array, ""]  # The next step to try.
-    ideal: Float[Array, ""]  # What the error of the last whole step asked for.
-    accepted: Index
-    rejected: Index
-    probe: Vector
-    probe_size: Vector
+        return Iteration(
+            cause, slot, no, no, no, spent, zero, zero, speed, speed, jnp.int32(-1), zero
+        )
 
 
 class Doubts(NamedTuple):
@@ -156,11 +161,11 @@ class LimitState(Tree):
     multipliers: Values | None  # Kept for the solution, if the state can slide.
     recent_jumps: Index  # In this step.
     slack: Float[Array, ""]  # Widens the tolerance of guards that integration error crosses.
-    pace: Pace | None
+    controller: Controller | None  # If the steps are chosen.
     monitor: Monitor
     doubts: Doubts
     note: Index  # Which switch is in doubt, and why: see `outcomes.SWITCH_DOUBTS`.
-    chatter: Index  # Recent switches. It is negative once they are no longer watched.
+    chatter: Index  # Recent switches, or UNWATCHED.
     piece: Index  # Of the control, in the last advance.
     slope: Vector | None  # The field here, for a model with no guards or with contacts.
     result: Index

@@ -19,7 +19,7 @@ from .._model.tolerances import loose, or_zero, rounding
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .guard_status import GuardStatus
-from .state import ACTIVE, FREE, ActiveSet, Flags, LimitState
+from .state import ACTIVE, FREE, UNWATCHED, ActiveSet, Flags, LimitState
 
 
 def fact(model: GuardModel, active_set: ActiveSet, name: str) -> Flags:
@@ -61,7 +61,7 @@ def refreshed(model: GuardModel, state: LimitState, g_t: Array, g_x: Array) -> A
     sides = jnp.where((mode.sides != 0) | _needed(model, active_set, t, x), sides, 0)
     size = jnp.where(active_set.active[-count:], HELD, jnp.where(jnp.abs(sides) == TIE, TIE, 1))
     sides = jnp.where(fact(model, active_set, "sign"), jnp.sign(sides) * size, sides)
-    return with_sides(active_set, jnp.where(state.chatter < 0, 0, sides))
+    return with_sides(active_set, jnp.where(state.chatter == UNWATCHED, 0, sides))
 
 
 def with_sides(active_set: ActiveSet, sides: Sides) -> ActiveSet:

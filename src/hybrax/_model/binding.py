@@ -20,6 +20,7 @@ from .margins import margin
 from .mechanical import Mechanism
 from .mechanics import bind_mechanics
 from .model import END, LIGHT, BoundEdge, Index, Model, Surfaces, Time, Vector
+from .pulses import PULSE_MAKERS, is_too_long, noise, pulse_makers, saturating_nodes
 from .switches.bounds import bounds
 from .switches.graph import CONSTANT, STATE, TIME, Graph
 from .switches.lifted import Lifted, Switching
@@ -40,6 +41,11 @@ def bind(system: HybridSystem | SwitchedSystem, x: Any, params: Any, control: An
     if isinstance(system, SwitchedSystem):
         return binder.switched(system)
     return binder.hybrid(system)
+
+
+def _may_pulse(callback: Traced) -> bool:
+    """A quick test, which saves most callbacks the building of their graph."""
+    return bool(callback.primitives & PULSE_MAKERS) and not callback.ignores(0)
 
 
 class _Binder:
@@ -90,7 +96,12 @@ class _Binder:
             self.notes += [(note, 0, mechanics.contacts) for note in notes]
         facts = flowing, varying, tuple(self.discrete.tolist()), modes, names, self.caveats()
         kinematics = None if any(lifted) else self.kinematics(fields, edges)
-        return Model(fields, kinematics, lifted, edges, None, system.polytopes, *facts, mechanics)
+        pulses = tuple(
+            self.pulses(field, [e for e in edges if e.source == mode], None, varying[mode])
+            for mode, field in enumerate(fields)
+        )
+        others = system.polytopes, pulses, tuple(map(self.noise, fields, varying))
+        return Model(fields, kinematics, lifted, edges, None, *others, *facts, mechanics)
 
     def switched(self, system: SwitchedSystem) -> Model:
         def surfaces(t: Time, x: Vector) -> Array:
@@ -118,7 +129,9 @@ class _Binder:
             names,
             self.caveats(),
         )
-        return Model(fields, None, switches, (), bound, (None,), *facts)
+        pulses = (self.pulses(fields[0], (), traced, flowing[0]),)
+        noise = (self.noise(fields[0], flowing[0]),)
+        return Model(fields, None, switches, (), bound, (None,), pulses, noise, *facts)
 
     def edge(
         self, own: EdgeCallbacks, modes: tuple[str, ...], flowing: Flowing, loops: bool
@@ -159,6 +172,7 @@ class _Binder:
             width=guards.result.size,
             pieces=count,
             passes=edge.passes,
+            waits=isinstance(edge.guard, When) and not edge.guard.at_start,
             timed=not reads(guards.__call__, self.t, self.x)[1],
         )
 
@@ -223,6 +237,32 @@ class _Binder:
             self.notes += [(note, mode, callback) for note in notes]
             self.kinks += kinks
         return Lifted(Switching(graph, sites), callback.tracers) if sites else None
+
+    def pulses(
+        self, field: Traced, edges: Sequence[BoundEdge], surfaces: Traced | None, flowing: Flowing
+    ) -> tuple[Traced, ...]:
+        """An entry of `Model.pulses`, for the mode with these callbacks."""
+
+        def test(callback: Traced, graph: Graph) -> Traced:
+            def too_long(*args: Array) -> Array:
+                own = [*callback.tracers, *args[: len(callback.examples)]]
+                return is_too_long(graph, own, len(callback.tracers), args[-1])
+
+            return Traced(too_long, *field.examples, self.t)
+
+        callbacks = [field, surfaces, *(own for e in edges for own in (e.guards, e.enabled))]
+        graphs = [
+            (callback, self.graph(callback, flowing))
+            for callback in callbacks
+            if callback and _may_pulse(callback)
+        ]
+        return tuple(test(callback, graph) for callback, graph in graphs if pulse_makers(graph))
+
+    def noise(self, field: Traced, flowing: Flowing) -> Traced | None:
+        """An entry of `Model.noise`."""
+        if not _may_pulse(field) or not saturating_nodes(graph := self.graph(field, flowing)):
+            return None
+        return Traced(lambda *args: noise(graph, [*field.tracers, *args]), *field.examples)
 
     def caveats(self) -> Caveats:
         """All that has been noted."""

@@ -4,7 +4,7 @@ import abc
 from typing import Any, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.tree import Tree
 from .model import Index, Mode, Time, Vector
@@ -117,13 +117,20 @@ class Execution(Tree):
         """Fires the clock whose guard is `guard`, in a state that has reached its target."""
         raise NotImplementedError
 
-    def moved(self, state: Any, x: Vector) -> Any:
-        """`state` after `x` has been set from outside, as if by a reset."""
-        raise NotImplementedError
+    def memory(self, state: Any) -> PyTree:
+        """What it takes to go on from `state`, beside its time, `x` and mode.
 
-    def resumed(self, state: Any) -> Any:
-        """`state`, less what it knew of the switches in the model's code."""
-        return state
+        The executions that a run tries in turn can each take up the memory of any other.
+        """
+        return None
+
+    def resumed(self, fresh: Any, memory: Any, moved: Bool[Array, ""], new_run: bool) -> Any:
+        """A `fresh` state from `start`, with the `memory` of a run that ended there.
+
+        If the state was `moved` since, that counts as a reset. A `new_run` may have other
+        parameters, and keeps its own account of errors.
+        """
+        raise NotImplementedError
 
     def fast_paths(self, order: int) -> tuple[FastPath, ...]:
         """The kinds of cheap step. Each gets its own loop, which is faster than a branch."""

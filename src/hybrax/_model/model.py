@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import at
 from .._jax.tree import Tree, static
@@ -19,6 +19,7 @@ from .switches.lifted import Lifted, Sides
 from .traced import Traced
 from .triggers import Clock
 
+Scalar = Float[Array, ""]
 Time = Float[Array, ""]
 Vector = Float[Array, " n"]
 Index = Int[Array, ""]
@@ -69,7 +70,8 @@ class BoundEdge(Tree):
     which follow one another `width // pieces` apart.
 
     An edge that `passes` is a `When`, whose guards are the margins of its condition, or has a
-    `clock` and a guard that is never reached. One that is `timed` has guards that read no state.
+    `clock` and a guard that is never reached. One that `waits` is a `When` that does not fire for
+    being true as its mode is entered. One that is `timed` has guards that read no state.
     """
 
     guards: Traced
@@ -85,6 +87,7 @@ class BoundEdge(Tree):
     width: int = static()
     pieces: int = static()
     passes: bool = static()
+    waits: bool = static()
     timed: bool = static()
 
 
@@ -108,6 +111,9 @@ class Model(Tree):
 
     `kinematics` has each field without the entries that no guard reads, if that is much cheaper.
     `lifted` has each field with its switches. `caveats` names those that are not watched.
+    `pulses` has for each mode the callbacks that could hide a pulse in time, as functions of a
+    field's arguments and a step that say whether the step is too long. `noise` has the rounding
+    error that their flat parts give each field.
     The guards of a model with `mechanics` are minus its gaps, and then its slips.
     """
 
@@ -117,6 +123,8 @@ class Model(Tree):
     edges: tuple[BoundEdge, ...]
     surfaces: Surfaces | None
     domains: tuple[Polytope | None, ...]
+    pulses: tuple[tuple[Traced, ...], ...]
+    noise: tuple[Traced | None, ...]
     flowing: tuple[tuple[bool, ...], ...] = static()
     varying: tuple[tuple[bool, ...], ...] = static()
     discrete: tuple[bool, ...] = static()
@@ -263,6 +271,27 @@ class Model(Tree):
 
         branches = [*map(branch, range(len(self.fields)))]
         return choose(mode, branches, t, x, piece, x[:0] if signs is None else signs)
+
+    def may_hide_pulse(self, mode: Mode, t: Time, x: Vector, piece: Index, dt: Scalar) -> Array:
+        """Whether a step of `dt` from `t` could pass over a pulse in time."""
+
+        def any_of(tests: Sequence[Traced]) -> Array:
+            args = t, x, piece, mode.signs.astype(x.dtype), dt
+            return jnp.any(jnp.array([test(*args) for test in tests], bool))
+
+        return choose(mode.number, [functools.partial(any_of, tests) for tests in self.pulses])
+
+    def noise_of_field(self, mode: Mode, t: Time, x: Vector, piece: Index) -> Vector:
+        """The `noise` of the field of `mode`."""
+        branches = [own or (lambda t, x, *_: jnp.zeros_like(x)) for own in self.noise]
+        return choose(mode.number, branches, t, x, piece, mode.signs.astype(x.dtype))
+
+    def true_on_entry(self, mode: Index, t: Time, x: Vector) -> Bool[Array, " slots"]:
+        """The slots of each `When` that `waits`, and whose condition holds."""
+        waits = self.slot_table(self.per_guard(lambda edge: edge.waits), False)
+        if not waits.any():
+            return jnp.zeros(self.slots, bool)
+        return lookup(waits, mode) & (self.guard_values(mode, t, x) > 0)
 
     def guard_values(
         self, mode: Index, t: Time, x: Vector, sides: Any = None

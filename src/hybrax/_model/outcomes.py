@@ -69,8 +69,8 @@ REQUIREMENTS = {
     "float64 with jax.config.update('jax_enable_x64', True)",
     "tolerances": "rtol, atol and max_step must not be negative or NaN, and max_step and one of "
     "the tolerances must be positive",
-    "clock": "the times of At must be finite and in increasing order, and the period of Every "
-    "positive, finite and large enough for the dtype of x0 to resolve",
+    "clock": "the times of At must be finite and in increasing order, or inf, and the period of "
+    "Every positive, finite and large enough for the dtype of x0 to resolve",
     "contact": "the restitution of a contact must lie between 0 and 1, and its friction must be "
     "finite and not negative",
 }

@@ -13,7 +13,7 @@ import jax
 from jaxtyping import Array
 
 from .._jax.arrays import is_traced
-from .._jax.internals import checked_indices, equations, eval_jaxpr, operations, pruned
+from .._jax.internals import Jaxpr, checked_indices, equations, eval_jaxpr, operations, pruned
 from .._jax.tree import Tree, static
 from .switches.graph import Graph, may_switch
 from .switches.operations import CALLBACKS
@@ -27,6 +27,7 @@ class Traced(Tree):
     """A function of arrays that returns one array, and holds every tracer it reads as a leaf."""
 
     evaluate: Callable[..., Array] = static()
+    jaxpr: Jaxpr = static()
     examples: tuple[Any, ...] = static()
     result: jax.ShapeDtypeStruct = static()
     size: int = static()  # Its operations, as a measure of the code it compiles to.
@@ -43,7 +44,7 @@ class Traced(Tree):
                 "A callback reads a jax.new_ref from outside itself, but callbacks must be pure. "
                 "Pass its value, ref[...], in params."
             )
-        jaxpr = pruned(closed.jaxpr)
+        self.jaxpr = jaxpr = pruned(closed.jaxpr)
         known = [None if is_traced(c) else c for c in closed.consts]
         self.primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))
         self.graph, self.switches = functools.partial(Graph, jaxpr, known), may_switch(jaxpr)
@@ -66,6 +67,11 @@ class Traced(Tree):
 
     def __call__(self, *args: Array) -> Array:
         return self.evaluate(self.tracers, *args)
+
+    def ignores(self, argument: int) -> bool:
+        """Whether its code never uses the argument with this number."""
+        used = [*self.jaxpr.outvars, *(v for own in self.jaxpr.eqns for v in own.invars)]
+        return all(v is not self.jaxpr.invars[argument] for v in used)
 
     def allows(self, jacobian: Callable[..., Any]) -> bool:
         """Whether `jacfwd` or `jacrev` can differentiate it in its first two arguments."""

@@ -21,19 +21,22 @@ MOST_TICKS = 2**31 - 2**8  # The largest int32 that float32 holds.
 class When(eqx.Module):
     """The guard that fires once each time the boolean `condition(t, x, p)` turns true.
 
-    It also fires if the condition is true when its mode is entered. The state may pass on through,
-    and never slides or rests on it. A condition with k values stands for k edges, and their reset
-    takes `(t, x, p, i)`.
+    It also fires if the condition is true when the run starts or its mode is entered, unless
+    `at_start` is false. The state may pass on through, and never slides or rests on it. A condition
+    with k values stands for k edges, and their reset takes `(t, x, p, i)`.
 
     Example:
         >>> spike = hx.Edge("cell", "cell", hx.When(lambda t, v, p: v > 1), lambda t, v, p: 0 * v)
     """
 
     condition: Callable[..., Any]
+    at_start: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         if not callable(self.condition):
             raise TypeError(f"When takes a function (t, x, p), but got {self.condition!r}.")
+        if not isinstance(self.at_start, bool | np.bool_):
+            raise TypeError(f"When: at_start must be True or False, but is {self.at_start!r}.")
 
 
 class Clock(eqx.Module):
@@ -86,6 +89,7 @@ class At(Clock):
     """The guard that fires exactly at each of `times`: numbers in order, or a function of `p`.
 
     The times are differentiable. The reset takes `(t, x, p, i)`, where `times[i]` is the time.
+    They may end with `inf` as padding, so that the schedules of a batch can differ in length.
 
     Example:
         >>> doses = hx.Edge("body", "body", hx.At([2.0, 12.0]), lambda t, x, p, i: x + p[i])
@@ -95,7 +99,7 @@ class At(Clock):
 
     def __init__(self, times: Any) -> None:
         self.times = _numbers("At: times", times, 1)
-        self._require("the times must be finite and in increasing order", self.times)
+        self._require("the times must be finite and in increasing order, or inf", self.times)
 
     def time(self, i: Tick) -> Scalar:
         if len(self.times) == 0:
@@ -106,7 +110,7 @@ class At(Clock):
         return jnp.sum(self.times < t, dtype=jnp.int32)
 
     def valid(self, xp: Any) -> Bool[Array, ""]:
-        return xp.all(xp.isfinite(self.times)) & xp.all(self.times[1:] >= self.times[:-1])
+        return xp.all(self.times > -np.inf) & xp.all(self.times[1:] >= self.times[:-1])
 
     def bound(self, read: Callable[[Any], Array]) -> "At":
         return At(read(self.times))

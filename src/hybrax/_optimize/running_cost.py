@@ -60,7 +60,11 @@ def _edge(callbacks: EdgeCallbacks, x: Array) -> Edge:
         return edge.arrival(t, x[0], p) if callable(edge.arrival) else edge.arrival, 0.0
 
     if not isinstance(guard, Clock):
-        guard = When(_blind(guard.condition)) if isinstance(guard, When) else _blind(guard)
+        guard = (
+            When(_blind(guard.condition), guard.at_start)
+            if isinstance(guard, When)
+            else _blind(guard)
+        )
     return Edge(
         edge.source,
         edge.target,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._jax.arrays import select
 from .._jax.tree import static
 from .._model.execution import Entry, Point
 from .._model.linalg import divide
@@ -18,7 +19,7 @@ from . import crossings, jumps
 from .charts import NOWHERE, Charts
 from .doubts import can_creep, none_yet, raised
 from .scheme import Packed, Scheme
-from .state import ARMED, DUE, ENTERING, INSIDE, SPENT, Aim, HybridState, Strips
+from .state import ARMED, DUE, ENTERING, INSIDE, SPENT, Aim, HybridMemory, HybridState, Strips
 
 # The inverses are part of every checkpoint of reverse mode, so only this many entries are kept.
 MOST_KEPT = 1024
@@ -59,8 +60,9 @@ class HybridScheme(Scheme):
         charts, slots, n = self.charts, self.model.slots, len(x)
         none, zero, no = jnp.int32(-1), jnp.int32(0), jnp.zeros(slots, bool)
         kept = charts.flat and not charts.only_switches and slots * n * n <= MOST_KEPT
+        status = jumps.examine(charts, mode.number, t, x, no, self.eps)
         strips = Strips(
-            status=jumps.examine(charts, mode.number, t, x, no, self.eps),
+            status=jnp.where(self.model.true_on_entry(mode.number, t, x), SPENT, status),
             arrival=jnp.full(slots, NOWHERE, jnp.int32),
             lossy=no,
             advancing=no,
@@ -93,12 +95,17 @@ class HybridScheme(Scheme):
             none,
         )
 
-    def moved(self, state: HybridState, x: Vector) -> HybridState:
-        kept = state.strips.status >= ENTERING
-        fresh = self.start(state.t, x, Mode(state.mode, *jnp.zeros((2, 0), jnp.int32))).strips
-        status = jumps.examine(self.charts, state.mode, state.t, x, kept, self.eps)
-        status = jumps.still_spent(self.charts, state.mode, status, state.strips.status == SPENT)
-        return replace(state, x=x, strips=replace(fresh, status=status))
+    def memory(self, state: HybridState) -> HybridMemory:
+        return HybridMemory(state.strips, state.chain, state.jumped)
+
+    def resumed(
+        self, fresh: HybridState, memory: HybridMemory, moved: Bool[Array, ""], new_run: bool
+    ) -> HybridState:
+        charts, mode, before = self.charts, fresh.mode, memory.strips.status
+        status = jumps.examine(charts, mode, fresh.t, fresh.x, before >= ENTERING, self.eps)
+        status = jumps.still_spent(charts, mode, status, before == SPENT)
+        strips = select(moved, replace(fresh.strips, status=status), memory.strips)
+        return replace(fresh, strips=strips, chain=memory.chain, jumped=memory.jumped)
 
     def jump(self, state: HybridState, guard: Index, tick: Index) -> tuple[HybridState, Entry]:
         return jumps.tick(self.charts, state, self.h, guard, tick)

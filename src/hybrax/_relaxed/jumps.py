@@ -98,7 +98,8 @@ def arrive(
     reach = charts.eps + 2 * jnp.max(jnp.where(active, depths, 0))
     status = examine(charts, mode, t, x, kept | partner, reach)
     spent = (strips.status == SPENT) | (jnp.arange(model.slots, dtype=jnp.int32) == slot)
-    status = still_spent(charts, mode, status, spent & (mode == state.mode))
+    spent = jnp.where(mode == state.mode, spent, model.true_on_entry(mode, t, x))
+    status = still_spent(charts, mode, status, spent)
     stays = others & (mode == state.mode) & (status == ENTERING)
     strips = replace(
         strips,

@@ -61,3 +61,11 @@ class HybridState(Tree):
     result: Index
     failed_edge: Index
     second_edge: Index
+
+
+class HybridMemory(Tree):
+    """The part of a `HybridState` that lasts from one step to the next."""
+
+    strips: Strips
+    chain: Index
+    jumped: Time

@@ -41,6 +41,14 @@ class SwitchedState(Tree):
     second_edge: Index
 
 
+class SwitchedMemory(Tree):
+    """The part of a `SwitchedState` that does not follow from its point."""
+
+    middle: PerSurface
+    side: Int[Array, " surfaces"]
+    probed: Index
+
+
 def slopes_of(surfaces: Surfaces, t: Time, x: Vector) -> PerSurface:
     """The steepness of each surface."""
     _, pull = jax.vjp(surfaces.values, t, x)
@@ -68,8 +76,14 @@ class SwitchedScheme(Scheme):
             t, x, across, middle, side, none, jnp.zeros_like(t), doubts, success, none, none
         )
 
-    def moved(self, state: SwitchedState, x: Vector) -> SwitchedState:
-        return replace(state, x=x, across=self._across(state.middle, state.t, x))
+    def memory(self, state: SwitchedState) -> SwitchedMemory:
+        return SwitchedMemory(state.middle, state.side, state.probed)
+
+    def resumed(
+        self, fresh: SwitchedState, memory: SwitchedMemory, moved: Bool[Array, ""], new_run: bool
+    ) -> SwitchedState:
+        across = self._across(memory.middle, fresh.t, fresh.x)
+        return replace(fresh, across=across, **vars(memory))
 
     def point(self, state: SwitchedState) -> Point:
         inside = jnp.any((state.across > 0) & (state.across < 1))

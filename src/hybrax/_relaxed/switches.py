@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.arrays import at, first, only
 from .._jax.tree import Tree, static
@@ -144,6 +144,14 @@ class Observed(Execution):
         return _Observation(
             inner, t, mode, far, jnp.int32(0), 0 * lax.stop_gradient(t), inner.result, none, none
         )
+
+    def memory(self, state: _Observation) -> PyTree:
+        return self.scheme.memory(state.inner)
+
+    def resumed(
+        self, fresh: _Observation, memory: PyTree, moved: Bool[Array, ""], new_run: bool
+    ) -> _Observation:
+        return replace(fresh, inner=self.scheme.resumed(fresh.inner, memory, moved, new_run))
 
     def point(self, state: _Observation) -> Point:
         return self._marked(self.scheme.point(state.inner), state.depths)

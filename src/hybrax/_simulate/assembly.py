@@ -16,7 +16,9 @@ from .._model.model import Model, Time, Vector
 from .._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS, Result
 from .._model.switches.table import lines, sources, table
 from .driver import Summary
+from .record import Record
 from .solution import Events, Solution, Stats, Switches
+from .state import state_at
 
 
 def filled(points: Point, summary: Summary) -> PyTree:
@@ -39,9 +41,18 @@ def diagnosed(mechanics: Mechanics, summary: Summary, x0: Vector) -> Summary:
 
 
 def solution_of(
-    model: Model, summary: Summary, points: Point, logs: Any, t0: Time, chosen: bool
+    model: Model,
+    summary: Summary,
+    points: Point,
+    logs: Any,
+    t0: Time,
+    chosen: bool,
+    earlier: Record,
 ) -> Solution:
-    """The solution of a run from `t0`, whose steps were `chosen` or fixed."""
+    """The solution of a run from `t0`, whose steps were `chosen` or fixed.
+
+    `earlier` has the doubts of any run that it resumes.
+    """
     (log, ticks), switches = logs
     edges = _entries(np.append(model.owners, np.arange(model.signs)), log.guard)
     places = model.places % _copies(model)
@@ -49,6 +60,8 @@ def solution_of(
     forces = points.forces
     if model.mechanics is not None and forces is None:
         forces = jnp.zeros((len(points.t), 0, 2), points.t.dtype)
+    stats = _stats(model, summary, t0, chosen)
+    record = earlier.with_times(stats.doubts or {})
     return Solution(
         ts=points.t,
         xs=points.x,
@@ -67,12 +80,13 @@ def solution_of(
             index,
         ),
         result=summary.result,
-        stats=_stats(model, summary, t0, chosen),
+        stats=stats,
         mode_names=model.mode_names,
         edge_names=model.edge_names,
         weights=None if points.weights is None else _weights(model, points.mode, points.weights),
         switches=_switches(model, summary, *switches),
         forces=forces,
+        state=state_at(model, summary.point, summary.result, summary.memory, summary.ticks, record),
     )
 
 

@@ -26,12 +26,11 @@ from .._jax.internals import known_values
 from .._model.outcomes import DOUBTS, AccuracyWarning
 from .._relaxed.relax import Relaxed
 from .messages import member, switches_in_doubt
+from .record import Flags
 from .solution import Stats
 from .throw import Failure
 
 T = TypeVar("T")
-# For kinds of `DOUBTS`, whether the run has that doubt, or which members of a batch do.
-Flags: TypeAlias = dict[str, Array | np.ndarray]
 # The words that open the sentence about a doubt. A function is given the members that have it.
 Subject: TypeAlias = str | Callable[[np.ndarray], str]
 

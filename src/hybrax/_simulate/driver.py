@@ -19,6 +19,7 @@ from .._model.model import Index, Mode, Time, Vector
 from .._model.outcomes import Result
 from .grid import Grid
 from .progress import iterate_with_bar
+from .state import StepperState, resumed
 from .timetable import Ticks, Timetable
 
 
@@ -54,6 +55,8 @@ class Summary(Tree):
     rows: Index
     stats: dict[str, Any]
     suspicion: Suspicion | None
+    memory: PyTree
+    ticks: Ticks
 
 
 class Driver(Loop):
@@ -64,6 +67,7 @@ class Driver(Loop):
     `invalid` numbers the argument that has a bad value, or is −1. Guards from number `declared`
     on are switches in the code. They have a log of their own, with the count of earlier events.
     The events have the tick of a clock beside them. A run that is not `wanted` ends at once.
+    One with an `origin` goes on from that state.
     """
 
     execution: Execution
@@ -73,6 +77,7 @@ class Driver(Loop):
     grid: Grid
     x0: Vector
     mode: Mode
+    origin: StepperState | None
     breakpoints: Float[Array, " pieces-1"]
     times: Float[Array, " rows"] | None
     max_steps: Index
@@ -96,12 +101,16 @@ class Driver(Loop):
 
     def start(self) -> Carry:
         t0, zero = self.grid.t0, jnp.int32(0)
-        state = self.execution.start(t0, self.x0, self.mode)
+        if self.origin is None:
+            state, ticks = self.execution.start(t0, self.x0, self.mode), self.timetable.ticks(t0)
+        else:
+            origin = dataclasses.replace(self.origin, t=t0, x=self.x0, mode=self.mode.number)
+            state = resumed(self.execution, origin, self.mode, new_run=True)
+            ticks = self.timetable.resumed(origin._ticks, t0)
         state = fail(state, self.invalid >= 0, Result.INVALID_INPUT, self.invalid)
         # A breakpoint at the start is still ahead, so that it has its derivative.
         piece = jnp.sum(self.breakpoints < t0 - self.grid.rounding(t0), dtype=jnp.int32)
         state = fail(state, ~self.wanted, Result.MAX_ACTIVE, jnp.int32(-1))
-        ticks = self.timetable.ticks(t0)
         suspicion = None
         if self.caveats.tests:
             suspicion = self.caveats.examined(
@@ -226,6 +235,8 @@ class Driver(Loop):
             carry.rows,
             self.execution.stats(state),
             carry.suspicion,
+            self.execution.memory(state),
+            carry.ticks,
         )
 
     def _no_entry(self) -> tuple[Entry, Index]:

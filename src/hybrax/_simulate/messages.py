@@ -44,6 +44,14 @@ _CHOSEN = {
     Result.MAX_STEPS: "The run took too many steps, and ended at t = {t}. Loosen rtol, split the "
     "run, or if t1 is infinite check that an edge ends it.",
 }
+_STALLED = (
+    "The run makes no progress at t = {t} in mode {mode}: its steps are too short to reach t1, and "
+    "the state stands still."
+)
+_CHATTER = (
+    " The field may jump back and forth where no switch was found, as v / norm(v) does at v = 0. "
+    "Write such a jump with sign, or as a Contact. If a state is only rounding, give it an atol."
+)
 _STIFF = " The field looks stiff: use integrator=Kvaerno5()."
 
 
@@ -84,6 +92,9 @@ def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, 
     if stats._chosen:
         text = re.sub(r", or take a smaller h[^.]*", "", text)
     switches = switches_in_doubt(stats)
+    stalled = result == Result.MAX_STEPS and bool(stats._stalled)
+    if stalled:
+        text = _STALLED + ("" if switches or stats.stiff else _CHATTER)
     if result > Result.TERMINATED:
         text += " Note that {switches}." if switches else _STIFF * bool(stats.stiff)
     return text.format(

@@ -1,6 +1,10 @@
 """The doubts of a stepper: those that it has had, and those that the user has heard of."""
 
+from dataclasses import replace
+from typing import TypeAlias
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -9,8 +13,9 @@ from .._jax.internals import unvmap_any
 from .._jax.tree import Tree
 from .._model.model import Index, Time
 from .._model.outcomes import DERIVATIVE_DOUBTS, DOUBTS, VALUE_DOUBTS
-from .doubts import Flags, doubts_of
-from .solution import Stats
+
+# For kinds of `DOUBTS`, whether the run has that doubt, or which members of a batch do.
+Flags: TypeAlias = dict[str, Array | np.ndarray]
 
 TIMED = VALUE_DOUBTS + DERIVATIVE_DOUBTS
 # "coarse" compares the error of a step with the largest size that a state has had. A state that
@@ -46,22 +51,28 @@ class Record(Tree):
         """As `Stats.doubts`."""
         return {kind: self.times[..., i] for i, kind in enumerate(TIMED)}
 
-    def after(self, stats: Stats, system: object, x: PyTree) -> tuple["Record", Flags]:
-        """The record after a step of `system` to `x`, and the doubts to tell of now.
+    def with_times(self, doubts: dict[str, Time]) -> "Record":
+        """With the `doubts` of a further run, which has told of them itself."""
+        times = jnp.minimum(self.times, jnp.stack([doubts[kind] for kind in TIMED]))
+        return replace(self, times=lax.stop_gradient(times))
 
-        `stats` has the doubts of that step alone, and only those kinds that the model can have.
+    def after(
+        self, own: dict[str, Time], step_error: Array | None, flags: Flags, x: PyTree
+    ) -> tuple["Record", Flags]:
+        """The record after a step to `x`, and those of its `flags` to tell of now.
+
+        `own` has the doubts of that step alone, and only those kinds that the model can have.
         """
-        stats = lax.stop_gradient(stats)
-        own, flags = stats.doubts or {}, doubts_of(stats, system)
+        own, step_error, flags = *lax.stop_gradient((own, step_error)), dict(flags)
         # "coarse" is judged afresh from all the steps so far, and so can be withdrawn.
         times = self.doubts | {
             kind: t if kind == "coarse" else jnp.minimum(self.doubts[kind], t)
             for kind, t in own.items()
         }
         error, stalled = self.error, self.stalled
-        if "coarse" in flags and stats.error is not None:
-            stuck = flags["coarse"] & (stats.error > FALLING * error)
-            error, stalled = stats.error, jnp.where(stuck, stalled + 1, 0)
+        if "coarse" in flags and step_error is not None:
+            stuck = flags["coarse"] & (step_error > FALLING * error)
+            error, stalled = step_error, jnp.where(stuck, stalled + 1, 0)
             flags["coarse"] = stalled >= PATIENCE
 
         told, differentiated = dict(zip(DOUBTS, self.told, strict=True)), is_differentiated(x)

@@ -38,7 +38,9 @@ from .lowering import (
     first_violation,
     lowered,
 )
+from .record import Record
 from .solution import Solution, map_states
+from .state import StepperState, require_same_system
 from .timetable import Timetable
 
 # An event takes a few iterations of the driver, and so does a crossing of a disabled guard.
@@ -79,7 +81,8 @@ class Request(NamedTuple):
 
     If the run is a scan, `scanned` counts its steps, rows and breakpoints. The solution has trees
     of the `layout`, if there is one. `actives` is for `lowered`. Only the constrained path of a
-    heavy model is deferred, if `hosting` allows it.
+    heavy model is deferred, if `hosting` allows it. The run goes on from `origin`, if there is one,
+    whose time, state and mode are in the other fields.
     """
 
     system: System
@@ -104,6 +107,7 @@ class Request(NamedTuple):
     scanned: int
     layout: Layout | None
     length: int | None
+    origin: StepperState | None
     actives: tuple[int, ...] = ALL_AT_ONCE
     hosting: Hosting = Hosting()
 
@@ -166,7 +170,9 @@ def _solve(request: Request) -> Solution:
         system, x0, request.params, control, request.integrator, h, tolerances, request.actives
     )
     executions = [Observed.if_needed(execution, model) for execution in executions]
-    timetable = Timetable.of(model)
+    timetable, origin = Timetable.of(model), request.origin
+    if origin is not None:
+        require_same_system(origin, model)
     limits = request.limits.with_ticks(timetable.ticks(grid.t1) - timetable.ticks(grid.t0))
 
     breakpoints = control.breakpoints if isinstance(control, Piecewise) else jnp.zeros(0)
@@ -188,6 +194,7 @@ def _solve(request: Request) -> Solution:
         grid=grid,
         x0=x0,
         mode=first_mode(model, request.mode),
+        origin=origin,
         breakpoints=breakpoints.astype(x0.dtype),
         times=times if times is None or order is None else times[order],
         max_steps=limits.steps,
@@ -222,7 +229,10 @@ def _solve(request: Request) -> Solution:
     points = filled(points, summary)
     if order is not None:
         points = jax.tree.map(lambda rows: rows[jnp.argsort(order)], points)
-    solution = solution_of(model, summary, points, logs, grid.t0, tolerances is not None)
+    earlier = Record.new(grid.t0)
+    if origin is not None:
+        earlier = earlier.with_times(jax.tree.map(lambda t: t.astype(x0.dtype), origin.doubts))
+    solution = solution_of(model, summary, points, logs, grid.t0, tolerances is not None, earlier)
     return map_states(request.layout.tree, solution) if request.layout else solution
 
 

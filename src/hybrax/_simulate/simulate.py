@@ -17,6 +17,7 @@ from .arguments import System
 from .doubts import doubts_of, report_doubts
 from .run import MOST_EVENTS, Limits, Request, solve
 from .solution import Solution
+from .state import StepperState, memory_of
 from .states import flattened, per_entry
 from .throw import failure_of
 
@@ -65,7 +66,9 @@ def simulate(
     Args:
         system: What to run. A field `(t, x, u, p) -> dx` is a system of one mode.
         x0: The initial state: a vector, or any tree of arrays, which the callbacks and the solution
-            then have too. Its widest real dtype is that of the whole run.
+            then have too. Its widest real dtype is that of the whole run. Or the `state` of an
+            earlier solution or of a stepper, to go on from its time and mode, with its contacts,
+            slides, spent triggers and ticks. The parameters and the control may be new.
         t1: The final time. It may be traced if `steps` is given or the steps are chosen. It may be
             infinite if they are chosen, `save` is "final" and an edge ends the run.
         h: The step. The last one is shortened to end on `t1`.
@@ -113,6 +116,10 @@ def simulate(
     if not isinstance(adjoint, str) or adjoint not in ADJOINTS:
         raise ValueError(f'adjoint must be "auto", "forward" or "reverse", not {adjoint!r}.')
 
+    origin = None
+    if isinstance(x0, StepperState):
+        _require_no_other_start(x0, t0, mode)
+        x0, t0, mode, origin = x0.x, x0.t, x0.mode, memory_of(x0)
     system, x0, layout = flattened(system, x0, params, control)
     atol = per_entry("atol", atol, layout, 1)
     arguments.require_width(system, x0)
@@ -176,12 +183,26 @@ def simulate(
         adjoint=adjoint,
         scanned=max_steps + rows + pieces if relaxed and not progress and scans() else 0,
         layout=layout,
+        origin=origin,
         length=None if chosen or x0.size < LARGE_STATE else _length(max_steps + rows + pieces),
     )
     solution = solve(request, throw)
     failure = failure_of(solution) if throw else None
     doubts = doubts_of(solution.stats, system, throw=throw)
     return report_doubts(solution, doubts, solution.stats, failure=failure)
+
+
+def _require_no_other_start(state: StepperState, t0: ArrayLike, mode: object) -> None:
+    if np.ndim(state.t):
+        raise ValueError(f"x0 is a batch of states, of shape {np.shape(state.t)}. Use vmap.")
+    same_time = t0 is state.t or (not is_traced(t0) and np.all(t0 == 0))
+    if not (same_time or (not is_traced(t0, state.t) and t0 == state.t)) or (
+        mode is not None and mode is not state.mode
+    ):
+        raise ValueError(
+            "x0 is a complete state, which has its own time and mode, so give no t0 or mode. To "
+            "change them, use dataclasses.replace(state, t=..., mode=...)."
+        )
 
 
 def _length(stops: int) -> int:

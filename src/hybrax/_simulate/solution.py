@@ -15,6 +15,7 @@ from .._model.caveats import Remarks
 from .._model.layout import Layout
 from .._model.outcomes import EventKind, Result
 from .messages import describe
+from .state import StepperState
 
 PRINTED_EVENTS = 30
 
@@ -119,6 +120,7 @@ class Stats(eqx.Module):
     _note: Int[Array, ""] | None = None
     _index: Int[Array, ""] | None = None  # Which of the guards of `edge`, if it has several.
     _suspect: Int[Array, ""] | None = None  # The one of the `_remarks` whose test held, or −1.
+    _stalled: Bool[Array, ""] | None = None  # The chosen steps had stopped moving the state.
     _chosen: bool = eqx.field(static=True, default=False)
     _remedies: tuple[str, ...] = eqx.field(
         static=True, default=()
@@ -165,6 +167,7 @@ class Solution(eqx.Module):
             `2 * weights - 1`. It is None if nothing can slide.
         switches: The log of the `Switches` in the code.
         forces: For a `MechanicalSystem`, the normal and the tangential force of each contact.
+        state: The complete state at the end, from which `simulate` or a `stepper` can go on.
     """
 
     ts: Float[Array, " times"]
@@ -180,6 +183,7 @@ class Solution(eqx.Module):
     weights: Float[Array, "times edges"] | None = None
     switches: Switches | None = None
     forces: Float[Array, "times contacts 2"] | None = None
+    state: StepperState | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -237,9 +241,13 @@ class Solution(eqx.Module):
 
 def map_states(function: Callable[[States], States], solution: Solution) -> Solution:
     """`solution`, with `function` applied to each of its arrays of states."""
-    events, switches = solution.events, solution.switches
+    events, switches, state = solution.events, solution.switches, solution.state
+    if state is not None:
+        x = jax.tree.map(lambda rows: rows[0], function(jax.tree.map(lambda v: v[None], state.x)))
+        state = replace(state, x=x, _layout=_layout_unless_vector(x, state.t.ndim))
     return replace(
         solution,
+        state=state,
         xs=function(solution.xs),
         events=replace(events, before=function(events.before), after=function(events.after)),
         switches=switches and replace(switches, xs=function(switches.xs)),
@@ -248,7 +256,12 @@ def map_states(function: Callable[[States], States], solution: Solution) -> Solu
 
 def on_vectors(solution: Solution) -> tuple[Solution, Layout | None]:
     """`solution` with a vector for each state, and the layout of its states if they were trees."""
-    layout = Layout.of(solution.xs, solution.ts.ndim)
-    if [(leaf.path, len(leaf.shape)) for leaf in layout.leaves] == [((), 1)]:
+    layout = _layout_unless_vector(solution.xs, solution.ts.ndim)
+    if layout is None:
         return solution, None
     return map_states(lambda xs: layout.vector(xs, solution.ts.dtype), solution), layout
+
+
+def _layout_unless_vector(states: States, axes: int) -> Layout | None:
+    layout = Layout.of(states, axes)
+    return None if [(leaf.path, len(leaf.shape)) for leaf in layout.leaves] == [((), 1)] else layout

@@ -19,12 +19,17 @@ from .._model.mechanical import Mechanism
 from .._model.systems import SwitchedSystem, described, laid_out
 from .._relaxed.relax import Relaxed
 from .arguments import System, initial_state, numbers, unrelaxed
+from .state import StepperState
 
 
 def flattened(
     system: System, x0: PyTree, params: Any = None, control: Any = None
 ) -> tuple[Any, Any, Layout | None]:
     """`system` on vectors, `x0` as a checked vector, and its layout if it was a tree."""
+    if isinstance(x0, StepperState):
+        raise TypeError(
+            "Only simulate and Stepper.step go on from a complete state. Pass state.x here."
+        )
     base, named = unrelaxed(system), isinstance(x0, tuple) and hasattr(x0, "_fields")
     if (is_vector(x0) and not named) or not jax.tree.leaves(x0):
         return system, initial_state(x0), None

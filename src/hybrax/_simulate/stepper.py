@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .._jax.arrays import is_traced, select
 from .._jax.compiled import compiled
@@ -19,9 +19,9 @@ from .._jax.loop import Loop, run
 from .._jax.scan import scan
 from .._jax.tree import static
 from .._model.caveats import Suspicion
-from .._model.execution import Execution
+from .._model.execution import Execution, Point
 from .._model.layout import Layout
-from .._model.model import Index, Mode, Time, Vector
+from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result
 from .._model.systems import described
 from .._relaxed.relax import Relaxed
@@ -32,11 +32,12 @@ from .._solvers.tableaus import RK4
 from . import arguments
 from .arguments import System
 from .assembly import with_doubts_of_model
-from .doubts import Flags, report_doubts
+from .doubts import doubts_of, report_doubts
 from .driver import fail
 from .lowering import ALL_AT_ONCE, first_mode, first_that_suffices, first_violation, lowered
-from .record import Record
+from .record import Flags, Record
 from .solution import Stats
+from .state import StepperState, fitted, require_same_system, resumed, state_at, with_tree
 from .states import flattened, with_layout
 from .timetable import Ticks, Timetable
 
@@ -44,34 +45,6 @@ from .timetable import Ticks, Timetable
 # split takes five iterations. The rest is for chains of jumps.
 LIMIT_ITERATIONS = 100_000
 RELAXED_ITERATIONS, RELAXED_ITERATIONS_PER_GUARD = 120, 24
-
-
-class StepperState(eqx.Module):
-    """Where a run is between two steps.
-
-    Attributes:
-        t: The time.
-        x: The state. It may be replaced, as with `dataclasses.replace`, and the next step takes
-            that for a reset.
-        mode: The mode, as an index.
-        result: A `Result`.
-    """
-
-    t: Float[Array, ""]
-    x: PyTree
-    mode: Int[Array, ""]
-    result: Int[Array, ""]
-    _inner: Any
-    _t0: Time
-    _steps: Index
-    _ticks: Ticks
-    _record: Record
-    _layout: Layout | None
-
-    @property
-    def doubts(self) -> dict[str, Float[Array, ""]]:
-        """As `Stats.doubts`, for all the steps so far."""
-        return self._record.doubts
 
 
 class Stepper(eqx.Module):
@@ -98,7 +71,7 @@ class Stepper(eqx.Module):
         """The state one step later, with `u` held. One that has ended or failed stays as it is."""
         if not isinstance(state, StepperState):
             raise TypeError(f"state must come from init or step, but is a {type(state).__name__}.")
-        layout = state._layout or Layout.of(state._inner.x, state._t0.ndim)
+        layout = state._layout or Layout.of(np.broadcast_to(0.0, state._place.shape[-1] - 2))
         for leaf, value in zip(layout.leaves, layout.matched("state.x", state.x), strict=True):
             if jnp.shape(value) != leaf.shape or state._t0.ndim:
                 raise ValueError(
@@ -209,12 +182,6 @@ def _relaxed_step(loop: OneStep) -> Any:
     return lax.cond(needed, eventful, lambda loop: plain(loop)[0], loop)
 
 
-def _visible(execution: Execution, inner: Any, layout: Layout | None, *rest: Any) -> StepperState:
-    point = execution.point(inner)
-    x = layout.tree(point.x) if layout else point.x
-    return StepperState(point.t, x, point.mode, inner.result, inner, *rest, layout)  # type: ignore[call-arg]
-
-
 @compiled
 def _init(
     stepper: Stepper, x0: Vector, t0: Any, mode: Array, layout: Layout | None
@@ -230,7 +197,8 @@ def _init(
     holds = {"times": jnp.isfinite(t0), "h": jnp.isfinite(h) & (h > 0), "resolution": t0 + h > t0}
     invalid = first_violation(system, model, x0, mode, clock=timetable.valid(t0), **holds)
     inner = fail(inner, invalid >= 0, Result.INVALID_INPUT, invalid)
-    return _visible(execution, inner, layout, t0, jnp.int32(0), timetable.ticks(t0), Record.new(t0))
+    remembered = execution.memory(inner), timetable.ticks(t0), Record.new(t0)
+    return with_tree(state_at(model, execution.point(inner), inner.result, *remembered), layout)
 
 
 def _without_fields(system: Any) -> Any:
@@ -252,76 +220,53 @@ def _step(
     """The next state, the doubts that the user has yet to hear of, the kinds that the model's code
     raises whatever the run does, and the figures of this step.
     """
-    inner, steps, layout = state._inner, state._steps + 1, state._layout
-    x = layout.vector(state.x, inner.x.dtype) if layout else state.x
-    x, h = (jnp.asarray(value).astype(inner.x.dtype) for value in (x, stepper.h))
+    layout, dtype = state._layout, state._place.dtype
+    x = layout.vector(state.x, dtype) if layout else state.x
+    t, x, h = (jnp.asarray(value).astype(dtype) for value in (state.t, x, stepper.h))
+    state = replace(state, t=t, x=x, mode=jnp.asarray(state.mode, jnp.int32), _layout=None)
     control = None if u is None else lambda t, x: u
     system = with_layout(stepper.system, layout) if layout else stepper.system
     model, executions = lowered(
         system, x, stepper.params, control, stepper.integrator, h, None, ALL_AT_ONCE[1:]
     )
-    blank = Mode(state.mode, jnp.ones(model.signs, jnp.int32), jnp.zeros(model.switches, jnp.int32))
+    require_same_system(state, model)
+    timetable, retimed = Timetable.of(model), t != state._place[0]
     # The time is computed from the index, so that rounding does not accumulate.
-    target = state._t0 + steps.astype(x.dtype) * h
+    t0, steps = jnp.where(retimed, t, state._t0), jnp.where(retimed, 0, state._steps) + 1
+    target, ticks = t0 + steps.astype(dtype) * h, timetable.resumed(state._ticks, t)
 
-    def attempt(execution: Execution, wanted: Array) -> tuple[Array, tuple[StepperState, Any]]:
-        fresh = execution.start(inner.t, x, blank)
-        # The record keeps the earlier doubts, so the execution need only tell those of this step.
-        cleared = {
-            name: getattr(fresh, name) for name in ("doubts", "demand") if hasattr(fresh, name)
-        }
-        start = execution.resumed(replace(_fitted(inner, fresh), **cleared))
-        start = select(jnp.all(x == inner.x), replace(start, x=x), execution.moved(start, x))
+    def attempt(
+        execution: Execution, wanted: Array
+    ) -> tuple[Array, tuple[StepperState, Point, dict[str, PyTree]]]:
+        start = resumed(execution, state, first_mode(model, state.mode), new_run=False)
         start = fail(start, ~wanted, Result.MAX_ACTIVE, start.failed_edge)
-        loop = functools.partial(
-            OneStep, execution, Timetable.of(model), start, state._ticks, target, steps
-        )
+        loop = functools.partial(OneStep, execution, timetable, start, ticks, target, steps)
         if isinstance(execution, Scheme):
             most = RELAXED_ITERATIONS + RELAXED_ITERATIONS_PER_GUARD * (model.slots + model.signs)
-            end, ticks = _relaxed_step(loop((math.isqrt(most) + 1) ** 2))
+            end, later = _relaxed_step(loop((math.isqrt(most) + 1) ** 2))
             if isinstance(observed := Observed.if_needed(execution, model), Observed):
                 end = observed.after_step(start, end, steps)
         else:
-            (end, ticks), _ = run(loop(LIMIT_ITERATIONS))
-        after = _visible(execution, end, layout, state._t0, steps, ticks, state._record)
-        return end.result, (replace(after, _inner=_fitted(end, inner)), execution.stats(end))
+            (end, later), _ = run(loop(LIMIT_ITERATIONS))
+        here, memory = execution.point(end), fitted(execution.memory(end), state._memory)
+        after = state_at(model, here, end.result, memory, later, state._record)
+        return end.result, (after, here, execution.stats(end))
 
-    after, own = first_that_suffices(executions, attempt)
+    after, here, own = first_that_suffices(executions, attempt)
     none, running = jnp.int32(-1), state.result == Result.SUCCESS
-    of_code = dict.fromkeys(with_doubts_of_model(model, {}, state._t0)["doubts"])
+    of_code = dict.fromkeys(with_doubts_of_model(model, {}, t0)["doubts"])
     suspicion = None
     if model.caveats.tests:
-        here, unsuspected = (
-            executions[0].point(_fitted(after._inner, executions[0].start(inner.t, x, blank))),
-            Suspicion.none(state.t),
-        )
+        unsuspected = Suspicion.none(t)
         suspicion = lax.cond(
-            (state._steps == 0) | (after.mode != state.mode),
+            (steps == 1) | (after.mode != state.mode),
             lambda: model.caveats.examined(unsuspected, here, steps),
             lambda: unsuspected,
         )
-    own = with_doubts_of_model(model, own, state._t0, suspicion)
+    own = with_doubts_of_model(model, own, t0, suspicion)
     stats = Stats(steps=steps, t=after.t, edge=none, _mode=after.mode, _other_edge=none, **own)
-    record, news = state._record.after(stats, stepper.system, after.x)
+    flags = doubts_of(lax.stop_gradient(stats), stepper.system)
+    record, news = state._record.after(own["doubts"], stats.error, flags, after.x)
     news = {kind: flag & running for kind, flag in news.items() if stepper.warn}
-    stayed = replace(state, x=layout.tree(x) if layout else x)
-    return select(running, replace(after, _record=record), stayed), news, of_code, stats
-
-
-def _fitted(state: Any, like: Any) -> Any:
-    """`like`, with all of `state` that fits it.
-
-    `init` cannot trace the fields without u, so a state has no room for their switches. Each step
-    finds their sides again.
-    """
-    leaves = dict(jax.tree.leaves_with_path(state))
-
-    def fit(path: Any, blank: Array) -> Array:
-        leaf = leaves.get(path, blank)
-        return (
-            leaf
-            if leaf.shape == blank.shape
-            else jnp.append(leaf, blank[len(leaf) :])[: len(blank)]
-        )
-
-    return jax.tree.map_with_path(fit, like)
+    after = select(running, replace(after, _t0=t0, _steps=steps, _record=record), state)
+    return with_tree(after, layout), news, of_code, stats

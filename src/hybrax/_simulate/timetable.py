@@ -56,6 +56,15 @@ class Timetable(Tree):
         t = lax.stop_gradient(jnp.where(jnp.isfinite(t), t - self.rounding(t), t))
         return jnp.array([clock.before(t) for clock in self._clocks], jnp.int32)
 
+    def resumed(self, ticks: Ticks, t: Time) -> Ticks:
+        """The first ticks of a run that goes on from `t`, where those before `ticks` have fired.
+
+        That decides only a tick at `t` itself, since the clocks may have changed.
+        """
+        later = lax.stop_gradient(t + self.rounding(t) + jnp.finfo(t.dtype).tiny)
+        most = jnp.array([clock.before(later) for clock in self._clocks], jnp.int32)
+        return jnp.clip(ticks, self.ticks(t), most)
+
     def next(self, ticks: Ticks, like: Time) -> tuple[Time, Index]:
         """The time of the next tick, or infinity, and whose it is."""
         if not self.edges:

@@ -1,0 +1,169 @@
+"""What the limit execution adds to the choice of steps, for both of its paths.
+
+The controller itself is in `_solvers/step_control.py`. Nothing here is differentiated.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from .._jax.arrays import select
+from .._model.model import Scalar, Time, Vector
+from .._model.outcomes import Result
+from .._solvers.integrator import Step
+from .._solvers.monitor import Monitor
+from .._solvers.step_control import (
+    LEAST_FACTOR,
+    MOST_STEPS,
+    MOST_STIFF_STEPS,
+    Controller,
+    Tolerances,
+    Trial,
+    random_direction,
+    shortest_step,
+)
+from .approach import at_singularity
+from .event_functions import EventFunctions
+from .root_finding import Stop
+from .state import BROKE, NOTHING, LimitState
+
+# A fixed step is plainly too coarse if its error is this share of the size of a state.
+COARSE = 0.02
+
+
+def resolving_pulses(
+    events: EventFunctions, t: Time, x: Vector, controller: Controller
+) -> Controller:
+    """`controller`, with a step from `(t, x)` that passes over no pulse in time."""
+    if not any(events.model.bound.pulses):
+        return controller
+    events, t, x, dt = lax.stop_gradient((events, t, x, controller.dt))
+    model, mode = events.model, events.active_set.mode
+
+    def too_long(dt: Scalar) -> Bool[Array, ""]:
+        return model.bound.may_hide_pulse(mode, t, x, model.piece, dt) & (dt > 4 * shortest_step(t))
+
+    return controller._replace(dt=lax.while_loop(too_long, lambda dt: dt / 2, dt))
+
+
+def with_noise(
+    tolerances: Tolerances | None, events: EventFunctions, t: Time, x: Vector
+) -> Tolerances | None:
+    """`tolerances` for the next step from `(t, x)`, with the rounding of signals in time."""
+    model = events.model
+    if tolerances is not None and any(model.bound.noise):
+        noise = model.bound.noise_of_field(events.active_set.mode, t, x, model.piece)
+        tolerances = replace(tolerances, noise=model.h * noise)
+    return lax.stop_gradient(tolerances)
+
+
+@jax.jit
+def perturbed(
+    events: EventFunctions, t: Time, x: Vector, controller: Controller, dt: Scalar, rtol: Scalar
+) -> tuple[Controller, Scalar]:
+    """`controller` with its perturbation after a step, and the ratio of that one's error.
+
+    The perturbation moves the parameters too.
+    """
+    numbers, rest = eqx.partition(events.model.bound, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(numbers)
+    # A parameter that several callbacks read may move differently in each. That does no harm.
+    directions = [random_direction(leaf, seed) for seed, leaf in enumerate(leaves, 1)]
+    before, size = controller.perturbation, controller.perturbation_size
+
+    def step(numbers: PyTree, x: Vector) -> tuple[Vector, tuple[Step, Vector] | None]:
+        model = replace(events.model, bound=eqx.combine(numbers, rest))
+        here = replace(events, model=model).step(t, x, dt, True)
+        return here.x, here.unprojected
+
+    tangents = jax.tree.unflatten(structure, directions), before
+    _, (after, unprojected) = jax.jvp(step, (numbers, x), tangents)
+    error = events.step_error(unprojected, before, dt).error
+    ratio = events.ratio(Tolerances(rtol, None, dt), error, before, after, size)
+    # A direction with no derivative may be one that nobody asks for.
+    sound = jnp.isfinite(ratio) & ~events.model.is_singular(events.active_set.mode, t, x)
+    after = jnp.where(sound, after, before)
+    size = jnp.maximum(size, jnp.abs(after))
+    return controller._replace(perturbation=after, perturbation_size=size), jnp.where(
+        sound, ratio, 0
+    )
+
+
+@jax.jit(static_argnames="differentiated")
+def judged_flow(
+    events: EventFunctions,
+    state: LimitState,
+    end: Time,
+    target: Time,
+    stop: Stop,
+    tolerances: Tolerances,
+    differentiated: bool,
+) -> tuple[Stop, Controller, Array]:
+    """`stop` if it meets the tolerances, and else a stop at the start; the controller; a result.
+
+    The step that was tried goes to `end`, on the way to `target`. Two steps are judged: that whole
+    one, and the part of it that is taken, which an event may have cut short.
+    """
+    before, whole, order = state.controller, stop.trial, events.integrator.error_order
+    assert before is not None and whole is not None
+    idle = (stop.tau == 0) & (stop.cause != BROKE) & ~whole.fails
+    ratio = events.ratio(tolerances, stop.error.error, state.x, stop.x, state.size)
+    ratio, after = jnp.where(stop.cause == BROKE, jnp.inf, ratio), before
+    if differentiated:
+        after, own = perturbed(events, state.t, state.x, before, stop.tau, tolerances.rtol)
+        ratio = jnp.maximum(ratio, own)
+    part = Trial(stop.tau, ratio, 0 * ratio)
+    accepted = idle | ~(whole.fails | part.fails)
+
+    by_whole, by_part = before.adapted(whole, order), before.adapted(part, order)
+    dt = jnp.where(whole.fails, by_whole.dt, jnp.minimum(by_whole.dt, by_part.dt))
+    dt = jnp.where(idle, before.dt, jnp.where(dt > 0, dt, LEAST_FACTOR * (end - state.t)))
+    longest = jnp.maximum(state.monitor.longest, jnp.where(accepted, stop.tau, 0))
+    after = select(accepted, after, before)._replace(
+        dt=jnp.where(stop.arrived, dt, jnp.minimum(dt, before.dt)),
+        ideal=jnp.where(stop.arrived, jnp.minimum(by_whole.ideal, by_part.ideal), 0),
+        rejected=before.rejected + (~accepted).astype(jnp.int32),
+    )
+    move = events.ratio(tolerances, jnp.abs(stop.x - state.x), state.x, stop.x, state.size)
+    after = select(accepted & (stop.tau > 0), after.after_step(stop.tau, move), after)
+
+    refused = stop._replace(
+        tau=0 * dt,
+        t=state.t,
+        x=state.x,
+        multipliers=state.multipliers,
+        cause=jnp.int32(NOTHING),
+        slope=0 * dt,
+        arrived=jnp.array(False),
+        error=jax.tree.map(jnp.zeros_like, stop.error),
+    )
+    stop, dt = select(accepted, stop, refused), after.limited(tolerances, longest).dt
+    if stop.approach is not None:
+        stop, dt = at_singularity(stop, stop.approach, dt, accepted, tolerances.rtol * longest)
+    after = after._replace(dt=jnp.maximum(dt, shortest_step(stop.t)))
+
+    budget = jnp.where(state.monitor.stiff | (state.note >= 0), MOST_STIFF_STEPS, MOST_STEPS)
+    spent = after.runs_out(stop.t, target, budget.astype(jnp.int32))
+    stuck = ~accepted & (before.dt <= shortest_step(stop.t)) & (stop.cause == NOTHING)
+    nonfinite = jnp.isinf(jnp.maximum(ratio, whole.ratio))
+    failure = jnp.where(nonfinite, int(Result.NONFINITE), int(Result.STEP_UNDERFLOW))
+    result = jnp.where(stuck, failure, jnp.where(spent, int(Result.MAX_STEPS), state.result))
+    return stop, after, result.astype(jnp.int32)
+
+
+def stats_of(
+    monitor: Monitor, controller: Controller | None, size: Vector, doubts: dict[str, Time]
+) -> dict[str, PyTree]:
+    """The fields of `Stats` that tell of the steps, with the `doubts` about events."""
+    error, when = monitor.worst(size)
+    doubts = doubts | {"jump": jnp.minimum(doubts["jump"], monitor.jumps.found)}
+    if controller is not None:
+        counts = {"steps": controller.accepted, "rejected": controller.rejected}
+        causes = {"stiff": monitor.stiff, "_stalled": controller.is_stalled}
+        return counts | causes | {"error": error, "doubts": doubts}
+    own = {"coarse": jnp.where(error > COARSE, when, jnp.inf), "unstable": monitor.strained}
+    return {"error": error, "stiff": jnp.isfinite(monitor.strained), "doubts": doubts | own}
