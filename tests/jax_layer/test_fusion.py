@@ -127,8 +127,12 @@ def as_kernel(function, *args):
     return compiled(*args), compiled.as_text()
 
 
+def count_kernels(text):
+    return len(re.findall(r"to_apply=\S*hybrax_kernel.*xla_cpu_small_call", text))
+
+
 def assert_one_kernel(text):
-    assert len(re.findall(r"to_apply=\S*hybrax_kernel.*xla_cpu_small_call", text)) == 1
+    assert count_kernels(text) == 1
     assert not any(word in text for word in ("kCustom", " custom-call(", " scatter(", " sort("))
 
 
@@ -181,6 +185,57 @@ def test_an_oversized_program_is_cut_into_kernels(monkeypatch):
 
     text = assert_same(in_a_loop(function), VALUES[:100], np.int32(2))
     assert text.count("xla_cpu_small_call") > 10 and "getrf" not in text
+
+
+def test_a_program_with_an_obstacle_is_cut_by_size_too(monkeypatch):
+    def function(x, count):
+        def step(i, v):
+            for _ in range(20):
+                v = jnp.tanh(v[::-1]) + 0.5
+            return v
+
+        return [jnp.fft.fft(lax.fori_loop(0, count, step, x))]
+
+    expected = VALUES[:3]
+    for _ in range(2 * 20):
+        expected = np.tanh(expected[::-1]) + 0.5
+
+    def kernels():
+        (result,), text = as_kernel(function, VALUES[:3], np.int32(2))
+        np.testing.assert_allclose(result, np.fft.fft(expected), atol=1e-13)
+        return count_kernels(text)
+
+    assert kernels() == 1
+    for name, value in {"LARGEST_KERNEL": 0, "LEAST_WORK": 0, "LARGEST_PART": 12}.items():
+        monkeypatch.setattr(splitting, name, value)
+    assert kernels() >= 20 * 3 / 12
+
+
+def test_a_large_transpose_is_left_to_merge_with_its_product():
+    def function(a, x):
+        return [lax.fori_loop(0, 2, lambda i, x: jnp.tanh(a.T @ x), x)]
+
+    text = assert_same(function, take(VALUES, 100, 100) / 10, other(VALUES, 100, 60))
+    assert not re.search(r"f64\[100,100\]\S* (transpose|copy)\(", text)
+
+
+def test_equal_effects_between_kernels_all_happen():
+    seen = []
+
+    @jax.jit
+    def note(x):
+        jax.debug.callback(lambda x: seen.append(float(x)), x)
+
+    def function(x):
+        def step(i, x):
+            note(x), note(x)
+            return 2 * x
+
+        return [lax.fori_loop(0, 2, step, x)]
+
+    assert as_kernel(function, np.float64(3))[0] == [12]
+    jax.effects_barrier()
+    assert sorted(seen) == [3, 3, 6, 6]
 
 
 def test_a_call_with_constants_stores_its_shared_values():

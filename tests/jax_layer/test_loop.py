@@ -1,5 +1,7 @@
 """The kernel on a loop of its own, against closed forms."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -190,11 +192,14 @@ def test_an_input_in_two_places_has_both_derivatives():
     assert_same(jax.jit(jax.grad(twice))(FEW), 4 * FEW**3)
 
 
-def test_a_loop_with_an_obstacle_runs_unfused():
+def test_a_loop_with_an_obstacle_runs_outside_the_kernels():
     def detoured(x0):
         return computed_loss(x0, 0.9, 7, detour=True)
 
-    assert kernels(detoured, MANY) == 0 < kernels(lambda x0: computed_loss(x0, 0.9, 7), MANY)
+    text = jax.jit(detoured).lower(MANY).compile().as_text()
+    inside = "".join(re.findall(r"^%hybrax_kernel.*?^}", text, re.DOTALL | re.MULTILINE))
+    assert inside and all(name in text and name not in inside for name in (" fft(", " while("))
+    assert kernels(lambda x0: computed_loss(x0, 0.9, 7), MANY) == 1
     expected = jax.value_and_grad(exact_loss)(MANY, 0.9, 7)
     assert_same(jax.jit(jax.value_and_grad(detoured))(MANY), expected)
 

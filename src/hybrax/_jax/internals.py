@@ -5,7 +5,7 @@ import functools
 import math
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.extend.core as jex
@@ -17,7 +17,10 @@ T = TypeVar("T")
 Tracer = jax.core.Tracer
 ShapedArray = jax.core.ShapedArray
 Jaxpr = jex.Jaxpr
-ClosedJaxpr, Literal, Var = jex.ClosedJaxpr, jex.Literal, jex.Var
+ClosedJaxpr = jex.ClosedJaxpr
+Literal = jex.Literal
+Var = jex.Var
+Atom = Var | Literal  # What an equation reads.
 Equation = jex.JaxprEqn
 LoweringContext = mlir.LoweringRuleContext
 MlirValue = mlir.ir.Value
@@ -34,6 +37,11 @@ def unvmap_any(flags: jax.Array) -> jax.Array:
 
 
 unvmap_any.def_vmap(lambda size, batched, flags: (unvmap_any(flags), False))
+
+
+def aval_of(atom: Atom) -> ShapedArray:
+    """The abstract value of an atom that is an array: its shape and its dtype."""
+    return cast(ShapedArray, atom.aval)
 
 
 def apply(equation: Any, *args: Any) -> list[Any]:

@@ -200,7 +200,7 @@ def _under(rule: Rule, function: Callable[..., list[Array]], *args: object) -> l
     return internals.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
 
 
-def _changed(equation: Equation, **params: object) -> Jaxpr:
+def _changed(equation: Equation, **params: object) -> Jaxpr | None:
     """The jaxpr of `equation` with other values of these `params`."""
     bind = functools.partial(equation.primitive.bind, **equation.params | params)
     return trace_like(equation, lambda *args: jax.tree.leaves(bind(*args)))

@@ -1,70 +1,103 @@
-"""Replaces equations of a jaxpr, at any depth, without tracing the rest of it again."""
+"""The ways to walk a jaxpr: to evaluate it by rules of our own, and to change it at any depth."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import jax
 
-from .internals import ClosedJaxpr, Jaxpr, Literal
+from .internals import Atom, ClosedJaxpr, Equation, Jaxpr, Literal, Var, aval_of
 
+T = TypeVar("T")
 # Gives the jaxpr to put in place of an equation, or None to keep it and look inside it.
-Rule = Callable[[Any], Any]
+Rule = Callable[[Equation], Jaxpr | None]
+# Gives an equation in which the jaxprs that it holds are transformed too.
+Descend = Callable[[Equation], Equation]
 
 
-def trace_like(equation: Any, function: Callable[..., Any]) -> Any:
+def variables(atoms: Iterable[Atom]) -> list[Var]:
+    """`atoms` without the literals."""
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def interpret(
+    jaxpr: Jaxpr,
+    inputs: Sequence[T],
+    of_literal: Callable[[Literal], T],
+    of_equation: Callable[[Equation, list[T]], Sequence[T]],
+) -> list[T]:
+    """The results of `jaxpr` on values of any type. The `inputs` start with its constants."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Atom) -> T:
+        return of_literal(atom) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = of_equation(equation, [*map(read, equation.invars)])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def transformed(jaxpr: Jaxpr, change: Callable[[Jaxpr, Descend], Jaxpr]) -> Jaxpr:
+    """`change(jaxpr, descend)`, where `descend(equation)` applies `change` inside an equation.
+
+    A jaxpr that several equations share is changed once, so it is still lowered only once.
+    """
+
+    @functools.cache
+    def visit(held: Jaxpr | ClosedJaxpr) -> Jaxpr | ClosedJaxpr:
+        if isinstance(held, Jaxpr):
+            return change(held, descend)
+        inner = visit(held.jaxpr)
+        return held if inner is held.jaxpr else held.replace(jaxpr=inner)
+
+    def parameter(value: object) -> object:
+        if type(value) is tuple:  # Such as the branches of a `cond`.
+            parts = tuple(map(parameter, value))
+            return value if all(a is b for a, b in zip(parts, value, strict=True)) else parts
+        return visit(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
+
+    def descend(equation: Equation) -> Equation:
+        params = {name: parameter(value) for name, value in equation.params.items()}
+        same = all(params[name] is value for name, value in equation.params.items())
+        return equation if same else equation.replace(params=params)
+
+    return change(jaxpr, descend)
+
+
+def trace_like(equation: Equation, function: Callable[..., object]) -> Jaxpr | None:
     """The jaxpr of `function` on the inputs of `equation`, or None if it cannot stand in for it."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        closed = jax.make_jaxpr(lambda *args: function(*args))(*(v.aval for v in equation.invars))
-    given = [(kind.shape, kind.dtype) for kind in closed.out_avals]
-    wanted = [(v.aval.shape, v.aval.dtype) for v in equation.outvars]
+        closed = jax.make_jaxpr(lambda *args: function(*args))(*map(aval_of, equation.invars))
+    given = [(aval.shape, aval.dtype) for aval in closed.out_avals]
+    wanted = [(aval.shape, aval.dtype) for aval in map(aval_of, equation.outvars)]
     return closed.jaxpr if given == wanted and not closed.consts else None
 
 
-def rewritten(jaxpr: Any, rule: Rule) -> Any:
-    """`jaxpr` under `rule`. What was shared stays shared, so it is still lowered only once."""
-    done: dict[int, tuple[Any, Any]] = {}
+def rewritten(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
+    """`jaxpr` with equations replaced by `rule` at any depth, and the rest not traced again."""
 
-    def visit(value: Any) -> Any:
-        if type(value) is tuple:
-            parts = tuple(map(visit, value))
-            return value if all(a is b for a, b in zip(parts, value, strict=True)) else parts
-        if not isinstance(value, Jaxpr | ClosedJaxpr):
-            return value
-        if id(value) not in done:
-            if isinstance(value, Jaxpr):
-                result = visit_equations(value)
-            else:
-                inner = visit(value.jaxpr)
-                result = value if inner is value.jaxpr else value.replace(jaxpr=inner)
-            done[id(value)] = (value, result)
-        return done[id(value)][1]
-
-    def visit_equations(jaxpr: Any) -> Any:
-        equations: list[Any] = []
-        renamed: dict[Any, Any] = {}
-        changed = False
+    def change(jaxpr: Jaxpr, descend: Descend) -> Jaxpr:
+        equations: list[Equation] = []
+        renamed: dict[Var, Atom] = {}
         for equation in jaxpr.eqns:
             replacement = rule(equation)
             if replacement is None:
-                params = {name: visit(value) for name, value in equation.params.items()}
-                if any(params[name] is not value for name, value in equation.params.items()):
-                    equation, changed = equation.replace(params=params), True
-                equations.append(_reading(equation, renamed) if renamed else equation)
+                equations.append(_reading(descend(equation), renamed))
                 continue
-            changed = True
             inputs = dict(zip(replacement.invars, _look_up(equation.invars, renamed), strict=True))
             equations += [_reading(inner, inputs) for inner in replacement.eqns]
             renamed |= zip(equation.outvars, _look_up(replacement.outvars, inputs), strict=True)
-        if not changed:
+        if equations == jaxpr.eqns:
             return jaxpr
         return jaxpr.replace(eqns=equations, outvars=_look_up(jaxpr.outvars, renamed))
 
-    return visit(jaxpr)
+    return transformed(jaxpr, change)
 
 
-def _look_up(atoms: Any, renamed: dict[Any, Any]) -> list[Any]:
+def _look_up(atoms: Iterable[Atom], renamed: dict[Var, Atom]) -> list[Atom]:
     return [atom if isinstance(atom, Literal) else renamed.get(atom, atom) for atom in atoms]
 
 
-def _reading(equation: Any, renamed: dict[Any, Any]) -> Any:
-    return equation.replace(invars=_look_up(equation.invars, renamed))
+def _reading(equation: Equation, renamed: dict[Var, Atom]) -> Equation:
+    return equation.replace(invars=_look_up(equation.invars, renamed)) if renamed else equation

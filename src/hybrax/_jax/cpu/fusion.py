@@ -3,15 +3,15 @@
 Left alone, XLA does that only for very small loop bodies, and dispatches larger ones operation
 by operation, which for small states costs far more than the arithmetic. The request is an
 experimental feature, and compilation fails if the loop holds an operation that needs the
-runtime. So such operations are swapped for equivalents first. Where one is left, the loops and
-branches that do without it still become kernels.
+runtime. So such operations are swapped for equivalents first. Where one is left, `splitting.py`
+makes kernels of what lies around it.
 """
 
 import functools
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,55 +19,47 @@ import numpy as np
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
-from ..internals import Var, eval_jaxpr, mark_as_kernel, pruned
+from ..internals import (
+    ClosedJaxpr,
+    Equation,
+    Jaxpr,
+    Var,
+    aval_of,
+    eval_jaxpr,
+    mark_as_kernel,
+    pruned,
+)
 from ..rewrite import rewritten, trace_like
-from .safety import is_safe, obstacles
+from .safety import is_safe
 from .sharing import shared
-from .splitting import is_oversized, split
+from .splitting import in_kernels
 from .substitutes import substitute
 from .trigonometry import computed_once
 
+T = TypeVar("T")
 
-def fused(function: Callable[..., Any], *args: Array) -> Any:
+
+def fused(function: Callable[..., T], *args: Array) -> T:
     """`function(*args)`, as one kernel where that is possible. It is not to be differentiated."""
     if not _available():
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr = made_safe(closed).jaxpr
-    if obstacles(jaxpr):
-        results = eval_jaxpr(rewritten(jaxpr, _as_kernel), closed.consts, *args)
-    elif is_oversized(jaxpr):
-        results = eval_jaxpr(split(jaxpr, _kernel), closed.consts, *args)
-    else:
-        results = _kernel(jaxpr, *closed.consts, *args)
+    results = in_kernels(made_safe(closed).jaxpr, _kernel, *closed.consts, *args)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def made_safe(closed: Any) -> Any:
-    """A closed jaxpr, with equivalents for the operations that a kernel cannot hold."""
+def made_safe(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """`closed`, with equivalents for the operations that a kernel cannot hold."""
     return closed.replace(jaxpr=rewritten(pruned(closed.jaxpr), _made_safe))
 
 
-def _made_safe(equation: Any) -> Any:
+def _made_safe(equation: Equation) -> Jaxpr | None:
     function = None if is_safe(equation) else substitute(equation)
     jaxpr = None if function is None else trace_like(equation, function)
     return None if jaxpr is None else rewritten(jaxpr, _made_safe)
 
 
-def _as_kernel(equation: Any) -> Any:
-    name = equation.primitive.name
-    function = functools.partial(equation.primitive.bind, **equation.params)
-    if name == "jit" and equation.params["name"] == "hybrax_kernel":
-        return trace_like(equation, function)
-    if name not in ("while", "scan", "cond") or equation.effects:
-        return None
-    jaxpr = trace_like(equation, function)
-    if jaxpr is None or obstacles(jaxpr):
-        return None
-    return trace_like(equation, functools.partial(_kernel, jaxpr))
-
-
-def _kernel(jaxpr: Any, *args: Any) -> list[Array]:
+def _kernel(jaxpr: Jaxpr, *args: Array) -> list[Array]:
     """`jaxpr` on `args`, which start with its constants.
 
     XLA aborts the process if a kernel has a parameter that it never reads. So the kernel also
@@ -76,10 +68,10 @@ def _kernel(jaxpr: Any, *args: Any) -> list[Array]:
     """
     jaxpr, count = shared(rewritten(jaxpr, computed_once)), len(jaxpr.constvars)
 
-    def is_void(x: Any) -> bool:
+    def is_void(x: Array) -> bool:
         return jax.typeof(x).size == 0 or jax.typeof(x).dtype == jax.dtypes.float0
 
-    def stand_in(x: Any) -> Any:
+    def stand_in(x: Array) -> Array:
         kind = jax.typeof(x)
         has_values = kind.dtype != jax.dtypes.float0
         return jnp.zeros(kind.shape, kind.dtype) if has_values else zero_from_primal(x)
@@ -93,13 +85,13 @@ def _kernel(jaxpr: Any, *args: Any) -> list[Array]:
         supply = iter(present)
         values = [stand_in(x) if is_void(x) else next(supply) for x in args]
         results = eval_jaxpr(jaxpr, values[:count], *values[count:])
-        entries = [first_entry(x) for x, v in zip(values, inputs, strict=True) if v in unsure]
+        entries = [first_entry(x) for x, v in zip(values, inputs, strict=True) if v in touched]
         return results, entries
 
-    # To read a buffer that is updated in place would make XLA copy it.
+    # A buffer that is updated in place is read anyway, and to read it again would make XLA copy it.
     inputs, updates = [*jaxpr.constvars, *jaxpr.invars], filter(_is_update, jaxpr.eqns)
     updated = {equation.invars[0] for equation in updates}
-    unsure = {v for v, x in zip(inputs, args, strict=True) if not is_void(x)} - updated
+    touched = {v for v, x in zip(inputs, args, strict=True) if not is_void(x)} - updated
     present = jax.lax.optimization_barrier([x for x in args if not is_void(x)])
     results, entries = jax.jit(hybrax_kernel)(*present)
     # A mark goes to the operation that made a value, and a result may be an argument passed on.
@@ -107,11 +99,11 @@ def _kernel(jaxpr: Any, *args: Any) -> list[Array]:
     return results
 
 
-def _is_update(equation: Any) -> bool:
+def _is_update(equation: Equation) -> bool:
     if equation.primitive.name != "dynamic_update_slice":
         return False
     whole, part, *_ = equation.invars
-    return whole.aval.size > part.aval.size and isinstance(whole, Var)
+    return aval_of(whole).size > aval_of(part).size and isinstance(whole, Var)
 
 
 @functools.cache

@@ -24,6 +24,7 @@ OPERATIONS = frozenset(
     """.split()
 )
 REDUCTIONS = frozenset("reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split())
+CONTROL_FLOW = frozenset({"cond", "scan", "while"})
 CUMULATIVE = frozenset("cummax cummin cumprod cumsum".split())
 DTYPES = frozenset(
     """

@@ -7,127 +7,109 @@ its code grows several times over. A call that may not be inlined stores a value
 
 import functools
 import itertools
-from typing import Any, cast
+from collections.abc import Hashable, Sequence
 
 import jax
 
 from ..constants import constant_key
-from ..internals import ClosedJaxpr, Literal, ShapedArray, Var, not_inlined
-from .safety import REDUCTIONS
+from ..internals import Atom, Equation, Jaxpr, Literal, ShapedArray, Var, aval_of, not_inlined
+from ..rewrite import Descend, interpret, transformed, variables
+from .safety import CONTROL_FLOW, REDUCTIONS
 
 # A value that takes fewer operations than this is computed again.
 WORTH_STORING = 4
 
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 CALLS |= {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-_STORED = REDUCTIONS | {"cond", "dot_general", "dynamic_update_slice", "scan", "while"}
+# XLA stores the results of these anyway...
+_STORED = {*REDUCTIONS, *CONTROL_FLOW, "dot_general", "dynamic_update_slice"}
+# ...and these compute nothing.
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "stop_gradient"}
 
 
-def shared(jaxpr: Any) -> Any:
+def shared(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr` with its calls inlined, and with each costly value of several uses stored."""
-    done: dict[int, Any] = {}
 
-    def visit(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(visit, value))
-        if not isinstance(value, ClosedJaxpr):
-            return value
-        if id(value) not in done:
-            done[id(value)] = value, value.replace(jaxpr=processed(value.jaxpr))
-        return done[id(value)][1]
-
-    def processed(jaxpr: Any) -> Any:
+    def change(jaxpr: Jaxpr, descend: Descend) -> Jaxpr:
         jaxpr = inlined(jaxpr)
-        equations = [
-            e.replace(params={name: visit(value) for name, value in e.params.items()})
-            if e.primitive.name in ("cond", "scan", "while")
-            else e
-            for e in _with_stores(jaxpr)
-        ]
-        return jaxpr.replace(eqns=equations)
+        return jaxpr.replace(
+            eqns=[
+                descend(e) if e.primitive.name in CONTROL_FLOW else e for e in _with_stores(jaxpr)
+            ]
+        )
 
-    return processed(jaxpr)
+    return transformed(jaxpr, change)
 
 
-def inlined(jaxpr: Any) -> Any:
-    """`jaxpr` without calls, and without two operations that compute the same."""
-    equations: list[Any] = []
-    known: dict[Any, Any] = {}
+def inlined(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr` without calls, and without two pure operations that compute the same."""
+    equations: list[Equation] = []
+    known: dict[Hashable, list[Var]] = {}
 
-    def add(inner: Any, args: list[Any]) -> list[Any]:
-        names = dict(zip([*inner.constvars, *inner.invars], args, strict=True))
+    def add_all(inner: Jaxpr, inputs: list[Atom]) -> list[Atom]:
+        return interpret(inner, inputs, lambda literal: literal, add)
 
-        def read(atom: Any) -> Any:
-            return atom if isinstance(atom, Literal) else names[atom]
+    def add(equation: Equation, inputs: list[Atom]) -> Sequence[Atom]:
+        name = equation.primitive.name
+        if name in CALLS:
+            called = equation.params[CALLS[name]]
+            constants = map(Literal, called.consts, (v.aval for v in called.jaxpr.constvars))
+            return add_all(called.jaxpr, [*constants, *inputs])
+        if name == "stop_gradient":
+            return inputs
+        key = (equation.primitive, *map(_identity, inputs), *equation.params.items())
+        if equation.effects or key not in known:
+            known[key] = [Var(v.aval) for v in equation.outvars]
+            equations.append(equation.replace(invars=inputs, outvars=known[key]))
+        return known[key]
 
-        for equation in inner.eqns:
-            name, inputs = equation.primitive.name, [*map(read, equation.invars)]
-            if name in CALLS:
-                called = equation.params[CALLS[name]]
-                constants = map(Literal, called.consts, (v.aval for v in called.jaxpr.constvars))
-                outputs = add(called.jaxpr, [*constants, *inputs])
-            elif name == "stop_gradient":
-                outputs = inputs
-            else:
-                key = (equation.primitive, *map(_identity, inputs), *equation.params.items())
-                if key not in known:
-                    known[key] = [Var(v.aval) for v in equation.outvars]
-                    equations.append(equation.replace(invars=inputs, outvars=known[key]))
-                outputs = known[key]
-            names.update(zip(equation.outvars, outputs, strict=True))
-        return [*map(read, inner.outvars)]
-
-    outvars = add(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+    outvars = add_all(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
     return jaxpr.replace(eqns=equations, outvars=outvars)
 
 
-def _identity(atom: Any) -> Any:
-    if not isinstance(atom, Literal):
-        return atom
-    return constant_key(atom.val, cast(ShapedArray, atom.aval)), atom.aval
+def _identity(atom: Atom) -> Hashable:
+    return (constant_key(atom.val, aval_of(atom)), atom.aval) if isinstance(atom, Literal) else atom
 
 
-def _with_stores(jaxpr: Any) -> list[Any]:
-    def inputs(equation: Any) -> list[Any]:
-        return [atom for atom in equation.invars if not isinstance(atom, Literal)]
-
-    # The loops that would compute each value. One that is broadcast is computed many times in one.
-    loops: dict[Any, set[Any]] = {v: {v} for v in jaxpr.outvars if not isinstance(v, Literal)}
-    several = set()
+def _computed_repeatedly(jaxpr: Jaxpr) -> set[Var | None]:
+    """The values that XLA would compute in more than one place, or stores anyway."""
+    # For each value, the stored values into whose loops it would be copied. None counts as one more
+    # loop for a value that is broadcast, since that is computed again for every entry.
+    loops: dict[Var, set[Var | None]] = {v: {v} for v in variables(jaxpr.outvars)}
+    repeated = set()
     for equation in reversed(jaxpr.eqns):
-        name, value = equation.primitive.name, equation.outvars[0] if equation.outvars else None
-        own = set().union(*(loops.get(v, ()) for v in equation.outvars))
+        name, results = equation.primitive.name, equation.outvars
+        value = results[0] if results else None
+        own = set().union(*(loops.get(v, ()) for v in results))
         if name in _STORED or (len(own) > 1 and name not in _FREE):
-            several.add(value)
+            repeated.add(value)
             own = {value}
-        for atom in inputs(equation):
-            spread = name == "broadcast_in_dim" and equation.outvars[0].aval.size > atom.aval.size
-            alone = name in ("cond", "scan", "while")
-            loops.setdefault(atom, set()).update(
-                {atom} if alone else {*own, None} if spread else own
+        for v in variables(equation.invars):
+            grows = name == "broadcast_in_dim" and aval_of(results[0]).size > aval_of(v).size
+            loops.setdefault(v, set()).update(
+                {v} if name in CONTROL_FLOW else {*own, None} if grows else own
             )
+    return repeated
 
-    equations: list[Any] = []
-    cones: dict[Any, frozenset[Any]] = {}
+
+def _with_stores(jaxpr: Jaxpr) -> list[Equation]:
+    """The equations of `jaxpr`, with a store after each that is worth one."""
+    repeated, equations = _computed_repeatedly(jaxpr), []
+    # For each value, the operations that lead to it from stored ones, as far as they need counting.
+    leading_to: dict[Var, frozenset[Var]] = {}
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         if name in _STORED or not equation.outvars:
             equations.append(equation)
             continue
         value = equation.outvars[0]
-        cone = frozenset([value] * (name not in _FREE)).union(
-            *(cones.get(a, ()) for a in inputs(equation))
+        work = frozenset(() if name in _FREE else [value]).union(
+            *(leading_to.get(v, ()) for v in variables(equation.invars))
         )
-        if (
-            value in several
-            and len(cone) >= WORTH_STORING
-            and len(equation.outvars) == 1
-            and value.aval.size
-        ):
-            fresh = Var(value.aval)
-            call, mark = _store(value.aval)
-            stored = Var(value.aval)
+        costly = len(work) >= WORTH_STORING and aval_of(value).size > 0
+        if costly and value in repeated and len(equation.outvars) == 1:
+            fresh, stored = Var(value.aval), Var(value.aval)
+            call, mark = _store(aval_of(value))
             equations += [
                 equation.replace(outvars=[fresh]),
                 call.replace(invars=[fresh], outvars=[stored]),
@@ -135,13 +117,14 @@ def _with_stores(jaxpr: Any) -> list[Any]:
             ]
         else:
             equations.append(equation)
-            kept = frozenset(itertools.islice(cone, WORTH_STORING))
-            cones.update(dict.fromkeys(equation.outvars, kept))
+            kept = frozenset(itertools.islice(work, WORTH_STORING))
+            leading_to.update(dict.fromkeys(equation.outvars, kept))
     return equations
 
 
 @functools.cache
-def _store(kind: Any) -> list[Any]:
+def _store(aval: ShapedArray) -> list[Equation]:
+    """A call that passes a value on, and the mark that keeps XLA from inlining it."""
     return jax.make_jaxpr(
         lambda x: not_inlined(jax.jit(lambda x: jax.lax.optimization_barrier(x))(x))
-    )(kind).eqns
+    )(aval).eqns
