@@ -14,6 +14,7 @@ import hybrax as hx
 from hybrax._jax import hosting
 from hybrax._jax.primitive import call
 from hybrax._jax.program import Program
+from hybrax._jax.threads import thread_map
 
 
 @pytest.fixture
@@ -116,10 +117,15 @@ def test_without_throw_the_program_does_not_call_the_host(compilations):
 @pytest.mark.parametrize(("members", "cores", "threads"), [(7, 3, 3), (2, 8, 2), (1, 4, 0)])
 def test_a_batch_is_dealt_to_the_cores(members, cores, threads, monkeypatch):
     seen, run = [], hosting._Kernel.__call__
+    all_at_once = threading.Barrier(threads, timeout=60)
+
+    def noted(*args):
+        seen.append(threading.get_ident())
+        all_at_once.wait()
+        return run(*args)
+
     monkeypatch.setattr(hosting, "cores", lambda: cores)
-    monkeypatch.setattr(
-        hosting._Kernel, "__call__", lambda *a: seen.append(threading.get_ident()) or run(*a)
-    )
+    monkeypatch.setattr(hosting._Kernel, "__call__", noted)
 
     def function(order, args):
         return [args[0] * args[1], args[0].sum()]
@@ -131,4 +137,11 @@ def test_a_batch_is_dealt_to_the_cores(members, cores, threads, monkeypatch):
     products, sums = jax.vmap(jax.vmap(scaled, (0, None)), (0, None))(x, factor)
     close(products, x * factor, 1e-15)
     close(sums, x.sum(2), 1e-15)
-    assert len(seen) == threads and (len(set(seen)) > 1) == (threads > 1)
+    assert len(seen) == len(set(seen)) == threads
+
+
+def test_threads_keep_the_order_and_take_items_only_as_needed():
+    items = iter(range(100))
+    sums = thread_map(lambda n: sum(thread_map(abs, range(n + 1), 2)), items, 2)
+    assert [next(sums) for _ in range(5)] == [0, 1, 3, 6, 10]
+    assert next(items) <= 5 + 2

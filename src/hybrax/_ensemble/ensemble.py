@@ -1,12 +1,12 @@
 """`vmap` in chunks of bounded memory, over all devices."""
 
-import collections
 import contextlib
 import functools
+import itertools
 import numbers
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,18 @@ import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.callbacks import bar, tied
-from .._jax.hosting import cores, submitted
-from .._jax.internals import under_jit
+from .._jax.internals import ShapedArray, under_jit
 from .._jax.jaxpr_cache import Staged, stage
 from .._jax.memory import working_bytes
 from .._jax.reports import Failures, report_p, reporting_alone
+from .._jax.threads import cores, thread_map
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # By default a chunk's intermediate arrays take about this much of a device...
 CHUNK_BYTES = 2**27
@@ -32,6 +35,7 @@ PROGRESS_UPDATES = 50
 PROGRAMS_KEPT = 16  # Each holds some tens of megabytes, also of a system that is gone.
 
 _AXIS = "ensemble"
+Rows = TypeVar("Rows", Array, np.ndarray)
 
 
 class _Plan(NamedTuple):
@@ -56,11 +60,11 @@ class _Plan(NamedTuple):
 
 
 def ensemble(
-    fn: Callable[[Any], PyTree],
+    fn: Callable[[PyTree], PyTree],
     batch: PyTree,
     *,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
 ) -> PyTree:
     """The result of `jax.vmap(fn)(batch)`, computed in chunks over all devices.
@@ -94,7 +98,7 @@ def ensemble(
     count = _count(batch)
     mesh: Mesh | AbstractMesh | None = _mesh(devices)
     leaves, structure = jax.tree.flatten(batch)
-    results: list[Any] = []
+    results: list[PyTree] = []
 
     # Random keys travel as their raw data, which NumPy can hold.
     def of_raw_member(*raw: Array) -> list[Array]:
@@ -104,29 +108,29 @@ def ensemble(
         return [*map(_raw, jax.tree.leaves(result))]
 
     members = [*map(_raw, leaves)]
-    kinds = [
+    avals = [
         jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type)
         for x in map(jax.typeof, members)
     ]
-    function, constants, outputs = stage(of_raw_member, *kinds)
+    function, constants, outputs = stage(of_raw_member, *avals)
 
-    at_hand = _is_at_hand([*constants, *members])
-    if not at_hand and devices is None and jax.sharding.get_abstract_mesh().empty:
+    concrete = _is_concrete([*constants, *members])
+    if not concrete and devices is None and jax.sharding.get_abstract_mesh().empty:
         # A program has one mesh. So if the caller has placed an array on one, that is ours too.
         mesh = _mesh_of([*constants, *members]) or mesh
     share = -(-count // (1 if mesh is None else mesh.size))
-    threads = cores() if at_hand and mesh is None and jax.default_backend() == "cpu" else 1
+    threads = cores() if concrete and mesh is None and jax.default_backend() == "cpu" else 1
     if chunk_size is None:
-        own = sum(kind.size * kind.dtype.itemsize for kind in (*kinds, *outputs))
+        own = sum(aval.size * aval.dtype.itemsize for aval in (*avals, *outputs))
         chunk_size = min(CHUNK_BYTES // max(own + _working_bytes(function), 1), LARGEST_CHUNK)
         chunk_size = min(chunk_size, -(-share // threads))
         chunk_size = max(min(chunk_size, share // PROGRESS_UPDATES) if progress else chunk_size, 1)
     if count == 0 or not outputs:
-        values = [jnp.zeros((count, *kind.shape), kind.dtype) for kind in outputs]
+        values = [jnp.zeros((count, *aval.shape), aval.dtype) for aval in outputs]
     else:
         chunks = -(-share // int(chunk_size))
         plan = _Plan(function, mesh, -(-share // chunks))
-        if at_hand:
+        if concrete:
             values = _chunk_by_chunk(plan, constants, members, outputs, threads, bool(progress))
         else:
             values = _jitted(_in_one_program, plan, bool(progress))(constants, members)
@@ -154,7 +158,7 @@ def _count(batch: PyTree) -> int:
     return next(iter(sizes.values()))
 
 
-def _mesh(devices: Sequence[Any] | None) -> Mesh | None:
+def _mesh(devices: Sequence[jax.Device] | None) -> Mesh | None:
     """The devices to share the work, or None to leave the placement to JAX."""
     if devices is None:
         # Inside the caller's own mesh or `shard_map`, the devices are already spoken for.
@@ -166,7 +170,7 @@ def _mesh(devices: Sequence[Any] | None) -> Mesh | None:
     return Mesh(listed, _AXIS)
 
 
-def _mesh_of(values: Sequence[Array]) -> AbstractMesh | None:
+def _mesh_of(values: Sequence[ArrayLike]) -> AbstractMesh | None:
     """The mesh in the type of any of `values`."""
     meshes = (jax.typeof(x).sharding.mesh for x in values)
     return next((mesh for mesh in meshes if not mesh.empty), None)
@@ -178,26 +182,27 @@ def _whole(x: Array) -> Array:
     return jax.reshard(x, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else x
 
 
-def _is_key(x: Any) -> bool:
+def _is_key(x: Array | ShapedArray) -> bool:
     return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
 
 
-def _raw(x: Any) -> Any:
+def _raw(x: Array) -> Array:
     return jax.random.key_data(x) if _is_key(x) else x
 
 
-def _like(raw: Array, original: Any) -> Array:
-    return jax.random.wrap_key_data(raw, dtype=original.dtype) if _is_key(original) else raw
+def _like(raw: Array, original: Array | ShapedArray) -> Array:
+    dtype: Any = original.dtype  # JAX has no public name for the dtype of a key.
+    return jax.random.wrap_key_data(raw, dtype=dtype) if _is_key(original) else raw
 
 
-def _is_at_hand(values: Sequence[Any]) -> bool:
+def _is_concrete(values: Sequence[ArrayLike]) -> bool:
     """Whether this process can read `values`, and what is computed from them."""
     if under_jit() or is_traced(values):
         return False
     return all(x.is_fully_addressable for x in values if isinstance(x, jax.Array))
 
 
-def _laid_out(plan: _Plan, members: Any, xp: Any) -> Any:
+def _laid_out(plan: _Plan, members: Rows, xp: ModuleType) -> Rows:
     """`members` in whole chunks. Copies of the last one fill up, as they cannot fail alone."""
     filler = xp.repeat(members[-1:], -len(members) % (plan.size * plan.devices), 0)
     chunks = (len(members) + len(filler)) // (plan.size * plan.devices)
@@ -205,11 +210,13 @@ def _laid_out(plan: _Plan, members: Any, xp: Any) -> Any:
     return xp.concatenate([members, filler]).reshape(shape)
 
 
-def _in_order(values: Any, count: int) -> Any:
+def _in_order(values: Rows, count: int) -> Rows:
     return values.reshape(np.prod(values.shape[:3]), *values.shape[3:])[:count]
 
 
-def _on_devices(plan: _Plan, function: Callable[..., Any], constants: Any, chunks: Any) -> Any:
+def _on_devices(
+    plan: _Plan, function: Callable[..., list[Array]], constants: list[Array], chunks: list[Array]
+) -> list[Array]:
     if plan.mesh is None:
         return function(constants, chunks)
     dealt = PartitionSpec(None, None, plan.mesh.axis_names)
@@ -228,19 +235,22 @@ def _run_chunk(plan: _Plan, constants: list[Array], chunk: list[Array]) -> list[
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
-def _jitted(function: Callable[..., list[Array]], *static: Any) -> Callable[..., list[Array]]:
+def _jitted(function: Callable[..., list[Array]], *static: Hashable) -> jax.stages.Wrapped:
     return jax.jit(functools.partial(function, *static))
 
 
-def _one_chunk(plan: _Plan, constants: list[Any], chunk: list[Any]) -> list[Array]:
-    """Its devices exchange nothing, and its results are awaited. So one may raise on its own."""
+def _one_chunk(plan: _Plan, constants: list[Array], chunk: list[Array]) -> list[Array]:
+    """One chunk on all devices.
+
+    They exchange nothing, and the host awaits them all. So one may raise without the others.
+    """
     run = functools.partial(_run_chunk, plan)
     alone = functools.partial(reporting_alone, run) if plan.devices > 1 else run
     return _on_devices(plan, alone, constants, chunk)
 
 
 def _in_one_program(
-    plan: _Plan, progress: bool, constants: list[Any], members: list[Any]
+    plan: _Plan, progress: bool, constants: list[Array], members: list[Array]
 ) -> list[Array]:
     """Each device loops over its own chunks. The bar follows the first device."""
     count, failures = len(members[0]), Failures()
@@ -250,9 +260,9 @@ def _in_one_program(
         run = functools.partial(failures.held_back, run)
     if len(chunks[0]) > 1:
         # Reverse mode runs a chunk again, since to keep its intermediates would not be bounded.
-        # It keeps the tokens, so as not to warn again.
+        # Only the results of its calls of the host are kept, so that no warning is given twice.
         run = jax.checkpoint(run, policy=lambda primitive, *_, **__: primitive is report_p)
-    bars: list[Any] = []
+    bars: list[tqdm] = []  # The host makes one anew each time that the program runs.
 
     def report(index: np.ndarray, device: np.ndarray) -> None:
         done = min((int(index) + 1) * plan.size * plan.devices, count)
@@ -283,32 +293,32 @@ def _in_one_program(
 
 def _chunk_by_chunk(
     plan: _Plan,
-    constants: list[Any],
-    members: list[Any],
-    outputs: list[Any],
+    constants: list[ArrayLike],
+    members: list[Array],
+    outputs: list[jax.ShapeDtypeStruct],
     threads: int,
     progress: bool,
 ) -> list[Array]:
     """A loop on the host, which can be interrupted and keeps the results off the devices."""
     count, stride = len(members[0]), plan.size * plan.devices
-    members = [np.asarray(x) for x in members]
-    results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
-    spread = plan.spans_processes
-    if plan.mesh is not None and not spread:
+    on_host = [np.asarray(x) for x in members]
+    results = [np.empty((count, *aval.shape), aval.dtype) for aval in outputs]
+    distributed = plan.spans_processes
+    if plan.mesh is not None and not distributed:
         constants = jax.device_put(constants, NamedSharding(plan.mesh, PartitionSpec()))
 
     starts = range(0, count, stride)
-    chunks = ([_laid_out(plan, x[start : start + stride], np) for x in members] for start in starts)
-    runs = _started(_jitted(_one_chunk, plan), constants, chunks, min(threads, len(starts)))
-    silent = not progress or (spread and jax.process_index() > 0)
+    chunks = ([_laid_out(plan, x[start : start + stride], np) for x in on_host] for start in starts)
+    runs = _run_all(_jitted(_one_chunk, plan), constants, chunks, min(threads, len(starts)))
+    silent = not progress or (distributed and jax.process_index() > 0)
     with contextlib.nullcontext() if silent else bar(count, "member") as shown:
-        for start, run in zip(starts, runs, strict=True):
+        for start in starts:
             stop = min(start + stride, count)
             where = (
                 f"The ensemble was running members {start} to {stop - 1}. An index in the message "
                 "counts within one device's part of these."
             )
-            values = _fetched(run, spread, where)
+            values = _fetch_next(runs, distributed, where)
             for result, value in zip(results, values, strict=True):
                 result[start:stop] = _in_order(value, stop - start)
             if shown is not None:
@@ -316,41 +326,32 @@ def _chunk_by_chunk(
     return [jnp.asarray(results.pop(0)) for _ in outputs]
 
 
-def _started(
-    jitted: Any, constants: list[Any], chunks: Iterator[list[Any]], threads: int
-) -> Iterator[Callable[[], list[Array]]]:
-    """For each chunk, what gives its results. XLA runs side by side what threads call."""
+def _run_all(
+    jitted: jax.stages.Wrapped,
+    constants: list[ArrayLike],
+    chunks: Iterator[list[np.ndarray]],
+    threads: int,
+) -> Iterator[list[Array]]:
+    """The results of each chunk."""
     if threads == 1:
-        yield from (functools.partial(jitted, constants, chunk) for chunk in chunks)
-        return
+        return (jitted(constants, chunk) for chunk in chunks)
     # JAX's settings may be those of this thread, so the others get only compiled code and arrays.
-    pool, constants, executable = ThreadPoolExecutor(threads), jax.device_put(constants), None
-    running: collections.deque[Future[list[Array]]] = collections.deque()
+    constants, first = jax.device_put((constants, next(chunks)))
+    executable = jitted.lower(constants, first).compile()
+    placed = itertools.chain([first], map(jax.device_put, chunks))
+    return thread_map(lambda x: jax.block_until_ready(executable(constants, x)), placed, threads)
+
+
+def _fetch_next(runs: Iterator[list[Array]], distributed: bool, where: str) -> list[np.ndarray]:
+    """The results of the next run, on the host. If it fails in one process, it raises in all."""
     try:
-        for chunk in map(jax.device_put, chunks):
-            executable = executable or jitted.lower(constants, chunk).compile()
-            running.append(submitted(pool, _awaited, executable, constants, chunk))
-            if len(running) > threads:
-                yield running.popleft().result
-        yield from (future.result for future in running)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _awaited(function: Callable[..., list[Array]], *args: Any) -> list[Array]:
-    return jax.block_until_ready(function(*args))
-
-
-def _fetched(run: Callable[[], list[Array]], spread: bool, where: str) -> list[np.ndarray]:
-    """The results of `run` on the host. If it fails in one process, it raises in all."""
-    try:
-        values = jax.block_until_ready(run())
+        values = jax.block_until_ready(next(runs))
     except Exception as error:
-        if spread:
+        if distributed:
             multihost_utils.process_allgather(np.True_)
         error.add_note(where)
         raise
-    if not spread:
+    if not distributed:
         return [np.asarray(x) for x in values]
     if (failed := np.flatnonzero(multihost_utils.process_allgather(np.False_))).size:
         raise RuntimeError(f"A member failed in process {failed[0]}, which tells why. {where}")

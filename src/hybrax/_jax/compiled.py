@@ -15,8 +15,8 @@ import numpy as np
 
 from .arrays import is_traced
 from .devices import EXPLICIT_AXES
-from .hosting import submitted
 from .internals import ballast, under_jit
+from .threads import submitted
 
 T = TypeVar("T")
 

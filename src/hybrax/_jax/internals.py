@@ -136,6 +136,11 @@ def shaped_like(kind: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     return ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=kind.mat)
 
 
+def input_avals(context: LoweringContext) -> Sequence[ShapedArray]:
+    """The shapes and dtypes of the inputs of an operation that is being lowered."""
+    return cast(Sequence[ShapedArray], context.avals_in)
+
+
 def lower(function: Callable[..., Any], context: Any, *args: Any, plain: bool = False) -> Any:
     """Lowers `function` in place of a primitive. `plain` takes the mesh out of the input types."""
     kinds = [
