@@ -64,6 +64,28 @@ def test_a_loop_of_the_users_own_keeps_members_apart():
     assert not lanes.fits(jax.make_jaxpr(doubled)(1.0).jaxpr)
 
 
+def test_a_function_of_the_same_name_is_no_marker():
+    @jax.jit
+    def if_alone(x):
+        return x < 9
+
+    assert not lanes.fits(jax.make_jaxpr(lambda x: lax.while_loop(if_alone, jnp.exp, x))(1.0).jaxpr)
+
+
+def test_a_shortcut_is_left_out_of_lanes_also_under_a_derivative():
+    def doubled(x):
+        return lax.while_loop(lambda x: lanes.if_alone(x < 9), lambda x: 2 * x, x)
+
+    def with_slope(x):
+        return jax.jvp(doubled, (x,), (x,))
+
+    xs = np.array([1.0, 5.0])
+    np.testing.assert_array_equal(jax.vmap(with_slope)(xs), [[16, 10]] * 2)
+    closed = made_safe(jax.make_jaxpr(with_slope)(1.0))
+    assert lanes.fits(closed.jaxpr)
+    np.testing.assert_array_equal(lanes.in_lanes(closed, (True,), xs), [xs, xs])
+
+
 LONG = np.sin(np.arange(100_000) / 50)
 LOOKUPS = {
     "entry": lambda x, table: table[index(x, len(table))],

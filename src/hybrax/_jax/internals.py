@@ -344,6 +344,15 @@ def bilinear(name: str, function: Callable[[Any, Any], Any]) -> Callable[[Any, A
     return bind
 
 
+# The identity, with a `label` by which a later pass can find it. It outlasts every transformation.
+marker_p = jex.Primitive("hybrax_marker")
+marker_p.def_impl(lambda x, label: x)
+marker_p.def_abstract_eval(lambda x, label: x)
+ad.defjvp(marker_p, lambda tangent, x, label: tangent)
+batching.defvectorized(marker_p)
+mlir.register_lowering(marker_p, lambda context, x, label: [x])
+
+
 def weakly_cached(cls: type[T]) -> type[T]:
     """Keeps JAX's caches from holding on to the instances of `cls` in a primitive's parameters."""
     with contextlib.suppress(ImportError):

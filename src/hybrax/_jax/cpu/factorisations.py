@@ -6,7 +6,7 @@ written out entry by entry, which is several times faster than a loop.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ from jaxtyping import Array, Float, Int
 
 from ..arrays import at
 
+T = TypeVar("T")
+
 WRITTEN_OUT = 3
 
 
-def _over_batch(function: Callable[..., Any], *matrices: Array) -> Any:
+def _over_batch(function: Callable[..., T], *matrices: Array) -> T:
     for _ in matrices[0].shape[:-2]:
         function = jax.vmap(function)
     return function(*matrices)
@@ -28,7 +30,7 @@ def _count(n: int) -> Int[Array, " n"]:
     return lax.iota(jnp.int32, n)
 
 
-def _loop(n: int, body: Callable[[Array, Any], Any], start: Any) -> Any:
+def _loop(n: int, body: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(jnp.int32(0), jnp.int32(n), body, start)
 
 

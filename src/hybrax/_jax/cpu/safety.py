@@ -5,9 +5,12 @@ some versions, and silently undoes the kernel on others. Only what has been trie
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
-from ..internals import ShapedArray, equations
+from jax import lax
+from jaxtyping import Array
+
+from ..internals import Equation, Jaxpr, ShapedArray, aval_of, equations, marker_p
 
 OPERATIONS = frozenset(
     """
@@ -23,9 +26,23 @@ OPERATIONS = frozenset(
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()
 )
-REDUCTIONS = frozenset("reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split())
 CONTROL_FLOW = frozenset({"cond", "scan", "while"})
-CUMULATIVE = frozenset("cummax cummin cumprod cumsum".split())
+# The operations along an axis, and how each combines two entries.
+Combine = Callable[[Array, Array], Array]
+REDUCTIONS: dict[str, Combine] = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
+CUMULATIVE: dict[str, Combine] = {
+    "cummax": lax.max,
+    "cummin": lax.min,
+    "cumprod": lax.mul,
+    "cumsum": lax.add,
+}
 DTYPES = frozenset(
     """
     bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128
@@ -39,14 +56,14 @@ LARGEST_REDUCTION = 2047
 LARGEST_MATRIX = 7
 
 
-def obstacles(jaxpr: Any) -> set[str]:
+def obstacles(jaxpr: Jaxpr) -> set[str]:
     """The operations in `jaxpr`, at any depth, that cannot be part of a kernel."""
     return {equation.primitive.name for equation in equations(jaxpr) if not is_safe(equation)}
 
 
-def is_safe(equation: Any) -> bool:
+def is_safe(equation: Equation) -> bool:
     """Whether an equation can be part of a kernel, leaving aside the jaxprs inside it."""
-    types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    types = [aval_of(atom) for atom in (*equation.invars, *equation.outvars)]
     if not all(isinstance(x, ShapedArray) and x.dtype.name in DTYPES for x in types):
         return False
     name = equation.primitive.name
@@ -62,10 +79,12 @@ def is_safe(equation: Any) -> bool:
         return real and (small or (batch == 1 and by_vector))
     if name in REDUCTIONS or name in CUMULATIVE:
         return types[0].size <= LARGEST_REDUCTION
-    return name in OPERATIONS
+    return name in OPERATIONS or equation.primitive is marker_p
 
 
-def dot_sizes(a: Any, b: Any, dimensions: Any) -> tuple[int, int, int, int]:
+def dot_sizes(
+    a: Array | ShapedArray, b: Array | ShapedArray, dimensions: lax.DotDimensionNumbers
+) -> tuple[int, int, int, int]:
     """The batch, rows, inner size and columns of a `dot_general`, seen as matrix products."""
     inner, batch = dimensions
     rows, columns = (

@@ -5,17 +5,20 @@ They are put in after all differentiation and batching, so only their values mat
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..internals import ShapedArray, eval_jaxpr, jaxpr_as_fun
+from ..internals import ClosedJaxpr, Equation, ShapedArray, aval_of, eval_jaxpr, jaxpr_as_fun
 from . import factorisations
-from .safety import CUMULATIVE, LARGEST_REDUCTION, REDUCTIONS, dot_sizes
+from .safety import CUMULATIVE, LARGEST_REDUCTION, REDUCTIONS, Combine, dot_sizes
+
+T = TypeVar("T")
 
 # Past these sizes a library saves more time than the kernel does: the side of a matrix to factor,
 # the multiplications in a product of matrices, and the length of a list to sort.
@@ -23,20 +26,21 @@ LARGEST_FACTORISATION = 32
 LARGEST_PRODUCT = 2**19
 LONGEST_SORT = 128
 
-_COMBINE = {
-    "and": lax.bitwise_and,
-    "max": lax.max,
-    "min": lax.min,
-    "or": lax.bitwise_or,
-    "prod": lax.mul,
-    "sum": lax.add,
-}
+
+class _LinearSolveParts(Protocol[T]):
+    """Something of each function that a `custom_linear_solve` holds."""
+
+    matvec: T
+    vecmat: T
+    solve: T
+
+    def __iter__(self) -> Iterator[T]: ...
 
 
-def substitute(equation: Any) -> Callable[..., Any] | None:
+def substitute(equation: Equation) -> Callable[..., object] | None:
     """A function that computes the same as `equation`, if there is one worth using."""
     name, params = equation.primitive.name, equation.params
-    types = [variable.aval for variable in equation.invars]
+    types = [*map(aval_of, equation.invars)]
     if equation.effects:
         return None
     if name == "call_hi_primitive":
@@ -54,15 +58,14 @@ def substitute(equation: Any) -> Callable[..., Any] | None:
     if name == "lu_pivots_to_permutation":
         return functools.partial(factorisations.lu_pivots_to_permutation, **params)
     if name == "dot_general":
-        dimensions, dtype = params["dimension_numbers"], equation.outvars[0].aval.dtype
+        dimensions, dtype = params["dimension_numbers"], aval_of(equation.outvars[0]).dtype
         sizes = dot_sizes(types[0], types[1], dimensions)
         fits = math.prod(sizes) <= LARGEST_PRODUCT and dtype.kind != "b"
         return functools.partial(_dot, dimensions=dimensions, dtype=dtype) if fits else None
     if name in REDUCTIONS and types[0].size > LARGEST_REDUCTION:
-        kind = name.removeprefix("reduce_")
-        return functools.partial(_reduce, kind=kind, axes=tuple(params["axes"]))
+        return functools.partial(_reduce, combine=REDUCTIONS[name], axes=tuple(params["axes"]))
     if name in CUMULATIVE and types[0].size > LARGEST_REDUCTION:
-        return functools.partial(_accumulate, kind=name.removeprefix("cum"), **params)
+        return functools.partial(_accumulate, combine=CUMULATIVE[name], **params)
     if name.startswith("scatter") and math.prod(types[1].shape[:-1]) > 1:
         return functools.partial(_scatter, params=params) if types[0].size < 2**31 else None
     if name == "sort" and types[0].shape[params["dimension"]] <= LONGEST_SORT:
@@ -70,14 +73,16 @@ def substitute(equation: Any) -> Callable[..., Any] | None:
     return None
 
 
-def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> Any:
+def _linear_solve(
+    *args: Array, const_lengths: _LinearSolveParts[int], jaxprs: _LinearSolveParts[ClosedJaxpr]
+) -> list[Array]:
     start = const_lengths.matvec + const_lengths.vecmat
     constants = args[start : start + const_lengths.solve]
     return jaxpr_as_fun(jaxprs.solve)(*constants, *args[sum(const_lengths) :])
 
 
 @functools.partial(jax.jit, static_argnames=("dimensions", "dtype"))
-def _dot(a: Array, b: Array, *, dimensions: Any, dtype: Any) -> Array:
+def _dot(a: Array, b: Array, *, dimensions: lax.DotDimensionNumbers, dtype: np.dtype) -> Array:
     """A `dot_general` as a sum of products if it is small, and else one vector at a time."""
     a, b = a.astype(dtype), b.astype(dtype)
     inner, batch = dimensions
@@ -108,11 +113,11 @@ def _dot(a: Array, b: Array, *, dimensions: Any, dtype: Any) -> Array:
     return result.reshape(shape)
 
 
-@functools.partial(jax.jit, static_argnames=("kind", "axes"))
-def _reduce(x: Array, *, kind: str, axes: tuple[int, ...]) -> Array:
+@functools.partial(jax.jit, static_argnames=("combine", "axes"))
+def _reduce(x: Array, *, combine: Combine, axes: tuple[int, ...]) -> Array:
     """A reduction as a product with ones, or else as a loop over the reduced entries."""
     kept = [axis for axis in range(x.ndim) if axis not in axes]
-    if kind == "sum" and x.dtype.kind == "f":
+    if combine is lax.add and x.dtype.kind == "f":
         shape = [x.shape[axis] for axis in kept]
         if math.prod(shape) == 1:
             side = math.isqrt(x.size) + 1
@@ -121,12 +126,12 @@ def _reduce(x: Array, *, kind: str, axes: tuple[int, ...]) -> Array:
         ones = jnp.ones([x.shape[axis] for axis in axes], x.dtype)
         return lax.dot_general(x, ones, ((axes, range(len(axes))), ((), ())))
     rows = x.transpose(*axes, *kept).reshape(-1, *(x.shape[axis] for axis in kept))
-    return lax.scan(lambda total, row: (_COMBINE[kind](total, row), None), rows[0], rows[1:])[0]
+    return lax.scan(lambda total, row: (combine(total, row), None), rows[0], rows[1:])[0]
 
 
-def _accumulate(x: Array, *, kind: str, axis: int, reverse: bool) -> Array:
+def _accumulate(x: Array, *, combine: Combine, axis: int, reverse: bool) -> Array:
     def include(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
-        total = jnp.where(state[0], _COMBINE[kind](state[1], row), row)
+        total = jnp.where(state[0], combine(state[1], row), row)
         return (jnp.array(True), total), total
 
     rows = jnp.moveaxis(x, axis, 0)
@@ -134,7 +139,7 @@ def _accumulate(x: Array, *, kind: str, axis: int, reverse: bool) -> Array:
     return jnp.moveaxis(totals, 0, axis)
 
 
-def _scatter(operand: Array, indices: Array, updates: Array, *, params: Any) -> Array:
+def _scatter(operand: Array, indices: Array, updates: Array, *, params: Mapping[str, Any]) -> Array:
     """A scatter, one entry at a time. The matching gather tells where each entry goes."""
     numbers = params["dimension_numbers"]
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)

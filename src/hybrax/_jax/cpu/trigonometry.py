@@ -7,13 +7,14 @@ least as fast as XLA's own. Large and non-finite angles take the other branch.
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..internals import Equation, Jaxpr, aval_of
 from ..rewrite import trace_like
 from .safety import LARGEST_REDUCTION
 
@@ -26,12 +27,12 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 9)]
 
 
-def computed_once(equation: Any) -> Any:
-    """A rule for `rewritten`."""
+def computed_once(equation: Equation) -> Jaxpr | None:
+    """A rule for `rewritten`, which replaces each sine and cosine of a small float64 array."""
     name = equation.primitive.name
     if name not in ("sin", "cos"):
         return None
-    angle = equation.invars[0].aval
+    angle = aval_of(equation.invars[0])
     if angle.dtype != jnp.float64 or not 0 < angle.size <= LARGEST_REDUCTION:
         return None
     return trace_like(equation, functools.partial(_sine, cosine=name == "cos"))
@@ -53,7 +54,7 @@ def _sine(x: Array, *, cosine: bool) -> Array:
     return lax.cond(moderate, by_polynomial, lax.cos if cosine else lax.sin, x)
 
 
-def _polynomial(terms: list[Any], z: Array) -> Array:
+def _polynomial(terms: Sequence[float | Array], z: Array) -> float | Array:
     """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
     while len(terms) > 1:
         terms, z = [a + b * z for a, b in zip(terms[::2], terms[1::2], strict=True)], z * z
