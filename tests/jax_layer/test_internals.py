@@ -192,8 +192,8 @@ def test_an_exception_leaves_a_callback():
         pytest.fail("throw=True is silent under jit.")
 
 
-def test_ballast():
-    flops = jax.jit(internals.ballast).lower().compile().cost_analysis()["flops"]
+def test_background_work():
+    flops = jax.jit(internals.background_work).lower().compile().cost_analysis()["flops"]
     assert flops >= 1000, "Ctrl-C waits for the whole run of a small system."
 
 

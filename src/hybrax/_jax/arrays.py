@@ -1,10 +1,11 @@
 """Small operations on arrays and trees of them."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -13,13 +14,20 @@ from .internals import Tracer
 T = TypeVar("T")
 
 
-def is_traced(*trees: Any) -> bool:
+class HasDtype(Protocol):
+    """An array of JAX or of NumPy, or the type of one."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is unknown until run time."""
     kinds = set(map(type, jax.tree.leaves(trees)))
     return any(issubclass(kind, Tracer) for kind in kinds)
 
 
-def epsilon(like: Any) -> float:
+def epsilon(like: HasDtype) -> float:
     """The spacing of floats of the dtype of `like`."""
     return float(jnp.finfo(like.dtype).eps)
 

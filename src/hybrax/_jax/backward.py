@@ -9,7 +9,7 @@ start for each block of the highest.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .arrays import at, put
 from .program import is_float, merge
+
+if TYPE_CHECKING:
+    from .loop import Loop
 
 BLOCK = 256  # The base, unless the tape would then take more than...
 TAPE_BYTES = 2**27
@@ -80,7 +83,7 @@ class _Sweep(NamedTuple):
 
 
 def sweep_back(
-    build: Callable[[list[Array]], Any],
+    build: Callable[[list[Array]], "Loop"],
     varied: list[Array],
     cotangents: Sequence[Array | None],
     order: int,
@@ -96,7 +99,9 @@ def sweep_back(
         place, _ = _place(index, bits, levels)
         return jax.tree.map(lambda rows: at(rows, place), tape)
 
-    def linearised(objective: Any, carry: PyTree) -> tuple[Callable[[], Any], Any]:
+    def linearised(
+        objective: Callable[["Loop", PyTree], tuple[Array, PyTree]], carry: PyTree
+    ) -> tuple[Callable[[], tuple[list[Array], list[Array]]], PyTree]:
         """What gives the gradients of `objective(loop, carry)`, and its second result."""
         value, pull_back, rest = jax.vjp(
             lambda floats, varied: objective(build(varied), _with_floats(carry, floats)),
@@ -106,10 +111,10 @@ def sweep_back(
         )
         return lambda: pull_back(jnp.ones_like(value)), rest
 
-    def end_objective(loop: Any, carry: PyTree) -> tuple[Array, None]:
+    def end_objective(loop: "Loop", carry: PyTree) -> tuple[Array, None]:
         return _inner(jax.tree.leaves(loop.finish(carry)), seeds), None
 
-    def step_objective(loop: Any, carry: PyTree, adjoint: list[Array]) -> tuple[Array, PyTree]:
+    def step_objective(loop: "Loop", carry: PyTree, adjoint: list[Array]) -> tuple[Array, PyTree]:
         carry, writes = loop.step(carry, order)
         stored = [(write, leaf) for write in writes for leaf in jax.tree.leaves(write.value)]
         rows = [
@@ -129,18 +134,22 @@ def sweep_back(
         place, _ = _place(index + 1, bits, levels)
         tape = jax.tree.map(lambda rows, leaf: put(rows, place, leaf), sweep.tape, after)
 
-        def down() -> tuple[Any, ...]:
+        def down() -> tuple[Array, Array, Array, list[Array], list[Array]]:
             adjoint, part = gradients()
             stays = index & (2**bits - 1) > 0
             following = index - jnp.where(stays, 1, _place(index, bits, levels)[1])
             return following, index, stays, adjoint, jax.tree.map(jnp.add, sweep.gradient, part)
 
-        def up() -> tuple[Any, ...]:
+        def up() -> tuple[Array, Array, Array, list[Array], list[Array]]:
             ends = (sweep.limit == UNKNOWN) & ~loop.running(after)
             turns = ends | (index + 1 == sweep.limit)
-            found = lax.cond(ends, lambda: linearised(end_objective, after)[0](), lambda: sweep[4:])
+            adjoint, gradient = lax.cond(
+                ends,
+                lambda: linearised(end_objective, after)[0](),
+                lambda: (sweep.adjoint, sweep.gradient),
+            )
             limit = jnp.where(ends, index + 1, sweep.limit)
-            return jnp.where(turns, index, index + 1), limit, turns, *found
+            return jnp.where(turns, index, index + 1), limit, turns, adjoint, gradient
 
         index, limit, reversing, adjoint, gradient = lax.cond(reversing, down, up)
         return _Sweep(index, limit, reversing, tape, adjoint, gradient)

@@ -6,7 +6,7 @@ be seen without the call is tied to that token.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,17 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .arrays import is_traced
 from .compiled import compiled
 from .internals import under_jit
 from .reports import Token, report
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 T = TypeVar("T")
 
 
-def on_host(flag: ArrayLike, function: Callable[..., object], *args: Any) -> Token | None:
+def on_host(flag: ArrayLike, function: Callable[..., object], *args: PyTree) -> Token | None:
     """Calls `function` on `args` as NumPy arrays, once for a batch, if `flag` holds for any member.
 
     Under `vmap` every argument has the batch's axes in front, and before those the devices of a
@@ -44,7 +47,7 @@ def on_host(flag: ArrayLike, function: Callable[..., object], *args: Any) -> Tok
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def at_run_time(
-    function: Callable[..., object], flag: Array, args: Any, optional: bool = False
+    function: Callable[..., object], flag: Array, args: PyTree, optional: bool = False
 ) -> Token:
     """`on_host` from a compiled program, where an exception becomes JAX's own.
 
@@ -68,17 +71,17 @@ def tied(tree: T, token: ArrayLike | None) -> T:
 
 
 @compiled
-def _selected(arrays: Any, token: Token) -> Any:
+def _selected(arrays: T, token: Token) -> T:
     # A selection, because the derivative of a sum would not depend on the token.
     return jax.tree.map(lambda x: jnp.where(token.astype(bool), x, jnp.zeros_like(x)), arrays)
 
 
 def when_differentiated(
     tree: T,
-    witness: Any,
+    witness: PyTree,
     flag: ArrayLike,
     function: Callable[..., object],
-    *args: Any,
+    *args: PyTree,
     order: int = 1,
 ) -> T:
     """`tree`, which does `on_host(flag, function, *args)` if `witness` is differentiated, `order`
@@ -94,15 +97,18 @@ def when_differentiated(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _token(
-    function: Callable[..., object], order: int, witness: Any, flag: Any, args: Any
+    function: Callable[..., object], order: int, witness: PyTree, flag: ArrayLike, args: PyTree
 ) -> Token:
     return jnp.int32(1)
 
 
 @_token.defjvp
 def _token_jvp(
-    function: Callable[..., object], order: int, primals: Any, tangents: Any
-) -> tuple[Token, Any]:
+    function: Callable[..., object],
+    order: int,
+    primals: tuple[PyTree, ArrayLike, PyTree],
+    tangents: object,
+) -> tuple[Token, Array]:
     _, flag, args = primals
     token = _token(function, order - 1, *primals) if order > 1 else on_host(flag, function, *args)
     token = jnp.int32(1) if token is None else token
@@ -112,7 +118,7 @@ def _token_jvp(
 _jitted_token = jax.jit(_token, static_argnums=(0, 1))
 
 
-def bar(total: int | None, unit: str, **options: Any) -> Any:
+def bar(total: int | None, unit: str, **options: object) -> "tqdm":
     """A progress bar of `tqdm`, which also takes the `options`."""
     from tqdm.auto import tqdm  # The import warns in a notebook without widgets.
 

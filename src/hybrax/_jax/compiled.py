@@ -6,16 +6,17 @@ import functools
 import logging
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTreeDef
 
 from .arrays import is_traced
 from .devices import EXPLICIT_AXES
-from .internals import ballast, under_jit
+from .internals import background_work, under_jit
 from .threads import submitted
 
 T = TypeVar("T")
@@ -26,15 +27,15 @@ _CONSTANTS = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _OPAQUE = (types.FunctionType, types.ModuleType, type(jax.jit(abs)), jax.Array, logging.Logger)
 
 
-def _snapshot(leaves: Sequence[Any], nodes: Sequence[Any]) -> tuple[Hashable, list[Any]]:
+def _snapshot(leaves: Sequence[object], nodes: Sequence[object]) -> tuple[Hashable, list[object]]:
     """A key for static values, and the objects that it names by `id` so as not to keep them alive.
 
     An ordinary object is compiled in with the values it holds, so these are part of the key:
     otherwise a run after `model.k = 2` would silently use the old `k`. The variables that a
     function reads are not.
     """
-    key: list[Any] = []
-    named: list[Any] = []
+    key: list[object] = []
+    named: list[object] = []
     pending = [*leaves, *nodes]
     seen: dict[int, int] = {}
     for index, value in enumerate(pending):
@@ -66,9 +67,9 @@ def _snapshot(leaves: Sequence[Any], nodes: Sequence[Any]) -> tuple[Hashable, li
     return tuple(key), named
 
 
-def _parts(value: Any) -> Sequence[Any]:
+def _parts(value: object) -> Sequence[object]:
     """What `value` holds: its items, its attributes and those of its class."""
-    if type(value) in (list, tuple):
+    if type(value) is list or type(value) is tuple:
         return value
     if type(value) is dict:
         return [*value, *value.values()]
@@ -77,7 +78,7 @@ def _parts(value: Any) -> Sequence[Any]:
     if isinstance(value, type):
         classes = [vars(base) for base in value.__mro__ if base.__module__ != "builtins"]
         return [x for names in classes for name, x in names.items() if not name.startswith("__")]
-    parts = [type(value), getattr(value, "__dict__", None)]
+    parts: list[object] = [type(value), getattr(value, "__dict__", None)]
     with contextlib.suppress(Exception):
         # What `pickle` would store covers slots, containers and extension types.
         parts += [list(x) if isinstance(x, Iterator) else x for x in value.__reduce_ex__(4)[1:]]
@@ -85,9 +86,10 @@ def _parts(value: Any) -> Sequence[Any]:
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
-def _users_nodes(structure: Any) -> list[Any]:
+def _users_nodes(structure: PyTreeDef) -> list[object]:
     """The class and the static data of each node in a tree that is of a user's class."""
-    nodes, pending = [], [structure]
+    nodes: list[object] = []
+    pending = [structure]
     for tree in pending:
         pending += tree.children()
         node = tree.node_data()
@@ -97,10 +99,17 @@ def _users_nodes(structure: Any) -> list[Any]:
 
 
 class _Lent:
-    """Hands static values to a jitted function. All are equal, and they are empty after a call."""
+    """Hands the static part of the arguments to a jitted function, for one call.
 
-    def __init__(self, *values: Any) -> None:
-        self.values = values
+    Each static part has its own jitted function, so to `jit` all of these are equal. It keeps them
+    in its cache, so they are emptied after the call, or they would keep the user's objects alive.
+    """
+
+    def __init__(self, structure: PyTreeDef, leaves: dict[int, object]) -> None:
+        self.structure, self.leaves = structure, leaves
+
+    def empty(self) -> None:
+        del self.structure, self.leaves
 
     def __hash__(self) -> int:
         return 0
@@ -109,7 +118,14 @@ class _Lent:
         return isinstance(other, _Lent)
 
 
-def _is_dynamic(leaf: Any) -> bool:
+class _Entry(NamedTuple):
+    """The function for one static part, and references to the objects whose ids are in its key."""
+
+    jitted: jax.stages.Wrapped
+    references: list[object]
+
+
+def _is_dynamic(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | float)
@@ -123,16 +139,16 @@ class compiled(Generic[T]):
 
     def __init__(self, function: Callable[..., T]) -> None:
         self._function = function
-        self._programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._programs: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 
-    def __call__(self, *args: Any) -> T:
+    def __call__(self, *args: object) -> T:
         with self._prepared(args) as (jitted, static, dynamic):
             if not jax.debug_infs.value:
                 return jitted(static, dynamic)[0]
             with jax.debug_infs(False):  # Results are padded with inf.
                 return jitted(static, dynamic)[0]
 
-    def ahead(self, *args: Any, options: dict[str, Any]) -> tuple[Callable[..., T], T]:
+    def ahead(self, *args: object, options: Mapping[str, str | bool]) -> tuple[Callable[..., T], T]:
         """Starts to compile for `args`, which may hold shapes for arrays, on another thread.
 
         Returns the function to call, and the shapes of its result. Inside a transformation there
@@ -145,17 +161,19 @@ class compiled(Generic[T]):
         if under_jit() or closes_over or is_traced(args, traced.jaxpr.consts):
             return self, traced.out_info[0]
         pool = ThreadPoolExecutor(1)
-        executable = submitted(pool, traced.lower().compile, options)
+        executable = submitted(pool, traced.lower().compile, {**options})
         pool.shutdown(wait=False)
 
-        def run(*args: Any) -> T:
+        def run(*args: object) -> T:
             dynamic = [x if _is_dynamic(x) else None for x in jax.tree.leaves(args)]
             return executable.result()(dynamic)[0]
 
         return run, traced.out_info[0]
 
     @contextlib.contextmanager
-    def _prepared(self, args: Any, stand_ins: tuple[type, ...] = ()) -> Iterator[Any]:
+    def _prepared(
+        self, args: object, stand_ins: tuple[type, ...] = ()
+    ) -> Iterator[tuple[jax.stages.Wrapped, _Lent, list[object]]]:
         """The jitted function for the static part of `args`, and its two arguments."""
         leaves, structure = jax.tree.flatten(args)
         dynamic = [x if _is_dynamic(x) or isinstance(x, stand_ins) else None for x in leaves]
@@ -167,7 +185,7 @@ class compiled(Generic[T]):
             programs.popitem(last=False)
         static = _Lent(structure, fixed)
         try:
-            yield entry[0], static, dynamic
+            yield entry.jitted, static, dynamic
         except Exception as error:
             meshes = (jax.typeof(x).sharding.mesh for x in dynamic if isinstance(x, jax.Array))
             told = EXPLICIT_AXES in (str(error), *getattr(error, "__notes__", ()))
@@ -175,19 +193,18 @@ class compiled(Generic[T]):
                 error.add_note(EXPLICIT_AXES)  # JAX's own message names no remedy.
             raise
         finally:
-            static.values = ()
+            static.empty()
 
-    def _entry(self, key: Hashable, named: list[Any]) -> tuple[Any, list[Any]]:
-        def hybrax(static: _Lent, dynamic: list[Any]) -> tuple[T, Any]:
-            structure, fixed = static.values
-            leaves = [fixed.get(index, leaf) for index, leaf in enumerate(dynamic)]
-            return self._function(*jax.tree.unflatten(structure, leaves)), ballast()
+    def _entry(self, key: Hashable, named: list[object]) -> _Entry:
+        def hybrax(static: _Lent, dynamic: list[object]) -> tuple[T, Array]:
+            leaves = [static.leaves.get(index, leaf) for index, leaf in enumerate(dynamic)]
+            return self._function(*jax.tree.unflatten(static.structure, leaves)), background_work()
 
-        def watched(value: Any) -> Any:
+        def watched(value: object) -> object:
             # Its id must not be reused while the entry lasts.
             try:
                 return weakref.ref(value, lambda _: self._programs.pop(key, None))
             except TypeError:
                 return value
 
-        return jax.jit(hybrax, static_argnums=0), [*map(watched, named)]
+        return _Entry(jax.jit(hybrax, static_argnums=0), [*map(watched, named)])

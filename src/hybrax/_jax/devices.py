@@ -5,15 +5,14 @@ hold. So each device is told what to run: its share of a batch, or else all of i
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from jaxtyping import Array
 
 from .cpu.fusion import fused
-from .internals import LoweringContext, lower, partitions
+from .internals import LoweringContext, MlirValue, input_avals, lower, partitions
 
 _AXIS = "hybrax_members"
 # Along an explicit axis JAX must infer how every array is sharded. It cannot do that for a batch of
@@ -32,8 +31,11 @@ def spanning_mesh(context: LoweringContext) -> AbstractMesh:
 
 
 def lower_fused(
-    function: Callable[..., list[Array]], batched: tuple[bool, ...], context: Any, *args: Any
-) -> Any:
+    function: Callable[..., list[Array]],
+    batched: tuple[bool, ...],
+    context: LoweringContext,
+    *args: MlirValue,
+) -> Sequence[MlirValue]:
     """Lowers `function` as a kernel. Its results share a first axis with the `batched` inputs."""
     kernel = functools.partial(fused, function)
     count, in_shard_map = partitions(context)
@@ -43,7 +45,7 @@ def lower_fused(
         # The function is typed by the caller's mesh, so it cannot be moved to another.
         return lower(function, context, *args)
 
-    split = any(batched) and context.avals_in[batched.index(True)].shape[0] % count == 0
+    split = any(batched) and input_avals(context)[batched.index(True)].shape[0] % count == 0
     share = PartitionSpec(_AXIS) if split else PartitionSpec()
     mesh = spanning_mesh(context)
     on_each_device = jax.shard_map(

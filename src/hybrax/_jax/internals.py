@@ -4,13 +4,14 @@ import contextlib
 import functools
 import math
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import jax.extend.core as jex
 import numpy as np
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 T = TypeVar("T")
 
@@ -24,14 +25,27 @@ Atom = Var | Literal  # What an equation reads.
 Equation = jex.JaxprEqn
 LoweringContext = mlir.LoweringRuleContext
 MlirValue = mlir.ir.Value
-Zero, is_undefined_primal = ad.Zero, ad.is_undefined_primal
+Zero = ad.Zero
+is_undefined_primal = ad.is_undefined_primal
 jaxpr_as_fun = jex.jaxpr_as_fun
 eval_jaxpr = jax.core.eval_jaxpr
 jaxprs_in_params = jex.jaxprs_in_params
+Effects = jex.Effects
+# An array, or what stands for one where only its shape and its dtype matter.
+ArrayOrShape = Array | jax.ShapeDtypeStruct | ShapedArray
+# A function that the host runs, from NumPy arrays to NumPy arrays.
+OnHost = Callable[..., Sequence[np.ndarray]]
+
+
+class _Axis(Protocol):
+    """What a batching rule is told of the axis of its `vmap`."""
+
+    size: int
+    explicit_mesh_axis: object
 
 
 @jax.custom_batching.custom_vmap
-def unvmap_any(flags: jax.Array) -> jax.Array:
+def unvmap_any(flags: Array) -> Array:
     """As `jnp.any`, over the axes of every `vmap` too."""
     return flags.any()
 
@@ -44,17 +58,17 @@ def aval_of(atom: Atom) -> ShapedArray:
     return cast(ShapedArray, atom.aval)
 
 
-def apply(equation: Any, *args: Any) -> list[Any]:
+def apply(equation: Equation, *args: object) -> list[Array]:
     """The results of an equation's primitive on `args`."""
     primitive = equation.primitive
     tracks = getattr(getattr(jax._src.config, "_check_vma", None), "value", True)
     if primitive.name == "pvary" and not tracks:  # See `on_one_device`.
-        return list(args)
+        return cast(list[Array], list(args))
     results = primitive.bind(*args, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
     """The equations of `jaxpr` at any depth. Those of a shared jaxpr come once."""
     seen, pending = set(), [jaxpr]
     while pending:
@@ -65,13 +79,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             pending += jex.subjaxprs(jaxpr)
 
 
-def operations(every: Sequence[Any]) -> int:
+def operations(every: Sequence[Equation]) -> int:
     """The operations in these equations, with each call written out, and each loop once."""
     inner = (jaxprs_in_params(equation.params) for equation in every)
     return sum(max(1, sum(operations(jaxpr.eqns) for jaxpr in jaxprs)) for jaxprs in inner)
 
 
-def scanned(params: dict[str, Any]) -> tuple[int, int]:
+def scanned(params: Mapping[str, Any]) -> tuple[int, int]:
     """How many inputs of a scan with these `params` are constants, and how many are carried."""
     if "ft_in" not in params:
         return params["num_consts"], params["num_carry"]
@@ -79,14 +93,14 @@ def scanned(params: dict[str, Any]) -> tuple[int, int]:
     return len(constants), len(carried)
 
 
-def reads(function: Callable[..., Any], *args: Any) -> Sequence[bool]:
+def reads(function: Callable[..., object], *args: object) -> Sequence[bool]:
     """For each of `args`, which are arrays or shapes, whether the result is computed from it."""
     jaxpr = jax.make_jaxpr(function)(*args).jaxpr
     used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
     return used[len(used) - len(args) :]
 
 
-def pruned(jaxpr: Any, used: Sequence[bool] | None = None) -> Any:
+def pruned(jaxpr: Jaxpr, used: Sequence[bool] | None = None) -> Jaxpr:
     """`jaxpr` without the equations that nothing needs, and with only the `used` results."""
     used = [True] * len(jaxpr.outvars) if used is None else used
     return partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
@@ -104,23 +118,23 @@ def known_values(x: Any) -> Any:
     return x
 
 
-def _switched(option: str, value: bool) -> contextlib.AbstractContextManager[Any]:
+def _switched(option: str, value: bool) -> contextlib.AbstractContextManager[object]:
     """Sets an option for one thread. The switches are private, so they may go away."""
     switch = getattr(getattr(jax._src, "config", None), option, None)
     return contextlib.nullcontext() if switch is None else switch(value)
 
 
-def checked_indices() -> contextlib.AbstractContextManager[Any]:
+def checked_indices() -> contextlib.AbstractContextManager[object]:
     """Makes x[2] of two states an error, where JAX would silently read x[1]."""
     return _switched("check_static_indices", True)
 
 
-def on_one_device() -> contextlib.AbstractContextManager[Any]:
+def on_one_device() -> contextlib.AbstractContextManager[object]:
     """Stops `shard_map` from tracking which values vary between devices."""
     return _switched("_check_vma", False)
 
 
-def varying_alike(*args: Any) -> list[Any]:
+def varying_alike(*args: Array) -> list[Array]:
     """`args`, of which each varies along every axis of a `shard_map` that any of them does."""
     axes = [jax.typeof(arg).mat.varying for arg in args]
     missing = [tuple(frozenset().union(*axes) - own) for own in axes]
@@ -128,12 +142,12 @@ def varying_alike(*args: Any) -> list[Any]:
     return [jax.lax.pcast(arg, names, to="varying") if names else arg for arg, names in pairs]
 
 
-def shaped_like(kind: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """The type of an array that varies between devices as one of type `kind` does."""
-    if not kind.mat.varying:
+def shaped_like(aval: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike) -> ShapedArray:
+    """The type of an array that varies between devices as one of type `aval` does."""
+    if not aval.mat.varying:
         return ShapedArray(shape, dtype)
-    sharding = kind.sharding.update(spec=jax.P())
-    return ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=kind.mat)
+    sharding = aval.sharding.update(spec=jax.P())
+    return ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=aval.mat)
 
 
 def input_avals(context: LoweringContext) -> Sequence[ShapedArray]:
@@ -141,22 +155,27 @@ def input_avals(context: LoweringContext) -> Sequence[ShapedArray]:
     return cast(Sequence[ShapedArray], context.avals_in)
 
 
-def lower(function: Callable[..., Any], context: Any, *args: Any, plain: bool = False) -> Any:
+def lower(
+    function: Callable[..., Sequence[Array]],
+    context: LoweringContext,
+    *args: MlirValue,
+    plain: bool = False,
+) -> Sequence[MlirValue]:
     """Lowers `function` in place of a primitive. `plain` takes the mesh out of the input types."""
-    kinds = [
+    avals = [
         ShapedArray(x.shape, x.dtype, x.weak_type) if plain or x.mat.varying else x
-        for x in context.avals_in
+        for x in input_avals(context)
     ]
-    inner = context.replace(avals_in=kinds)
+    inner = context.replace(avals_in=avals)
     with on_one_device():
         results = mlir.lower_fun(function, multiple_results=True)(inner, *args)
     context.set_tokens_out(inner.tokens_out)
     return results
 
 
-def partitions(context: Any) -> tuple[int, bool]:
+def partitions(context: LoweringContext) -> tuple[int, bool]:
     """How many devices XLA may spread a lowered operation over, and if it is in a `shard_map`."""
-    axes = context.module_context.axis_context
+    axes: Any = context.module_context.axis_context
     if not hasattr(axes, "manual_axes"):
         return getattr(axes, "num_devices", 1), False
     return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes), True
@@ -191,7 +210,7 @@ def is_exported(context: LoweringContext) -> bool:
 
 
 @functools.cache
-def spare_device() -> Any:
+def spare_device() -> jax.sharding.Sharding | None:
     """The sharding on a new CPU client, which shares no thread with JAX's own, or None."""
     with contextlib.suppress(ImportError, AttributeError, TypeError):
         from jax._src.lib import xla_client
@@ -202,7 +221,7 @@ def spare_device() -> Any:
     return None
 
 
-def ballast() -> jax.Array:
+def background_work() -> Array:
     """A result that makes a program run in the background, so that Ctrl-C can end the wait for it.
 
     XLA runs a program of under 1000 operations on the caller's thread, and counts a loop once.
@@ -210,71 +229,81 @@ def ballast() -> jax.Array:
     return jax.lax.square(jax.lax.optimization_barrier(jax.lax.iota(np.float32, 1024)))
 
 
-def mark_as_kernel(results: Any) -> Any:
+def mark_as_kernel(results: T) -> T:
     """Asks XLA's CPU backend to compile the call that made `results` as one function."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
-def not_inlined(results: Any) -> Any:
+def not_inlined(results: T) -> T:
     """Asks XLA to keep the call that made `results`."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(results, inlineable="false")
 
 
-def host_call(function: Callable[..., Any], kinds: Sequence[Any], *args: Any) -> list[Any]:
+def host_call(function: OnHost, avals: Sequence[ArrayOrShape], *args: ArrayLike) -> list[Array]:
     """A `pure_callback` that gets NumPy views of its arguments, for a whole batch.
 
     JAX's own copies large arguments on a thread of XLA's pool, all of whose threads may be waiting
     for that copy. In a `shard_map` each device makes its own call, and otherwise the first does.
     So `function` must not raise if there are others: see `reports.py`.
     """
-    kinds = tuple(ShapedArray(kind.shape, kind.dtype) for kind in kinds)
-    return _host_call_p.bind(*args, function=function, kinds=kinds)
+    avals = tuple(ShapedArray(aval.shape, aval.dtype) for aval in avals)
+    return _host_call_p.bind(*args, function=function, avals=avals)
 
 
-def _in_front(axis: Any, args: Sequence[jax.Array], dims: Sequence[int | None]) -> list[jax.Array]:
+def _in_front(axis: _Axis, args: Sequence[Array], dims: Sequence[int | None]) -> list[Array]:
     """`args`, each with the `axis` of a `vmap` first."""
     pairs = zip(args, dims, strict=True)
     return [batching.bdim_at_front(x, dim, axis.size, axis.explicit_mesh_axis) for x, dim in pairs]
 
 
-def _batch_host_call(axis: Any, args: Any, dims: Any, *, kinds: Any, **params: Any) -> Any:
+def _batch_host_call(
+    axis: _Axis,
+    args: Sequence[Array],
+    dims: Sequence[int | None],
+    *,
+    avals: Sequence[ShapedArray],
+    **params: object,
+) -> tuple[list[Array], Sequence[int | None]]:
     if all(dim is None for dim in dims):
-        return _host_call_p.bind(*args, kinds=kinds, **params), [None] * len(kinds)
-    kinds = tuple(ShapedArray((axis.size, *kind.shape), kind.dtype) for kind in kinds)
-    return _host_call_p.bind(*_in_front(axis, args, dims), kinds=kinds, **params), [0] * len(kinds)
+        return _host_call_p.bind(*args, avals=avals, **params), [None] * len(avals)
+    avals = tuple(ShapedArray((axis.size, *aval.shape), aval.dtype) for aval in avals)
+    return _host_call_p.bind(*_in_front(axis, args, dims), avals=avals, **params), [0] * len(avals)
 
 
-def _lower_host_call(context: Any, *args: Any, function: Any, kinds: Any) -> Any:
-    if jax.enable_x64.value and not jax.enable_x64.get_global() and any(map(_is_wide, kinds)):
-        return lower(functools.partial(_in_words, function, kinds), context, *args)
+def _lower_host_call(
+    context: LoweringContext, *args: MlirValue, function: OnHost, avals: Sequence[ShapedArray]
+) -> Sequence[MlirValue]:
+    if jax.enable_x64.value and not jax.enable_x64.get_global() and any(map(_is_wide, avals)):
+        return lower(functools.partial(_in_words, function, avals), context, *args)
     from jax._src.callback import _callback_op_sharding
 
     axes, placed = context.module_context.axis_context, partitions(context) != (1, False)
-    return mlir.emit_python_callback(
+    results, *_ = mlir.emit_python_callback(
         context,
         lambda *views: tuple(function(*views)),
         None,
         [*args],
-        context.avals_in,
-        kinds,
+        input_avals(context),
+        avals,
         has_side_effect=False,
-        sharding=_callback_op_sharding(axes, None, kinds) if placed else None,
-    )[0]
+        sharding=_callback_op_sharding(axes, None, avals) if placed else None,
+    )
+    return cast(Sequence[MlirValue], results)
 
 
-def _is_wide(kind: ShapedArray) -> bool:
-    return kind.dtype.itemsize == 8 and kind.dtype.kind in "fiu"
+def _is_wide(aval: ShapedArray) -> bool:
+    return aval.dtype.itemsize == 8 and aval.dtype.kind in "fiu"
 
 
 def _in_words(
-    function: Callable[..., Sequence[np.ndarray]],
-    kinds: Sequence[ShapedArray],
-    *args: jax.Array,
-) -> list[jax.Array]:
+    function: OnHost,
+    avals: Sequence[ShapedArray],
+    *args: Array,
+) -> list[Array]:
     """A `host_call` whose results of 64 bits travel as pairs of 32.
 
     `with jax.enable_x64()` holds for one thread. On the callback's, JAX would round them.
@@ -282,55 +311,61 @@ def _in_words(
 
     def in_words(*views: np.ndarray) -> list[np.ndarray]:
         return [
-            np.array(x, kind.dtype, order="C")[..., None].view(np.uint32) if _is_wide(kind) else x
-            for x, kind in zip(function(*views), kinds, strict=True)
+            np.array(x, aval.dtype, order="C")[..., None].view(np.uint32) if _is_wide(aval) else x
+            for x, aval in zip(function(*views), avals, strict=True)
         ]
 
-    sent = [ShapedArray((*x.shape, 2), np.dtype(np.uint32)) if _is_wide(x) else x for x in kinds]
-    results = zip(host_call(in_words, sent, *args), kinds, strict=True)
+    sent = [ShapedArray((*x.shape, 2), np.dtype(np.uint32)) if _is_wide(x) else x for x in avals]
+    results = zip(host_call(in_words, sent, *args), avals, strict=True)
     return [
-        jax.lax.bitcast_convert_type(x, kind.dtype) if _is_wide(kind) else x for x, kind in results
+        jax.lax.bitcast_convert_type(x, aval.dtype) if _is_wide(aval) else x for x, aval in results
     ]
 
 
 _host_call_p = jex.Primitive("hybrax_host_call")
 _host_call_p.multiple_results = True
 _host_call_p.def_impl(lambda *args, function, **_: function(*map(np.asarray, args)))
-_host_call_p.def_abstract_eval(lambda *args, kinds, **_: kinds)
+_host_call_p.def_abstract_eval(lambda *args, avals, **_: avals)
 batching.fancy_primitive_batchers[_host_call_p] = _batch_host_call
 mlir.register_lowering(_host_call_p, _lower_host_call, cacheable=False)
 
 
 def whole_batch_primitive(
     name: str,
-    kind: jax.ShapeDtypeStruct,
-    impl: Callable[..., jax.Array],
+    aval: jax.ShapeDtypeStruct,
+    impl: Callable[..., Array],
     lowering: Callable[..., Sequence[MlirValue]],
 ) -> jex.Primitive:
-    """A primitive that gives one result of this `kind` for a whole batch.
+    """A primitive that gives one result of type `aval` for a whole batch.
 
     Each `vmap` puts its axis in front of all the arguments.
     """
 
-    def batch(axis: Any, args: Any, dims: Any, **params: object) -> tuple[jax.Array, None]:
+    def batch(
+        axis: _Axis, args: Sequence[Array], dims: Sequence[int | None], **params: object
+    ) -> tuple[Array, None]:
         batched = any(dim is not None for dim in dims)
         return primitive.bind(*(_in_front(axis, args, dims) if batched else args), **params), None
 
     primitive = jex.Primitive(name)
     primitive.def_impl(impl)
-    primitive.def_abstract_eval(lambda *args, **params: ShapedArray(kind.shape, kind.dtype))
+    primitive.def_abstract_eval(lambda *args, **params: ShapedArray(aval.shape, aval.dtype))
     batching.fancy_primitive_batchers[primitive] = batch
     mlir.register_lowering(primitive, lowering, cacheable=False)
     return primitive
 
 
-def bilinear(name: str, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def bilinear(
+    name: str, function: Callable[[Array, Array], Array]
+) -> Callable[[Array, Array], Array]:
     """A symmetric elementwise `function` of two arrays of one type, differentiated as a product."""
 
-    def bind(a: Any, b: Any) -> Any:
+    def bind(a: Array, b: Array) -> Array:
         return primitive.bind(*varying_alike(a, b))
 
-    def batch(axis: Any, args: Sequence[Any], dims: Sequence[Any]) -> tuple[Any, int | None]:
+    def batch(
+        axis: _Axis, args: Sequence[Array], dims: Sequence[int | None]
+    ) -> tuple[Array, int | None]:
         if all(dim is None for dim in dims):
             return bind(*args), None
         return bind(*map(batching.bdim_at_front, args, dims, [axis.size] * 2)), 0
@@ -362,7 +397,7 @@ def weakly_cached(cls: type[T]) -> type[T]:
     return cls
 
 
-def define_primitive(name: str, **rules: Callable[..., Any]) -> Any:
+def define_primitive(name: str, **rules: Callable[..., Any]) -> jex.Primitive:
     """A primitive of several results. `rules["inline"]` gives it in JAX's own operations."""
     primitive = jex.Primitive(name)
     primitive.multiple_results = True
@@ -380,7 +415,7 @@ def define_primitive(name: str, **rules: Callable[..., Any]) -> Any:
     with contextlib.suppress(ImportError):
         from jax._src.checkify import ErrorEffect, default_checkify_rule, error_checks
 
-        def checkify(*args: Any, **params: Any) -> Any:
+        def checkify(*args: Any, **params: Any) -> object:
             # The operands follow the set of enabled errors, and what precedes that varies.
             start = next(i for i, arg in enumerate(args) if isinstance(arg, set | frozenset)) + 1
             inlined = jax.jit(lambda *operands: rules["inline"](*operands, **params))

@@ -5,22 +5,24 @@ in a variable that an old one reads. Tracing on each call is cheap and has neith
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .internals import Literal, Var, eval_jaxpr
+from .internals import Atom, Jaxpr, Literal, Var, eval_jaxpr
 
 
 class Staged:
-    """The operations of a jaxpr, as a hashable function of its numbers and its arguments."""
+    """The operations of a jaxpr, as a hashable function of its numbers and its arguments.
 
-    def __init__(self, jaxpr: Any) -> None:
+    It has no literals: `stage` has made them inputs.
+    """
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
         outputs = [variable for equation in jaxpr.eqns for variable in equation.outvars]
         variables = [*jaxpr.invars, *outputs]
-        number = {variable: index for index, variable in enumerate(variables)}
+        number: dict[Atom, int] = {variable: index for index, variable in enumerate(variables)}
         self._key = (
             tuple(variable.aval for variable in variables),
             tuple(
@@ -40,21 +42,23 @@ class Staged:
         return isinstance(other, Staged) and self._key == other._key
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, list[Any], Any]:
+def stage(
+    function: Callable[..., PyTree], *examples: PyTree
+) -> tuple[Staged, list[ArrayLike], PyTree]:
     """`function` traced on `examples`, every number it reads, and the types of its result."""
     closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     jaxpr = closed.jaxpr
     inputs, numbers = list(jaxpr.constvars), list(closed.consts)
 
-    def lifted(atom: Any) -> Any:
+    def as_input(atom: Atom) -> Var:
         if not isinstance(atom, Literal):
             return atom
         inputs.append(Var(atom.aval))
         numbers.append(atom.val)
         return inputs[-1]
 
-    equations = [e.replace(invars=[*map(lifted, e.invars)]) for e in jaxpr.eqns]
-    outputs = [*map(lifted, jaxpr.outvars)]
+    equations = [e.replace(invars=[*map(as_input, e.invars)]) for e in jaxpr.eqns]
+    outputs = [*map(as_input, jaxpr.outvars)]
     jaxpr = jaxpr.replace(
         constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations, outvars=outputs
     )

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,15 +41,15 @@ class Loop(Tree):
         """The buffers, filled with constants, with rows in front. A row is written once."""
 
     @abc.abstractmethod
-    def running(self, carry: Any) -> Bool[Array, ""]:
+    def running(self, carry: PyTree) -> Bool[Array, ""]:
         """Whether there is another iteration."""
 
     @abc.abstractmethod
-    def step(self, carry: Any, order: int) -> tuple[Any, tuple[Write, ...]]:
+    def step(self, carry: PyTree, order: int) -> tuple[PyTree, tuple[Write, ...]]:
         """One iteration, with one write for each buffer. It must support reverse mode."""
 
     @abc.abstractmethod
-    def finish(self, carry: Any) -> PyTree:
+    def finish(self, carry: PyTree) -> PyTree:
         """What is kept of the last carry."""
 
     @property
@@ -63,15 +63,15 @@ class Loop(Tree):
         return False
 
     def fast_forward(
-        self, carry: Any, buffers: tuple[PyTree, ...], order: int
-    ) -> tuple[Any, tuple[PyTree, ...]]:
+        self, carry: PyTree, buffers: tuple[PyTree, ...], order: int
+    ) -> tuple[PyTree, tuple[PyTree, ...]]:
         """A shortcut through any number of iterations, but not the last one.
 
         Lanes leave out a loop whose condition is `if_alone`.
         """
         return carry, buffers
 
-    def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
+    def iterate(self, order: int) -> tuple[PyTree, tuple[PyTree, ...]]:
         """The last carry and the written buffers."""
         if self.in_lanes:
             return self._iterate_together(order)
@@ -81,8 +81,8 @@ class Loop(Tree):
             (self.start(), self.buffers()),
         )
 
-    def _iterate_together(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
-        def advance(both: tuple[Any, tuple[PyTree, ...]]) -> tuple[Any, tuple[PyTree, ...]]:
+    def _iterate_together(self, order: int) -> tuple[PyTree, tuple[PyTree, ...]]:
+        def advance(both: tuple[PyTree, tuple[PyTree, ...]]) -> tuple[PyTree, tuple[PyTree, ...]]:
             both = self.fast_forward(*both, order)
             running, (carry, writes) = self.running(both[0]), self.step(both[0], order)
             writes = tuple(write._replace(active=write.active & running) for write in writes)
@@ -92,8 +92,8 @@ class Loop(Tree):
         return lax.while_loop(lambda both: any_member(self.running(both[0])), advance, start)
 
     def advance(
-        self, carry: Any, buffers: tuple[PyTree, ...], *, order: int
-    ) -> tuple[Any, tuple[PyTree, ...]]:
+        self, carry: PyTree, buffers: tuple[PyTree, ...], *, order: int
+    ) -> tuple[PyTree, tuple[PyTree, ...]]:
         """One iteration with its writes applied."""
         carry, buffers = self.fast_forward(carry, buffers, order)
         carry, writes = self.step(carry, order)

@@ -24,7 +24,7 @@ def memory_limit() -> float:
         return math.inf
     import resource
 
-    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    limits = [resource.getrlimit(aval)[0] for aval in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min([_installed(), *(limit for limit in limits if limit != resource.RLIM_INFINITY)])
 
 
@@ -61,5 +61,5 @@ def _computed(jaxpr: Jaxpr) -> int:
 
 
 def _results(equation: Equation) -> int:
-    kinds = (variable.aval for variable in equation.outvars)
-    return sum(x.size * x.dtype.itemsize for x in kinds if isinstance(x, ShapedArray))
+    avals = (variable.aval for variable in equation.outvars)
+    return sum(x.size * x.dtype.itemsize for x in avals if isinstance(x, ShapedArray))

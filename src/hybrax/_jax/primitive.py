@@ -8,7 +8,7 @@ kernel. It also gives reverse mode to loops whose length depends on the data.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from . import hosting, internals
 from .cpu import lanes
 from .cpu.fusion import made_safe
 from .devices import EXPLICIT_AXES, lower_fused
-from .internals import Zero
+from .internals import Effects, Equation, LoweringContext, MlirValue, ShapedArray, Zero
 from .program import Mask, Program, combine, merge, pick
 
 
@@ -32,6 +32,7 @@ class Batch(NamedTuple):
 
 
 Batches = tuple[Batch, ...]
+OfArrays = Callable[..., list[Array]]
 
 
 def call(program: Program, args: Sequence[Array], batches: Batches = ()) -> list[Array]:
@@ -39,15 +40,15 @@ def call(program: Program, args: Sequence[Array], batches: Batches = ()) -> list
     return kernel_p.bind(*internals.varying_alike(*args), program=program, batches=batches)
 
 
-def _vmapped(function: Callable[..., Any], masks: Sequence[Mask], batches: Batches) -> Any:
+def _vmapped(function: OfArrays, masks: Sequence[Mask], batches: Batches) -> OfArrays:
     for mask, batch in zip(reversed(masks), reversed(batches), strict=True):
         axes = tuple(0 if batched else None for batched in mask)
         function = jax.vmap(function, in_axes=axes, axis_size=batch.size)
     return function
 
 
-def _one_by_one(function: Callable[..., Any], mask: Mask) -> Callable[..., Any]:
-    def mapped(*args: Array) -> Any:
+def _one_by_one(function: OfArrays, mask: Mask) -> OfArrays:
+    def mapped(*args: Array) -> list[Array]:
         return lax.map(lambda member: function(*merge(member, mask, args)), pick(args, mask))
 
     return mapped
@@ -58,8 +59,8 @@ def _suits_lanes(program: Program, batch: Batch) -> bool:
     return program.origin.in_lanes and known and batch.size >= lanes.FEWEST_MEMBERS
 
 
-def _in_lanes(function: Callable[..., Any], mask: Mask) -> Callable[..., Any]:
-    def mapped(*args: Array) -> Any:
+def _in_lanes(function: OfArrays, mask: Mask) -> OfArrays:
+    def mapped(*args: Array) -> list[Array]:
         member = merge(
             [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in pick(args, mask)], mask, args
         )
@@ -74,35 +75,37 @@ def _in_lanes(function: Callable[..., Any], mask: Mask) -> Callable[..., Any]:
 def _in_turn(*args: Array, program: Program, batches: Batches) -> list[Array]:
     function = internals.jaxpr_as_fun(program.jaxpr)
     # Members that differ only in their tangents take the same branches, so they run together.
-    steering = len(args) - program.linear
+    nonlinear = len(args) - program.linear
     for batch in reversed(batches):
         symbolic = jax.export.is_symbolic_dim(batch.size)
-        if any(batch.mask[:steering]) and _suits_lanes(program, batch):
+        if any(batch.mask[:nonlinear]) and _suits_lanes(program, batch):
             function = _in_lanes(function, batch.mask)
-        elif any(batch.mask[:steering]) or symbolic:
+        elif any(batch.mask[:nonlinear]) or symbolic:
             function = _one_by_one(function, batch.mask)
         else:
             function = _vmapped(function, [batch.mask], (batch,))
     return function(*args)
 
 
-def _if_wanted(function: Callable[..., Any], program: Program, batches: Batches) -> Any:
+def _if_wanted(function: OfArrays, program: Program, batches: Batches) -> OfArrays:
     if (flag := program.origin.wanted) is None:
         return function
     sizes = tuple(batch.size for batch in batches)
 
     def zeros(*_: Array) -> list[Array]:
-        return [jnp.zeros(sizes + kind.shape, kind.dtype) for kind in program.outputs]
+        return [jnp.zeros(sizes + aval.shape, aval.dtype) for aval in program.outputs]
 
     return lambda *args: lax.cond(jnp.any(args[flag]), function, zeros, *args)
 
 
-def _lower_in_lockstep(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
+def _lower_in_lockstep(
+    context: LoweringContext, *args: MlirValue, program: Program, batches: Batches
+) -> Sequence[MlirValue]:
     function, masks = internals.jaxpr_as_fun(program.jaxpr), [batch.mask for batch in batches]
     return internals.lower(_vmapped(function, masks, batches), context, *args)
 
 
-def _threads(context: Any, program: Program, batches: Batches) -> int:
+def _threads(context: LoweringContext, program: Program, batches: Batches) -> int:
     """The threads among which to share the outermost batch."""
     if not (program.origin.hosting.threaded and batches):
         return 1
@@ -113,7 +116,9 @@ def _threads(context: Any, program: Program, batches: Batches) -> int:
     return hosting.threads_for(context, size, fewest)
 
 
-def _lower_for_cpu(context: Any, *args: Any, program: Program, batches: Batches) -> Any:
+def _lower_for_cpu(
+    context: LoweringContext, *args: MlirValue, program: Program, batches: Batches
+) -> Sequence[MlirValue]:
     function = functools.partial(_in_turn, program=program, batches=batches)
     outermost, origin = batches[0].mask if batches else (False,) * len(args), program.origin
     threads, deferred = _threads(context, program, batches), origin.hosting.deferred
@@ -135,33 +140,41 @@ def _impl(*args: Array, program: Program, batches: Batches) -> list[Array]:
     return results
 
 
-def _abstract_eval(*args: Any, program: Program, batches: Batches) -> tuple[list[Any], Any]:
+def _abstract_eval(
+    *args: ShapedArray, program: Program, batches: Batches
+) -> tuple[list[ShapedArray], Effects]:
     sizes = tuple(batch.size for batch in batches)
-    kinds = [internals.shaped_like(args[0], sizes + x.shape, x.dtype) for x in program.outputs]
-    return kinds, program.origin.jaxpr.effects
+    avals = [internals.shaped_like(args[0], sizes + x.shape, x.dtype) for x in program.outputs]
+    return avals, program.origin.jaxpr.effects
 
 
 def _batch(
-    size: int, args: Sequence[Array], axes: Sequence[Any], *, program: Program, batches: Batches
+    size: int,
+    args: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    program: Program,
+    batches: Batches,
 ) -> tuple[list[Array], list[int | None]]:
     mask = tuple(axis is not None for axis in axes)
     if not any(mask):
         return call(program, args, batches), [None] * len(program.outputs)
     if any(jax.typeof(args[i]).sharding.spec[axis] for i, axis in enumerate(axes) if mask[i]):
         raise ValueError(EXPLICIT_AXES)
-    moved = map(lambda arg, axis: jnp.moveaxis(arg, axis, 0), pick(args, mask), pick(axes, mask))
-    results = call(program, merge([*moved], mask, args), (Batch(size, mask), *batches))
+    pairs = zip(args, axes, strict=True)
+    moved = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in pairs]
+    results = call(program, moved, (Batch(size, mask), *batches))
     return results, [0] * len(results)
 
 
 def _jvp(
-    args: Sequence[Array], tangents: Sequence[Any], *, program: Program, batches: Batches
-) -> tuple[list[Array], list[Any]]:
+    args: Sequence[Array], tangents: Sequence[Array | Zero], *, program: Program, batches: Batches
+) -> tuple[list[Array], list[Array | Zero]]:
     wrt = tuple(
-        not isinstance(tangent, Zero) and kind.size > 0
-        for tangent, kind in zip(tangents, program.inputs, strict=True)
+        not isinstance(tangent, Zero) and aval.size > 0
+        for tangent, aval in zip(tangents, program.inputs, strict=True)
     )
-    tangents = pick(tangents, wrt)
+    given = cast(list[Array], pick(tangents, wrt))
     masks = [batch.mask + tuple(pick(batch.mask, wrt)) for batch in batches]
 
     if not any(wrt):
@@ -171,18 +184,18 @@ def _jvp(
         everything = call(program.jacobian(wrt), args, batches)
         results, columns = everything[: len(program.outputs)], everything[len(program.outputs) :]
         masks = [(True, *pick(batch.mask, wrt)) for batch in batches]
-        pushed = _vmapped(combine, masks, batches)(columns, *tangents)
+        pushed = _vmapped(combine, masks, batches)(columns, *given)
     else:
         results = call(program, args, batches)
         widened = tuple(Batch(b.size, mask) for b, mask in zip(batches, masks, strict=True))
-        pushed = call(program.tangent(wrt), [*args, *tangents], widened)
+        pushed = call(program.tangent(wrt), [*args, *given], widened)
 
     zeros = [Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, merge(pushed, program.floats, zeros)
 
 
 def _transpose(
-    cotangents: Sequence[Any], *args: Any, program: Program, batches: Batches
+    cotangents: Sequence[Array | Zero], *args: Array, program: Program, batches: Batches
 ) -> list[Array | None]:
     if program.transpose is None:
         raise NotImplementedError("A simulation is not linear, so it has no transpose.")
@@ -191,7 +204,8 @@ def _transpose(
     if not any(seeded):
         return [None] * len(args)
     widened = tuple(Batch(b.size, b.mask[:count] + (True,) * sum(seeded)) for b in batches)
-    gradients = call(program.transpose(seeded), [*args[:count], *pick(cotangents, seeded)], widened)
+    seeds = [cotangent for cotangent in cotangents if not isinstance(cotangent, Zero)]
+    gradients = call(program.transpose(seeded), [*args[:count], *seeds], widened)
     summed: list[Array | None] = [None] * count
     for index, gradient in enumerate(gradients, count):
         shared = tuple(axis for axis, batch in enumerate(batches) if not batch.mask[index])
@@ -199,7 +213,7 @@ def _transpose(
     return summed
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], equation: Equation) -> tuple[list[bool], Equation | None]:
     """Unread results, above all the event log, are then never stored."""
     if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None

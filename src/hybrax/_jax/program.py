@@ -2,16 +2,25 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Literal, TypeVar, get_args
+from typing import Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .hosting import Hosting
-from .internals import bilinear, equations, on_one_device, pruned, weakly_cached
+from .internals import (
+    ArrayOrShape,
+    ClosedJaxpr,
+    bilinear,
+    equations,
+    on_one_device,
+    pruned,
+    weakly_cached,
+)
 
 Mask = tuple[bool, ...]
+S = TypeVar("S")
 T = TypeVar("T")
 Adjoint = Literal["auto", "forward", "reverse"]
 ADJOINTS = get_args(Adjoint)
@@ -33,22 +42,22 @@ def pick(items: Sequence[T], mask: Sequence[bool]) -> list[T]:
     return [item for item, keep in zip(items, mask, strict=True) if keep]
 
 
-def merge(chosen: Sequence[Any], mask: Sequence[bool], others: Sequence[Any]) -> list[Any]:
+def merge(chosen: Sequence[S], mask: Sequence[bool], others: Sequence[T]) -> list[S | T]:
     """`others`, with `chosen` put in where `mask` holds."""
     supply = iter(chosen)
     return [next(supply) if keep else other for keep, other in zip(mask, others, strict=True)]
 
 
-def is_float(value: Any) -> bool:
+def is_float(value: ArrayOrShape) -> bool:
     """Whether an array or its type can carry a derivative."""
     return bool(jnp.issubdtype(value.dtype, jnp.inexact))
 
 
-def _types(values: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+def _types(values: Sequence[ArrayOrShape]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values]
 
 
-def _directions(value: Any) -> int:
+def _directions(value: ArrayOrShape) -> int:
     """The number of real scalars in an array or its type."""
     return value.size * (2 if value.dtype.kind == "c" else 1)
 
@@ -71,19 +80,27 @@ def combine(columns: Sequence[Array], *tangents: Array) -> list[Array]:
 class Program:
     """A function from arrays to arrays that closes over no tracer, so it can be traced again.
 
-    It is linear in its last `linear` inputs. `pullback` is its reverse-mode derivative; without
-    one, reverse mode goes through the forward Jacobian. `origin` is the program that it derives
-    from, whose effects it has. A batch of one that is `in_lanes` may gain by running together.
-    If there is an input number `wanted`, the results matter only where it is true. `hosting`
-    says what it may call the host for.
+    Args:
+        function: What it computes.
+        inputs: The types of its inputs.
+        outputs: The types of its results, if they are known without tracing it.
+        linear: In how many of its last inputs it is linear.
+        pullback: Its reverse-mode derivative. Without one, that goes through the forward Jacobian.
+        transpose: Gives its transpose in the linear inputs, from which results have cotangents.
+        adjoint: How a gradient is taken.
+        origin: The program that it is derived from. That one's effects and next three options hold.
+        in_lanes: Whether the members of a batch may gain by running together.
+        wanted: The number of a boolean input. Where that is false, the results do not matter.
+        hosting: What it may call the host for.
+        traced: Gives its jaxpr, if that can be had without tracing `function`.
     """
 
     def __init__(
         self,
         function: Function,
-        inputs: Sequence[Any],
+        inputs: Sequence[ArrayOrShape],
         *,
-        outputs: Sequence[Any] | None = None,
+        outputs: Sequence[ArrayOrShape] | None = None,
         linear: int = 0,
         pullback: Pullback | None = None,
         transpose: Callable[[Mask], "Program"] | None = None,
@@ -92,7 +109,7 @@ class Program:
         in_lanes: bool = False,
         wanted: int | None = None,
         hosting: Hosting | None = None,
-        traced: Callable[[], Any] | None = None,
+        traced: Callable[[], ClosedJaxpr] | None = None,
     ) -> None:
         self.function = function
         self.inputs = _types(inputs)
@@ -111,7 +128,7 @@ class Program:
         return f"Program({len(self.inputs)} inputs)"
 
     @functools.cached_property
-    def jaxpr(self) -> Any:
+    def jaxpr(self) -> ClosedJaxpr:
         """The program as traced for a plain evaluation."""
         if self._traced:
             return self._traced()
@@ -131,7 +148,7 @@ class Program:
     def prefers_jacobian(self, wrt: Mask) -> bool:
         """Whether the derivative in the inputs `wrt` is best taken as a whole forward Jacobian."""
         inputs = sum(map(_directions, pick(self.inputs, wrt)))
-        outputs = sum(kind.size for kind in pick(self.outputs, self.floats))
+        outputs = sum(aval.size for aval in pick(self.outputs, self.floats))
         if self.adjoint == "reverse" or inputs > FEW_INPUTS or inputs * outputs > LARGEST_JACOBIAN:
             return False
         return all(e.primitive.name != "custom_vjp_call" for e in equations(self.jaxpr.jaxpr))
@@ -197,7 +214,7 @@ class Program:
             assert self.transpose is not None
             return self.transpose(tuple(merge(seeded, used, [False] * len(used))))
 
-        def traced() -> Any:
+        def traced() -> ClosedJaxpr:
             return self.jaxpr.replace(jaxpr=pruned(self.jaxpr.jaxpr, used))
 
         program = Program(

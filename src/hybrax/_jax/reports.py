@@ -231,8 +231,8 @@ class Failures:
                 return original(*args)
             except Exception as error:
                 self._errors.append(error)
-                kinds = (cast(ShapedArray, variable.aval) for variable in equation.outvars)
-                return [np.zeros(kind.shape, kind.dtype) for kind in kinds]
+                avals = (cast(ShapedArray, variable.aval) for variable in equation.outvars)
+                return [np.zeros(aval.shape, aval.dtype) for aval in avals]
 
         if equation.primitive is report_p:
             self._possible = True

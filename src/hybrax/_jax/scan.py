@@ -1,6 +1,6 @@
 """Runs a `Loop` as a `lax.scan` of fixed length, in JAX's own operations."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,16 @@ def scan(loop: Loop, blocks: int, length: int) -> tuple[PyTree, tuple[PyTree, ..
     each block, and for each iteration of the block that it is in.
     """
 
-    def if_running(function: Any, carry: Any) -> tuple[Any, tuple[Write, ...]]:
+    def if_running(
+        function: Callable[[PyTree], PyTree], carry: PyTree
+    ) -> tuple[PyTree, tuple[Write, ...]]:
         writes = jax.eval_shape(function, carry)[1]
         unwritten = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), writes)
         running = unvmap_any(loop.running(carry))
         return lax.cond(running, function, lambda carry: (carry, unwritten), carry)
 
     @jax.jit
-    def iteration(carry: Any) -> tuple[Any, tuple[Write, ...]]:
+    def iteration(carry: PyTree) -> tuple[PyTree, tuple[Write, ...]]:
         running = loop.running(carry)
         # A member that has ended takes a step too, whose derivative may be NaN.
         after, writes = loop.step(select(running, carry, lax.stop_gradient(carry)), ANY_ORDER)
@@ -37,11 +39,13 @@ def scan(loop: Loop, blocks: int, length: int) -> tuple[PyTree, tuple[PyTree, ..
         )
 
     @jax.jit
-    def block(carry: Any) -> tuple[Any, tuple[Write, ...]]:
+    def block(carry: PyTree) -> tuple[PyTree, tuple[Write, ...]]:
         body = jax.checkpoint(lambda carry, _: if_running(iteration, carry), prevent_cse=False)
         return lax.scan(body, carry, length=length)
 
-    def block_and_writes(both: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
+    def block_and_writes(
+        both: tuple[PyTree, PyTree], _: None
+    ) -> tuple[tuple[PyTree, PyTree], None]:
         carry, writes = jax.checkpoint(lambda c: if_running(block, c), prevent_cse=False)(both[0])
         return (carry, tuple(map(_scattered, both[1], writes))), None
 

@@ -4,6 +4,7 @@ An Equinox module flattens itself at each call of a method, which is slow to tra
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, dataclass_transform
 
 import jax
@@ -19,7 +20,7 @@ class Tree:
     """Its fields are never set again once it is made: use `dataclasses.replace`."""
 
     def __init_subclass__(cls) -> None:
-        made: Any = cls
+        made: type = cls
         fields = dataclasses.fields(
             dataclasses.dataclass(made, eq=False, init="__init__" not in vars(cls))
         )
@@ -27,14 +28,14 @@ class Tree:
         names = [field.name for field in fields if field.name not in fixed]
         keys = [*map(jax.tree_util.GetAttrKey, names)]
 
-        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: Tree) -> tuple[list[object], tuple[object, ...]]:
             return [getattr(tree, n) for n in names], tuple(getattr(tree, n) for n in fixed)
 
-        def with_keys(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+        def with_keys(tree: Tree) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             children, structure = flatten(tree)
             return [*zip(keys, children, strict=True)], structure
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
+        def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Tree:
             tree = object.__new__(cls)
             vars(tree).update(zip([*fixed, *names], [*structure, *children], strict=True))
             return tree

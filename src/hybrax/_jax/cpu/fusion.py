@@ -72,9 +72,9 @@ def _kernel(jaxpr: Jaxpr, *args: Array) -> list[Array]:
         return jax.typeof(x).size == 0 or jax.typeof(x).dtype == jax.dtypes.float0
 
     def stand_in(x: Array) -> Array:
-        kind = jax.typeof(x)
-        has_values = kind.dtype != jax.dtypes.float0
-        return jnp.zeros(kind.shape, kind.dtype) if has_values else zero_from_primal(x)
+        aval = jax.typeof(x)
+        has_values = aval.dtype != jax.dtypes.float0
+        return jnp.zeros(aval.shape, aval.dtype) if has_values else zero_from_primal(x)
 
     def first_entry(x: Array) -> Array:
         if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):

@@ -47,7 +47,7 @@ _ELEMENTWISE = frozenset(
     stop_gradient sub tan tanh xor
     """.split()
 )
-# These copy a shared array to every lane: their results, or the factors of a product.
+# These make a copy for every lane: of their results, or for a product, of its factors.
 _SPREADING = _ELEMENTWISE | {"concatenate", "cond", "dot_general", "stack"}
 
 
