@@ -5,7 +5,7 @@ import math
 from .graph import Graph, Node
 
 Interval = tuple[float, float]
-ANY: Interval = (-math.inf, math.inf)
+UNBOUNDED: Interval = (-math.inf, math.inf)
 
 _SAME = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"}
 
@@ -16,17 +16,17 @@ def bounds(graph: Graph) -> Interval:
 
     def read(value: int) -> Interval:
         number = graph.literal(value)
-        return found.get(value, ANY) if number is None else (number, number)
+        return found.get(value, UNBOUNDED) if number is None else (number, number)
 
     for node in graph.nodes:
         if len(node.outputs) == 1:
             low, high = _result(graph, node, *map(read, node.inputs))
-            found[node.outputs[0]] = ANY if math.isnan(low + high) else (low, high)
+            found[node.outputs[0]] = UNBOUNDED if math.isnan(low + high) else (low, high)
     return read(graph.output)
 
 
 def _result(
-    graph: Graph, node: Node, a: Interval = ANY, b: Interval = ANY, *_: Interval
+    graph: Graph, node: Node, a: Interval = UNBOUNDED, b: Interval = UNBOUNDED, *_: Interval
 ) -> Interval:
     name = node.name
     if name in _SAME:
@@ -50,7 +50,7 @@ def _result(
     if name == "mul":
         corners = [x * y if x and y else 0 for x in a for y in b]
         return min(corners), max(corners)
-    return ANY
+    return UNBOUNDED
 
 
 def _divisor_of_remainder(graph: Graph, node: Node) -> int | None:

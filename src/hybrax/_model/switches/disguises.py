@@ -44,7 +44,7 @@ class Product(NamedTuple):
 
 
 class Disguises:
-    """Recognises them among the values of a `graph`, as that is being built."""
+    """Recognises disguised switches among the values of a `graph`, as that is being built."""
 
     def __init__(self, graph: "Graph") -> None:
         self.graph = graph

@@ -4,17 +4,26 @@ Building it opens every call, expands what holds a switch (`expansions.py`), and
 disguise as what it is (`disguises.py`). What is then neither smooth nor located is `unlocated`.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._jax.constants import constant_key
-from ..._jax.internals import Equation, Jaxpr, Literal, apply, equations
+from ..._jax.internals import (
+    ClosedJaxpr,
+    Equation,
+    Jaxpr,
+    ShapedArray,
+    apply,
+    aval_of,
+    equations,
+)
 from ..._jax.provenance import calling_line
+from ..._jax.rewrite import interpret
 from ..tolerances import steepest
 from ..zeros import MOVES
 from . import expansions
@@ -38,7 +47,9 @@ from .operations import (
 # What an entry varies with during a flow.
 CONSTANT, TIME, STATE = range(3)
 # An array for each value of a graph, by its number.
-Values = dict[int, Any]
+Values = dict[int, Array]
+# An integer for each entry of an array, or one for all of them.
+Marks = int | np.ndarray
 
 
 class Node(NamedTuple):
@@ -83,26 +94,30 @@ def may_switch(jaxpr: Jaxpr) -> bool:
 class Graph:
     """The operations of `jaxpr`, whose first `variation` arguments vary as those say.
 
-    `constants` has None for those that are traced. They come first among the `inputs`.
-    `unlocated` says, by the first result of each operation that may not be smooth and cannot be
-    located, what to call it.
+    A *value* is a number that indexes `types` and `varies`. `constants` gives the constants of
+    `jaxpr`, with None for those that are traced. These become the first of the `inputs`.
+    `unlocated` describes each operation that may not be smooth and cannot be located, under the
+    number of its first result.
     """
 
-    def __init__(self, jaxpr: Jaxpr, constants: Sequence[Any], variation: Sequence[Any]) -> None:
-        self.types: list[Any] = []
-        self.varies: list[Any] = []
+    def __init__(
+        self, jaxpr: Jaxpr, constants: Sequence[ArrayLike | None], variation: Sequence[Marks]
+    ) -> None:
+        self.types: list[ShapedArray] = []
+        self.varies: list[np.ndarray] = []
         self.constants: Values = {}
         self.made_by: dict[int, Node] = {}
         self.unlocated: dict[int, str] = {}
         self.disguises = Disguises(self)
-        self._known: dict[Any, Any] = {}
+        self._known_constants: dict[Hashable, int] = {}
+        self._known_results: dict[Hashable, tuple[int, ...]] = {}
         self._nodes: list[Node] = []
         own = [
-            self._new(v.aval) if c is None else self._constant(c, v.aval)
+            self._new(aval_of(v)) if c is None else self._constant(c, aval_of(v))
             for v, c in zip(jaxpr.constvars, constants, strict=True)
         ]
         variation = [*variation, *[CONSTANT] * (len(jaxpr.invars) - len(variation))]
-        args = [self._new(v.aval, how) for v, how in zip(jaxpr.invars, variation, strict=True)]
+        args = [self._new(aval_of(v), how) for v, how in zip(jaxpr.invars, variation, strict=True)]
         self.inputs = [number for number in own if number not in self.constants] + args
         (self.output,) = self._add(jaxpr, own, args, Origin())
 
@@ -116,7 +131,9 @@ class Graph:
                 needed.update(node.inputs)
                 self.nodes.insert(0, node)
 
-    def evaluate(self, args: Sequence[Any], run: Callable[..., list[Any]] | None = None) -> Values:
+    def evaluate(
+        self, args: Sequence[Array], run: Callable[..., list[Array]] | None = None
+    ) -> Values:
         """Every value. `run(node, values)` gives the results of a node, if it is given."""
         values = self.constants | dict(zip(self.inputs, args, strict=True))
         for node in self.nodes:
@@ -124,11 +141,11 @@ class Graph:
             values.update(zip(node.outputs, results, strict=True))
         return values
 
-    def restricted(self, args: Sequence[Any], wanted: np.ndarray) -> Any:
+    def restricted(self, args: Sequence[Array], wanted: np.ndarray) -> Array:
         """The result, in which entries that are not `wanted` may be zero, if that saves work."""
         values = self.evaluate(args)
 
-        def rebuilt(value: int, wanted: np.ndarray) -> Any:
+        def rebuilt(value: int, wanted: np.ndarray) -> Array:
             node, kind = self.made_by.get(value), self.types[value]
             if not wanted.any():
                 return jnp.zeros(kind.shape, kind.dtype)
@@ -177,35 +194,34 @@ class Graph:
         known = value in self.constants and self.types[value].shape == ()
         return float(self.constants[value]) if known and is_real(self.types[value]) else None
 
-    def _new(self, kind: Any, varies: Any = CONSTANT) -> int:
+    def _new(self, kind: ShapedArray, varies: Marks = CONSTANT) -> int:
         self.types.append(kind)
-        self.varies.append(varies)
+        self.varies.append(np.asarray(varies))
         return len(self.types) - 1
 
-    def _constant(self, value: Any, kind: Any) -> int:
+    def _constant(self, value: ArrayLike, kind: ShapedArray) -> int:
         key = constant_key(value, kind)
-        if key not in self._known:
-            self._known[key] = self._new(kind)
-            self.constants[self._known[key]] = value
-        return self._known[key]
+        if key not in self._known_constants:
+            self._known_constants[key] = number = self._new(kind)
+            self.constants[number] = cast(Array, value)  # Every primitive takes it as one.
+        return self._known_constants[key]
 
     def _add(
         self, jaxpr: Jaxpr, constants: Sequence[int], args: Sequence[int], origin: Origin
     ) -> list[int]:
         """Adds the equations of `jaxpr`, which is called from `origin`."""
-        numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
+        return interpret(
+            jaxpr,
+            [*constants, *args],
+            lambda literal: self._constant(literal.val, aval_of(literal)),
+            lambda equation, inputs: self._equation(equation, tuple(inputs), origin),
+        )
 
-        def read(v: Any) -> int:
-            return self._constant(v.val, v.aval) if isinstance(v, Literal) else numbers[v]
-
-        for equation in jaxpr.eqns:
-            outputs = self._equation(equation, tuple(map(read, equation.invars)), origin)
-            numbers.update(zip(equation.outvars, outputs, strict=True))
-        return [*map(read, jaxpr.outvars)]
-
-    def _call(self, closed: Any, args: Sequence[int], origin: Origin) -> list[int]:
+    def _call(self, closed: ClosedJaxpr, args: Sequence[int], origin: Origin) -> list[int]:
         pairs = zip(closed.consts, closed.jaxpr.constvars, strict=True)
-        return self._add(closed.jaxpr, [self._constant(c, v.aval) for c, v in pairs], args, origin)
+        return self._add(
+            closed.jaxpr, [self._constant(c, aval_of(v)) for c, v in pairs], args, origin
+        )
 
     def _traced(self, function: Expansion, args: Sequence[int], origin: Origin) -> list[int]:
         closed = jax.make_jaxpr(function)(*(self.types[i] for i in args))
@@ -252,19 +268,19 @@ class Graph:
         if name in ELEMENTWISE | MOVES.keys():
             smoothness = None if name in SMOOTH else origin.smoothness
             key = (name, inputs, smoothness, repr(equation.params))
-        if key in self._known:
-            return self._known[key]
+        if key in self._known_results:
+            return self._known_results[key]
         varies = spread(name, equation, [(self.varies[i], self.types[i].shape) for i in inputs])
         if name in JUMPS or name in ("eq", "ne", "is_finite"):
             varies = [CONSTANT] * len(varies)  # It is constant between its switches.
         outputs = tuple(
-            self._new(v.aval, how) for v, how in zip(equation.outvars, varies, strict=True)
+            self._new(aval_of(v), how) for v, how in zip(equation.outvars, varies, strict=True)
         )
         node = Node(name, equation, inputs[:1] if name == "sqrt" else inputs, outputs, origin)
         self._nodes.append(node)
         self.made_by.update(dict.fromkeys(outputs, node))
         if key is not None:
-            self._known[key] = outputs
+            self._known_results[key] = outputs
         return outputs
 
     def _is_switch(self, inputs: tuple[int, ...], origin: Origin) -> bool:
@@ -275,8 +291,8 @@ class Graph:
 
 
 def spread(
-    name: str, equation: Equation, marks: Sequence[tuple[Any, tuple[int, ...]]]
-) -> list[Any]:
+    name: str, equation: Equation, marks: Sequence[tuple[Marks, tuple[int, ...]]]
+) -> list[Marks]:
     """For each entry of each result, the largest mark of the entries that it may be made from.
 
     `marks` has the marks and the shape of each input. One number stands for all of an array.
@@ -291,5 +307,5 @@ def spread(
     if name == "unstack":
         return [*np.moveaxis(each[0], params["axis"], 0)]
     if name == "split":
-        return np.split(each[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+        return [*np.split(each[0], np.cumsum(params["sizes"])[:-1], params["axis"])]
     return [np.max(np.broadcast_arrays(*each), 0)] if name in ELEMENTWISE else [most] * count

@@ -9,17 +9,21 @@ import contextlib
 import enum
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._jax import provenance
 from ..._jax.internals import Equation
 from ..._jax.provenance import Function
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Smoothness(enum.IntEnum):
@@ -54,14 +58,14 @@ _CONTINUOUS = {"nn": "celu elu hard_tanh leaky_relu selu sparse_plus"}
 
 
 class _AssumedSmooth(eqx.Module):
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> PyTree:
         with jax.named_scope(Smoothness.SMOOTH.scope):
             return self.function(*args, **kwargs)
 
 
-def assume_smooth(fn: Callable[..., Any]) -> Callable[..., Any]:
+def assume_smooth(fn: Callable[P, T]) -> Callable[P, T]:
     """Hides `fn`, a callback or any function that one calls, from the search for switches.
 
     Its jumps are then not located, and are missing from derivatives. Only a derivative of a run
@@ -96,9 +100,9 @@ class Origin(NamedTuple):
     def of(
         self, equation: Equation, knots: Callable[[], np.ndarray | None] | None = None
     ) -> "Origin":
-        """That of `equation`, which is inside a call of this origin.
+        """The origin of `equation`, which is inside a call that has this one.
 
-        If it is a call of `interp`, `knots` gives those, where they are known.
+        For a call of `interp`, `knots()` gives the knots of its table, or None if they are traced.
         """
         scopes = provenance.scopes(equation)
         functions = {provenance.callee(equation), *provenance.callers(equation)}

@@ -1,15 +1,15 @@
 """A callback as a smooth function of its arguments and the sides of its switches."""
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._jax.arrays import at, epsilon
 from ..._jax.tree import Tree, static
@@ -20,6 +20,8 @@ from .operations import ELEMENTWISE, JUMPS, KINKS
 from .sites import HELD, TIE, Sign, Site
 
 Sides = Int[Array, " switches"]
+# Which entries of a value reach the result. True stands for all of them.
+Used = Array | Literal[True]
 
 # These can be NaN in a branch that is not taken, which reverse mode would spread.
 _RISKY = {*"sqrt rsqrt log log1p pow integer_pow div exp asin acos acosh atanh".split()}
@@ -27,7 +29,18 @@ _ROOTS = {"sqrt", "rsqrt", "log", "pow"}
 
 
 class Switching:
-    """The sites of a graph, with a table of facts that has an entry for each of their guards."""
+    """The sites of a graph, with `facts`: arrays that have an entry for each of their guards.
+
+    | Fact                        | What it says of a guard or its site                        |
+    |-----------------------------|------------------------------------------------------------|
+    | `jump`, `holds`, `singular` | As in `Site`                                               |
+    | `kinked`                    | It is a kink under a jump that the state could slide on    |
+    | `sign`                      | It is a `Sign`                                             |
+    | `line`                      | Its line of source                                         |
+    | `dependent`                 | Its arguments depend on a jump                             |
+    | `entry`                     | The first of the guards that share a side with this one    |
+    | `factor`, `offset`          | Crossing the guard takes the side s to factor × s + offset |
+    """
 
     def __init__(self, graph: Graph, sites: Sequence[Site]) -> None:
         self.graph, self.sites, self.count = graph, sites, sum(site.size for site in sites)
@@ -42,7 +55,8 @@ class Switching:
                 else []
             )
             self.upstream.update(dict.fromkeys(node.outputs, self._reads(node.inputs).union(own)))
-        # The kinks on which the guard of a jump depends. A slide's field jumps at one.
+        # The kinks on which the guard of a jump depends. The guard's gradient jumps at one, and so
+        # does the field of a slide on it.
         under = self._sources(i for site in sites if site.holds for i in site.node.inputs)
         self.kinked = {
             site
@@ -59,21 +73,24 @@ class Switching:
             if graph.varying(node.inputs[0])
             if node.outputs[0] in before or self._reads(node.inputs)
         }
-        # The values that are always used, and those under a root, which a kink keeps from going
-        # negative. Such a kink is located, and left as written.
-        self.certain = {graph.output}
-        self.rooted: set[int] = set()
+        # A value is always used unless it reaches the result only through a branch of a `where`.
+        # A kink under a root may be what keeps its argument from going negative, as in
+        # sqrt(max(v, 0)). So it is located, but evaluated as written and not held on its side.
+        self.always_used = {graph.output}
+        self.under_root: set[int] = set()
         for node in reversed(graph.nodes):
-            if self.certain.intersection(node.outputs):
-                self.certain.update(node.inputs[:1] if node.name == "select_n" else node.inputs)
+            if self.always_used.intersection(node.outputs):
+                self.always_used.update(node.inputs[:1] if node.name == "select_n" else node.inputs)
             linear = node.name in {"add", "sub", "mul", "div", "neg", *KINKS, *MOVES}
-            if node.name in _ROOTS or (linear and self.rooted.intersection(node.outputs)):
-                self.rooted.update(node.inputs)
-        doubtful = [node for node in graph.nodes if not self.certain.intersection(node.outputs)]
-        self.nested = any(node.outputs in self.site_of for node in doubtful)
-        self.risky = any(node.name in _RISKY for node in doubtful)
+            if node.name in _ROOTS or (linear and self.under_root.intersection(node.outputs)):
+                self.under_root.update(node.inputs)
+        conditional = [
+            node for node in graph.nodes if not self.always_used.intersection(node.outputs)
+        ]
+        self.nested = any(node.outputs in self.site_of for node in conditional)
+        self.risky = any(node.name in _RISKY for node in conditional)
 
-        def column(read: Any) -> np.ndarray:
+        def column(read: Callable[[Site], ArrayLike]) -> np.ndarray:
             return np.concatenate(
                 [np.broadcast_to(read(site), site.shape).ravel() for site in sites]
             )
@@ -99,9 +116,9 @@ class Switching:
             "factor": column(lambda site: site.crossings()[0]),
             "offset": column(lambda site: site.crossings()[1]),
         }
-        self.value, self.guards, self.refreshed = map(
-            jax.jit, (self._value, self._guards, self._refreshed)
-        )
+        self.value = jax.jit(self._value)
+        self.guards = jax.jit(self._guards)
+        self.refreshed = jax.jit(self._refreshed)
 
     def _sources(self, values: Iterable[int]) -> set[int]:
         """`values`, and all that they are made from."""
@@ -117,30 +134,20 @@ class Switching:
     def _run(
         self,
         sides: Sides,
-        args: Sequence[Any],
+        args: Sequence[Array],
         reach: Array | None = None,
-        used: Values | None = None,
+        used: dict[int, Used] | None = None,
     ) -> tuple[Values, dict[Site, Array]]:
-        """Every value, and the sides of each site. Those beyond their `reach` are read again."""
+        """Every value, and the sides of each site.
+
+        With a `reach`, a side is read again if it is 0 or its guard exceeds that.
+        """
         found: dict[Site, Array] = {}
 
-        def run(node: Node, values: Values) -> list[Any]:
+        def run(node: Node, values: Values) -> list[Array]:
             inputs, site = [values[i] for i in node.inputs], self.site_of.get(node.outputs)
-            if (
-                used is not None
-                and node.name in _RISKY
-                and (mask := used.get(node.outputs[0], True)) is not True
-            ):
-                shape, safe = (
-                    self.graph.types[node.outputs[0]].shape,
-                    2 if node.name == "acosh" else 0.5,
-                )
-                inputs = [
-                    jnp.where(mask, x, safe)
-                    if jnp.shape(x) == shape and eqx.is_inexact_array(x)
-                    else x
-                    for x in inputs
-                ]
+            if used is not None and node.name in _RISKY:
+                inputs = self._made_safe(node, inputs, used.get(node.outputs[0], True))
             results = inputs if node.outputs in self.dropped else node(*inputs)
             if site is None:
                 return results
@@ -151,17 +158,27 @@ class Switching:
                     found[site] = jnp.where(
                         stale.any(-1, keepdims=True), site.read(values).astype(jnp.int32), own
                     )
-            if node.name in KINKS and node.outputs[0] in self.rooted:
+            if node.name in KINKS and node.outputs[0] in self.under_root:
                 return results
             frozen, written = site.frozen(node, values, found[site])
             return [jnp.where(written, results[0], frozen.astype(results[0].dtype))]
 
         return self.graph.evaluate(args, run), found
 
-    def _used(self, sides: Sides, args: Sequence[Any]) -> Values:
-        """Which entries of each value reach the result. True stands for all."""
+    def _made_safe(self, node: Node, inputs: list[Array], used: Used) -> list[Array]:
+        """`inputs`, with a number in the domain of `node` wherever its result is not used."""
+        if used is True:
+            return inputs
+        shape, safe = self.graph.types[node.outputs[0]].shape, 2 if node.name == "acosh" else 0.5
+        return [
+            jnp.where(used, x, safe) if jnp.shape(x) == shape and eqx.is_inexact_array(x) else x
+            for x in inputs
+        ]
+
+    def _used(self, sides: Sides, args: Sequence[Array]) -> dict[int, Used]:
+        """Which entries of each value reach the result."""
         values, graph = self._run(sides, lax.stop_gradient(args))[0], self.graph
-        used: Values = dict.fromkeys(self.certain, True)
+        used: dict[int, Used] = dict.fromkeys(self.always_used, True)
         for node in reversed(graph.nodes):
             masks = [used[i] for i in node.outputs if i in used] or [True]
             mask = (
@@ -170,25 +187,25 @@ class Switching:
                 else _either(*(m is True or m.any() for m in masks))
             )
             for place, value in enumerate(node.inputs):
-                if value in self.certain:
+                if value in self.always_used:
                     continue
                 own = mask
                 if node.name == "select_n" and place > 0:
                     taken = jnp.asarray(values[node.inputs[0]]).astype(jnp.int32) == place - 1
                     signs = [s for s in self._reads(node.inputs[:1]) if isinstance(s, Sign)]
-                    own = mask & _either(
-                        taken, *((jnp.abs(_part(sides, s)) == HELD).any() for s in signs)
-                    )
+                    # On a slide both branches count.
+                    sliding = ((jnp.abs(_part(sides, s)) == HELD).any() for s in signs)
+                    own = mask & functools.reduce(jnp.logical_or, sliding, taken)
                 if own is not True and own.shape != graph.types[value].shape:
                     own = own.any()
                 used[value] = _either(own, *([used[value]] if value in used else []))
         return used
 
-    def _value(self, sides: Sides, *args: Any) -> Array:
+    def _value(self, sides: Sides, *args: Array) -> Array:
         used = self._used(sides, args) if self.risky else None
         return self._run(sides, args, None, used)[0][self.graph.output]
 
-    def _guards(self, sides: Sides, like: Array, *args: Any) -> Array:
+    def _guards(self, sides: Sides, like: Array, *args: Array) -> Array:
         used = self._used(sides, args) if self.risky or self.nested else {}
         values, found = self._run(sides, args, None, used)
 
@@ -200,7 +217,7 @@ class Switching:
 
         return jnp.concatenate([*map(guards, self.sites)])
 
-    def _refreshed(self, sides: Sides, reach: Array, *args: Any) -> Sides:
+    def _refreshed(self, sides: Sides, reach: Array, *args: Array) -> Sides:
         found = self._run(sides, args, reach)[1]
         return jnp.concatenate([found[site].ravel() for site in self.sites])
 
@@ -209,7 +226,7 @@ def _part(vector: Array, site: Site) -> Array:
     return vector[site.start : site.start + site.size].reshape(site.shape)
 
 
-def _either(*masks: Any) -> Any:
+def _either(*masks: Used) -> Used:
     return True if any(mask is True for mask in masks) else functools.reduce(jnp.logical_or, masks)
 
 
@@ -224,7 +241,7 @@ class Lifted(Tree):
         """The number of guards, and of sides."""
         return self.switching.count
 
-    def __call__(self, sides: Sides, *args: Any) -> Array:
+    def __call__(self, sides: Sides, *args: Array) -> Array:
         return self.switching.value(sides, *self.tracers, *args)
 
     def field(self, sides: Sides, h: Array, t: Array, x: Array, *args: Array) -> Array:
@@ -249,15 +266,15 @@ class Lifted(Tree):
         moment = -jnp.sign(jnp.sum(jnp.where(on & ~leaves, rates, 0))) * epsilon(h) ** 0.5 * h
         return self(jnp.where(leaves, 0, sides), t + moment, x + moment * velocity, *args)
 
-    def guards(self, sides: Sides, t: Array, *args: Any) -> Float[Array, " switches"]:
+    def guards(self, sides: Sides, t: Array, *args: Array) -> Float[Array, " switches"]:
         """They read −1 where they are as written, or in a branch that is not taken."""
         return self.switching.guards(sides, t, *self.tracers, t, *args)
 
-    def refreshed(self, sides: Sides, reach: Array, *args: Any) -> Sides:
+    def refreshed(self, sides: Sides, reach: Array, *args: Array) -> Sides:
         """`sides`, read again where they are 0, or their guards are beyond `reach`."""
         return self.switching.refreshed(sides, reach, *lax.stop_gradient((*self.tracers, *args)))
 
-    def jumps(self, t: Array, *args: Any) -> Sides:
+    def jumps(self, t: Array, *args: Array) -> Sides:
         """The sides of the jumps as written, and 0 for the kinks."""
         sides = self.refreshed(
             jnp.zeros(self.count, jnp.int32), jnp.zeros(self.count, t.dtype), t, *args
@@ -265,7 +282,7 @@ class Lifted(Tree):
         return jnp.where(self.switching.facts["jump"], sides, 0)
 
 
-def crossed(sides: Sides, guard: Array, facts: dict[str, Any]) -> Sides:
+def crossed(sides: Sides, guard: Array, facts: Mapping[str, Array | np.ndarray]) -> Sides:
     """`sides` after one `guard` is crossed. Those that read a jump are then as written."""
     entry, factor, offset = (
         at(jnp.asarray(facts[k], jnp.int32), guard) for k in ("entry", "factor", "offset")

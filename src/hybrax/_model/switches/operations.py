@@ -4,11 +4,9 @@ The lists say what is *known*. An operation that is in none of them, such as one
 or another library defines, is warned of. A wrong guess the other way would be a silent error.
 """
 
-from typing import cast
-
 import jax.numpy as jnp
 
-from ..._jax.internals import Equation, Literal, ShapedArray
+from ..._jax.internals import Equation, Literal, ShapedArray, aval_of
 from ..._jax.provenance import callee, identity
 
 # The switches that are located. A jump is a break in the value, and a kink one in the slope.
@@ -94,17 +92,17 @@ def is_real(kind: object) -> bool:
 
 
 def input_types(equation: Equation) -> list[ShapedArray]:
-    """Those of its arguments."""
-    return [cast(ShapedArray, variable.aval) for variable in equation.invars]
+    """The types of the arguments of `equation`."""
+    return [*map(aval_of, equation.invars)]
 
 
 def result_types(equation: Equation) -> list[ShapedArray]:
-    """Those of its results."""
-    return [cast(ShapedArray, variable.aval) for variable in equation.outvars]
+    """The types of the results of `equation`."""
+    return [*map(aval_of, equation.outvars)]
 
 
 def name_of(equation: Equation) -> str:
-    """The name of its operation in the lists above. That depends on its types too."""
+    """The name under which the lists above know `equation`. It depends on the types too."""
     name, kinds = equation.primitive.name, input_types(equation)
     if not any(map(is_inexact, kinds)):
         return f"{WHOLE} {name}" if name in JUMPS | KINKS | UNLOCATED.keys() else name

@@ -4,7 +4,7 @@ The state can then rest on some while the others still fire.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ class _Extreme(NamedTuple):
     pieces: Array  # Along the first axis.
 
 
-def pieces(graph: Graph, args: Sequence[Any]) -> Array:
+def pieces(graph: Graph, args: Sequence[Array]) -> Array:
     """Rows, of which the result of `graph` is the largest in each entry."""
     values = graph.evaluate(args)
     found: dict[int, _Extreme] = {}

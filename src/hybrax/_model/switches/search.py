@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .expansions import IN_LOOP, with_one_more_pass
-from .graph import CONSTANT, STATE, Graph, Node, Values, spread
+from .graph import CONSTANT, STATE, Graph, Marks, Node, Values, spread
 from .library import Smoothness
 from .operations import COMPARISONS, COUNTERS, EQUALITY, JUMPS, KINKS, is_real
 from .sites import Choice, Count, Sign, Site
@@ -194,7 +194,7 @@ def _condition(graph: Graph, comparison: Node) -> tuple[Pair, bool]:
 
 
 def _note(graph: Graph, node: Node) -> Note:
-    """That of an operation that is not located.
+    """The note of an operation that is not located.
 
     The test that ends an iteration, such as Newton's, is a switch too. But its jump is no larger
     than the iteration's tolerance, and so it is harmless if the loop does converge.
@@ -229,7 +229,7 @@ def _largest(arrays: Iterable[Array]) -> Array:
 
 
 def _pulse_kinks(graph: Graph, kinks: Sequence[Site]) -> list[Site]:
-    """Those that lie at three or more places along the time, or along one state.
+    """The kinks that could form a pulse: three or more along the time, or along one state.
 
     Three make a tent. The two of a `clip` cannot, and those of a network read many variables.
     """
@@ -261,8 +261,8 @@ def _variables(graph: Graph) -> dict[int, np.ndarray]:
     A product of matrices counts as reading several.
     """
     total = sum(graph.types[i].size for i in graph.inputs) + 1
-    largest: dict[int, np.ndarray] = {}
-    smallest: dict[int, np.ndarray] = {}  # Counted down from `total`, so that 0 is still none.
+    largest: dict[int, Marks] = {}
+    smallest: dict[int, Marks] = {}  # Counted down from `total`, so that 0 is still none.
     start = 1
     for i in graph.inputs:
         kind = graph.types[i]

@@ -12,7 +12,6 @@ at each evaluation, and is not watched.
 
 import dataclasses
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,8 @@ from jaxtyping import Array
 from .graph import Node, Values
 from .operations import JUMPS, KINKS
 
-# A TIE is as written while a = b exactly. A HELD side is being slid on, so both branches count.
+# The side is ±TIE where a = b exactly, and the code then runs as written for as long as that lasts.
+# It is ±HELD while the state slides on the switch, so that both branches count.
 TIE, HELD = 2, 3
 LARGEST_COUNT = 2**29
 
@@ -62,7 +62,7 @@ class Site:
         """The result of `node` on `sides`, and where it is as written instead."""
         raise NotImplementedError
 
-    def crossings(self) -> tuple[Any, Any]:
+    def crossings(self) -> tuple[np.ndarray, np.ndarray]:
         """(a, b) for each guard of an entry, whose crossing takes the side s to a s + b."""
         raise NotImplementedError
 
@@ -96,12 +96,12 @@ class Sign(Site):
             )
             return jnp.where(above, high, low), written
         written |= (jnp.abs(sides) == TIE) & (self._value(values)[..., 0] == 0)
-        return jnp.where(above, 1, -1) if node.name == "sign" else above ^ (
-            node.name[0] == "l"
-        ), written
+        if node.name == "sign":
+            return jnp.where(above, 1, -1), written
+        return above ^ (node.name in ("lt", "le")), written
 
-    def crossings(self) -> tuple[Any, Any]:
-        return [-1], [0]
+    def crossings(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([-1]), np.array([0])
 
 
 class Count(Site):
@@ -129,8 +129,8 @@ class Count(Site):
     def frozen(self, node: Node, values: Values, sides: Array) -> tuple[Array, Array]:
         return sides[..., 0] >> 1, sides[..., 0] == 0
 
-    def crossings(self) -> tuple[Any, Any]:
-        return [1, 1], [-2, 2]
+    def crossings(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([1, 1]), np.array([-2, 2])
 
 
 class Choice(Site):
@@ -160,5 +160,5 @@ class Choice(Site):
         best = jnp.sum(jnp.where(self._chosen(sides), self._scores(values), 0), -1)
         return best if node.name.endswith("max") else -best, sides[..., 0] == 0
 
-    def crossings(self) -> tuple[Any, Any]:
+    def crossings(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.shape[-1], int), 2 * np.arange(self.shape[-1]) + 1

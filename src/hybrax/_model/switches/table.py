@@ -1,34 +1,31 @@
 """The switches of all the callbacks of each mode, side by side in slots of their own."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..model import Index, Mode, Model, Time, Vector, choose, lookup
+from ..model import BoundEdge, Index, Mode, Model, Surfaces, Time, Vector, choose, lookup
 from .lifted import Lifted, Sides, crossed
 
 _PADDING = {"entry": -1, "factor": 1, "offset": 0, "line": "unknown"}
 
 
 def table(model: Model, fact: str) -> np.ndarray:
-    """A fact of `Switching`, for each mode and switch, or else whether it is "guarded": part of a
-    guard or a surface, and not of the field.
+    """One of `Switching.facts`, with a row for each mode and a column for each switch.
+
+    The further fact "guarded" says that a switch is in a guard or a surface, and not in the field.
     """
 
-    def row(mode: int) -> list[Any]:
-        entries: list[Any] = []
+    def row(mode: int) -> list[object]:
+        entries: list[object] = []
         for part, owner in model.parts(mode):
             own = part.switching.facts.get(fact, np.full(part.count, owner is not None))
-            own = (
-                own + len(entries)
-                if fact == "entry"
-                else own & (owner is None)
-                if fact == "holds"
-                else own
-            )
+            if fact == "entry":  # It is an index, which counts from the start of the row.
+                own = own + len(entries)
+            elif fact == "holds":  # Only a switch of the field can be slid on.
+                own = own & (owner is None)
             entries += own.tolist()
         return entries + [_PADDING.get(fact, False)] * (model.switches - len(entries))
 
@@ -70,7 +67,7 @@ def gathered(
     `own` picks the part's entries from a vector of switches, and `args` are its arguments.
     """
 
-    def result(number: int, part: Lifted, owner: Any) -> Array:
+    def result(number: int, part: Lifted, owner: BoundEdge | Surfaces | None) -> Array:
         args = (t, x) if owner else (t, x, piece, mode.signs.astype(x.dtype))
         return function(part, lambda vector: model.sides_of(number, owner, vector), owner, *args)
 
