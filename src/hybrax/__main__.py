@@ -11,9 +11,9 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
 import jax
 import numpy as np
@@ -28,6 +28,11 @@ from hybrax._simulate.doubts import doubts_of, report_doubts
 from hybrax._simulate.solution import on_vectors
 from hybrax._simulate.states import flattened
 from hybrax.models._example import overridden
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 BUILT_IN = [name for name in models.__all__ if name != "Example"]
 INTEGRATORS = {
@@ -83,7 +88,7 @@ def _assignments(pairs: Sequence[str]) -> dict[str, float]:
     return params
 
 
-def _load(model: str) -> Any:
+def _load(model: str) -> object:
     """What `model` names."""
     if model in BUILT_IN:
         return getattr(models, model)
@@ -96,16 +101,16 @@ def _load(model: str) -> Any:
     if b"\0" in path.read_bytes():
         raise ValueError(f"{file} is not Python source in UTF-8. If it is UTF-16, save it again.")
     sys.path.insert(0, str(path.resolve().parent))  # As for a script, so it finds its neighbours.
-    namespace = _users(path, lambda: runpy.run_path(str(path), run_name="hybrax_model"))
+    namespace = _located(path, lambda: runpy.run_path(str(path), run_name="hybrax_model"))
     if name not in namespace:
         raise ValueError(f"{file} defines no {name!r}.")
     found = namespace[name]
     if callable(found) and list(inspect.signature(found).parameters) == ["t", "x", "u", "p"]:
         return described(found)
-    return (lambda **params: _users(path, lambda: found(**params))) if callable(found) else found
+    return (lambda **params: _located(path, lambda: found(**params))) if callable(found) else found
 
 
-def _users(path: Path, code: Any) -> Any:
+def _located(path: Path, code: Callable[[], T]) -> T:
     """Runs `code` from the user's file, and gives the line at which it fails."""
     try:
         return code()
@@ -200,7 +205,7 @@ def _run(args: argparse.Namespace) -> hx.Solution:
     require_rows(args.rows or 0, np.float64)
     save = "steps" if args.rows is None else np.linspace(0, example.t1, args.rows)
     solution = example.simulate(
-        system=example.system if args.eps is None else relax(example.system, args.eps),
+        system=example.system if args.eps is None else relax(described(example.system), args.eps),
         integrator=args.integrator and INTEGRATORS[args.integrator](),
         rtol=args.rtol,
         atol=args.atol,
@@ -216,7 +221,7 @@ def _run(args: argparse.Namespace) -> hx.Solution:
         if args.csv is not None:
             _write_csv(args.csv, solution, example.labels)
         if args.png is not None:
-            figure: Any = plot.time_series(solution, labels=example.labels)[0].figure
+            figure = cast("Figure", plot.time_series(solution, labels=example.labels)[0].figure)
             figure.savefig(args.png, format="png", dpi=120)
     finally:
         print(solution)

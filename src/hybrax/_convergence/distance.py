@@ -57,13 +57,13 @@ def distance(
 def rho(space: Quotient, a: Trajectory, b: Trajectory, times: np.ndarray | None = None) -> float:
     """The largest distance between `a` and `b`: at `times`, or else at their rows and events."""
     if times is None:
-        (own_a, on_b, doubt_a), (own_b, on_a, doubt_b) = _pairs(a, b), _pairs(b, a)
-        x, y, doubt = own_a.join(on_a), on_b.join(own_b), np.concatenate([doubt_a, doubt_b])
+        (own_a, on_b, noise_a), (own_b, on_a, noise_b) = _pairs(a, b), _pairs(b, a)
+        x, y, noise = own_a.join(on_a), on_b.join(own_b), np.concatenate([noise_a, noise_b])
     else:
         (x, error_a), (y, error_b) = a.at(times), b.at(times)
         x, y = x._replace(ts=times), y._replace(ts=times)
-        doubt = np.where(np.isfinite(error_a + error_b), 0, np.inf)
-    if not np.isfinite(doubt).any():
+        noise = np.where(np.isfinite(error_a + error_b), 0, np.inf)
+    if not np.isfinite(noise).any():
         raise ValueError(
             "The runs cannot be compared at any time. Save both over the same span, and if an "
             "event log is full, at the same times or with a larger max_events."
@@ -71,7 +71,7 @@ def rho(space: Quotient, a: Trajectory, b: Trajectory, times: np.ndarray | None 
 
     # The straight line bounds the distance, so only the pairs furthest apart need a search.
     bounds = Front.start(x).meet(Front.start(y))
-    candidates = np.flatnonzero(np.isfinite(doubt) & (bounds >= doubt))
+    candidates = np.flatnonzero(np.isfinite(noise) & (bounds >= noise))
     candidates = candidates[np.argsort(-bounds[candidates])]
     largest, worst = 0.0, None
     for start in range(0, len(candidates), CHUNK):
@@ -79,7 +79,7 @@ def rho(space: Quotient, a: Trajectory, b: Trajectory, times: np.ndarray | None 
         if bounds[chunk[0]] <= largest:
             break
         lengths = space.shortest((a, b), x.take(chunk), y.take(chunk), largest)
-        lengths = np.where(lengths >= doubt[chunk], lengths, 0)
+        lengths = np.where(lengths >= noise[chunk], lengths, 0)
         if lengths.max() > largest:
             largest, worst = float(lengths.max()), chunk[lengths.argmax()]
     if worst is not None:
@@ -104,7 +104,7 @@ def _member(run: Solution, index: tuple[int, ...], shape: tuple[int, ...]) -> So
 
 
 def _warn_if_params_matter(space: Quotient, x: Points, y: Points, length: float) -> None:
-    closed = space.opaque & np.isin(space.ends[:, 0], (x.modes, y.modes))
+    closed = space.needs_params & np.isin(space.ends[:, 0], (x.modes, y.modes))
     if closed.any() and (np.isinf(length) or (x.on_guard and y.on_guard)):
         warnings.warn(
             f"The distance at t = {x.ts:.6g} may be overstated: a shorter path could cross the "

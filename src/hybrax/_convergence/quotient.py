@@ -5,14 +5,14 @@ path is a real one, so the result is an upper bound on the metric.
 """
 
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._jax.arrays import at
 from .._jax.compiled import compiled
@@ -55,20 +55,26 @@ class Front(NamedTuple):
 
 
 class Quotient:
-    """The space of `system`, for states like `x`. `ends` has the two modes of any edges."""
+    """The quotient space of `system`, for states like `x`.
 
-    def __init__(self, system: HybridSystem | SwitchedSystem, params: Any, x: np.ndarray) -> None:
+    For each edge, `ends` has its two modes, `timed` says that it reads the time, and `needs_params`
+    that it reads parameters that were not given.
+    """
+
+    def __init__(
+        self, system: HybridSystem | SwitchedSystem, params: PyTree, x: np.ndarray
+    ) -> None:
         self.system, self.params, self.dtype = system, params, x.dtype
         self.edges = edge_callbacks(system, x, params)
         self.ends = edge_ends(system, len(self.edges))
         self.timed = np.zeros(len(self.edges), bool)
-        self.opaque = np.zeros(len(self.edges), bool)  # It reads params, and there are none.
+        self.needs_params = np.zeros(len(self.edges), bool)
         for index, own in enumerate(self.edges):
             callbacks = own.guard, own.enabled, functools.partial(own.reset, i=jnp.int32(0))
             guard, enabled, reset = (self._reads_time(callback, x) for callback in callbacks)
             clocked = isinstance(own.edge.guard, Clock)
             self.timed[index] = guard is not False or enabled is not False or clocked
-            self.opaque[index] = None in (guard, enabled, reset) and not own.edge.passes
+            self.needs_params[index] = None in (guard, enabled, reset) and not own.edge.passes
 
     def trajectory(self, run: Solution) -> Trajectory:
         """`run`, whose leaves are NumPy arrays, as a curve in this space."""
@@ -76,11 +82,11 @@ class Quotient:
 
     def shortest(
         self, trajectories: tuple[Trajectory, Trajectory], a: Points, b: Points, enough: float
-    ) -> Any:
+    ) -> np.ndarray:
         """The distance of each pair of points. The search gives up on those within `enough`."""
         fronts = [Front.start(a)], [Front.start(b)]
         best = fronts[0][0].meet(fronts[1][0])
-        # Elsewhere the logs have the jumps that matter, and no gluing needs to be computed.
+        # Only these pairs need paths through the guards. For others, the logs hold the jumps.
         unlogged = (a.modes != b.modes) | a.on_guard | b.on_guard
         unlogged |= a.ts >= min(trajectory.complete_until for trajectory in trajectories)
 
@@ -116,7 +122,7 @@ class Quotient:
             for index, (source, target) in enumerate(self.ends):
                 edge, here = self.edges[index].edge, latest[source]
                 # An edge that the state passes through glues only the jumps that a run made.
-                closed = edge.target is None or edge.passes or self.opaque[index]
+                closed = edge.target is None or edge.passes or self.needs_params[index]
                 if closed or not np.any(here.length < best):
                     continue
                 for xs, length in self._cross(self.edges[index], points.ts, here.xs, others.xs):
@@ -165,7 +171,7 @@ class Quotient:
         results = _cross(own, self.system.domains.get(own.edge.source), *padded)
         return zip(*(np.asarray(rows, float)[:, :count] for rows in results), strict=True)
 
-    def _reads_time(self, callback: Any, x: np.ndarray) -> bool | None:
+    def _reads_time(self, callback: Callable[[Time, Vector], object], x: np.ndarray) -> bool | None:
         """Whether a callback reads the time, or None if it needs the missing params."""
         try:
             used = reads(lambda t, x: callback(t, x), x[0], x)

@@ -1,16 +1,17 @@
 """What the runs of a sweep are measured against."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._model.systems import layout_of
 from .._model.tolerances import negligible, rounding
 from .._model.traced import call_user
-from .._simulate.arguments import unrelaxed
+from .._simulate.arguments import System, unrelaxed
 from .._simulate.doubts import doubts_of, report_doubts
 from .._simulate.interpolation import Points, Trajectory, on_host, trajectory_of
 from .._simulate.simulate import simulate
@@ -27,18 +28,18 @@ REFERENCE_STEPS = tuple(2**power for power in range(9, 22, 2))
 class Experiment(NamedTuple):
     """What all the runs of a sweep share. `options` are further arguments of `simulate`."""
 
-    x0: Any
+    x0: Array
     t0: float
     t1: float
     times: Float[np.ndarray, " times"]
     options: dict[str, Any]
     derivative: bool
 
-    def run(self, system: Any, **method: Any) -> tuple[Solution, Float[Array, "n n"] | None]:
+    def run(self, system: System, **method: Any) -> tuple[Solution, Float[Array, "n n"] | None]:
         """A run, and on request the Jacobian of its last saved state."""
         shared = {"t0": self.t0, "t1": self.t1, "save": self.times, **self.options}
 
-        def last_state(x0: Any) -> tuple[Array, Solution]:
+        def last_state(x0: Array) -> tuple[Array, Solution]:
             solution = simulate(system, x0, throw=False, **shared, **method)
             return solution.xs[-1], solution
 
@@ -53,7 +54,7 @@ class Reference(NamedTuple):
     space: Quotient
     times: np.ndarray
     trajectory: Trajectory
-    jacobian: Any = None
+    jacobian: np.ndarray | None = None
     floor: float = 0.0
     derivative_floor: float = 0.0
     has_modes: bool = True
@@ -63,12 +64,12 @@ class Reference(NamedTuple):
         trajectory = self.space.trajectory(run) if self.has_modes else trajectory_of(run, None)
         return rho(self.space, trajectory, self.trajectory, self.times.astype(float))
 
-    def derivative_error(self, jacobian: Any) -> float:
+    def derivative_error(self, jacobian: ArrayLike | None) -> float:
         """The largest error in an entry of `jacobian`."""
         return float(np.max(np.abs(np.asarray(jacobian) - self.jacobian)))
 
-    def floored(self, floor: float = 0.0, derivative_floor: float = 0.0) -> "Reference":
-        """With these floors, or else that of rounding."""
+    def with_floors(self, floor: float = 0.0, derivative_floor: float = 0.0) -> "Reference":
+        """The same with these floors, each raised to the rounding error if that is larger."""
         size = 0 if self.jacobian is None else np.abs(self.jacobian).max()
         return self._replace(
             floor=max(floor, rounding(self.times) * np.abs(self.trajectory.rows.xs).max()),
@@ -76,7 +77,12 @@ class Reference(NamedTuple):
         )
 
 
-def reference_for(system: Any, experiment: Experiment, given: Any, finest: float) -> Reference:
+def reference_for(
+    system: System,
+    experiment: Experiment,
+    given: Solution | Callable[..., ArrayLike] | None,
+    finest: float,
+) -> Reference:
     """The reference of a sweep whose smallest step is `finest`."""
     space = Quotient(unrelaxed(system), experiment.options["params"], np.asarray(experiment.x0))
     if given is None:
@@ -95,10 +101,12 @@ def reference_for(system: Any, experiment: Experiment, given: Any, finest: float
     if not np.isfinite(reference.trajectory.at(experiment.times.astype(float))[1]).all():
         raise ValueError("reference must cover the saved times, and its event log must too.")
     _report(given, False)
-    return reference.floored()
+    return reference.with_floors()
 
 
-def _of_run(space: Quotient, experiment: Experiment, run: Solution, jacobian: Any) -> Reference:
+def _of_run(
+    space: Quotient, experiment: Experiment, run: Solution, jacobian: Array | None
+) -> Reference:
     trajectory = space.trajectory(on_host(run, space.system, "sweep")[0])
     return Reference(space, experiment.times, trajectory, jax.tree.map(np.asarray, jacobian))
 
@@ -114,15 +122,15 @@ def _limit(space: Quotient, experiment: Experiment, finest: float) -> Reference:
         run = jax.tree.map(np.asarray, run)
         if run.ok and best is not None:
             previous, change = change, best.error(run)
-            drift = best.derivative_error(jacobian) if experiment.derivative else 0.0
-            best = _of_run(space, experiment, run, jacobian).floored(change, drift)
+            jacobian_change = best.derivative_error(jacobian) if experiment.derivative else 0.0
+            best = _of_run(space, experiment, run, jacobian).with_floors(change, jacobian_change)
             # It has converged, or else all that changes is rounding that the system magnifies.
             size = np.abs(run.xs).max()
             stalled = previous / 4 < change < rounding(experiment.x0) ** 0.5 * size
             if change <= negligible(experiment.x0) * size or stalled:
                 break
         elif run.ok:
-            best = _of_run(space, experiment, run, jacobian).floored()
+            best = _of_run(space, experiment, run, jacobian).with_floors()
             continue
         else:
             best = None  # A coarser run succeeded only by missing the failure.
@@ -143,11 +151,13 @@ def _report(run: Solution, is_derivative: bool) -> None:
     report_doubts(None, doubts, run.stats, is_derivative=is_derivative, subject=subject)
 
 
-def _closed_form(space: Quotient, experiment: Experiment, formula: Any) -> Reference:
+def _closed_form(
+    space: Quotient, experiment: Experiment, formula: Callable[..., ArrayLike]
+) -> Reference:
     x0, ts = experiment.x0, experiment.times.astype(float)
     layout = layout_of(space.system, x0)
 
-    def state(t: float, x0: Any) -> Array:
+    def state(t: float, x0: Array) -> Array:
         value = call_user("reference", formula, t=t, x0=layout.tree(x0))
         return layout.result("reference", value, jnp.asarray(x0), rate=False)[0]
 
@@ -163,4 +173,4 @@ def _closed_form(space: Quotient, experiment: Experiment, formula: Any) -> Refer
     none = rows.take(slice(0))
     jumped = np.zeros((0, len(space.edges)), bool)
     trajectory = Trajectory(rows, none, none, jumped, -np.inf, False, np.arange(len(ts)))
-    return Reference(space, experiment.times, trajectory, jacobian, has_modes=False).floored()
+    return Reference(space, experiment.times, trajectory, jacobian, has_modes=False).with_floors()

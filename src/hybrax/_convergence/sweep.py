@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
+from .._model.systems import HybridSystem, SwitchedSystem
 from .._relaxed.relax import Relaxed, relax
 from .._simulate import arguments
 from .._simulate.arguments import System
@@ -90,12 +91,13 @@ def sweep(
     needed = error is None or derivative
     truth = reference_for(system, experiment, reference, h.min()) if needed else None
 
-    def measure(run: Solution) -> Any:
+    def measure(run: Solution) -> ArrayLike:
         if error is None:
-            return truth.error(run)  # type: ignore[union-attr]
+            assert truth is not None
+            return truth.error(run)
         return error(map_states(layout.tree, run) if layout else run)
 
-    def cell(width: Any, step: float) -> Any:
+    def cell(width: Array | None, step: float) -> tuple[Solution, Array | None]:
         return experiment.run(_with_eps(system, width), h=step, steps=cap, integrator=integrator)
 
     # Each h has its own batch, so that no device makes a coarse run wait for a fine one.
@@ -119,8 +121,9 @@ def sweep(
             cells.append((value, gap, run.result, run.stats.under_resolved))
             doubted.append(run.stats.doubts)
 
-    def table(column: Any) -> np.ndarray:
-        return np.array(column) if eps is None or paired else np.reshape(column, (len(h), -1)).T
+    def table(column: Sequence[object]) -> np.ndarray:
+        entries = np.array(column)
+        return entries if eps is None or paired else entries.reshape(len(h), -1).T
 
     errors, derivative_errors, results, under_resolved = map(table, zip(*cells, strict=True))
     return Sweep(
@@ -136,21 +139,27 @@ def sweep(
     )
 
 
-def _with_eps(system: Any, eps: Any) -> Any:
+def _with_eps(system: HybridSystem | SwitchedSystem | Relaxed, eps: Array | None) -> System:
     """`system` at width `eps`. It does not warn, since the sweep reports what is under-resolved."""
     if not isinstance(system, Relaxed):
         return system if eps is None else relax(system, eps, warn=False)
     return dataclasses.replace(system, eps=system.eps if eps is None else eps, warn=False)
 
 
-def _positive(name: str, values: Any) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(arguments.numbers(name, values), float))
+def _positive(name: str, given: ArrayLike | Sequence[float]) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(arguments.numbers(name, given), float))
     if values.ndim != 1 or values.size == 0 or not np.all((values > 0) & np.isfinite(values)):
         raise ValueError(f"{name} must be a vector of positive numbers, but is {values}.")
     return values
 
 
-def _times(save: Any, t0: float, t1: float, reference: Any, dtype: Any) -> np.ndarray:
+def _times(
+    save: str | ArrayLike | Sequence[float] | None,
+    t0: float,
+    t1: float,
+    reference: object,
+    dtype: np.dtype,
+) -> np.ndarray:
     if isinstance(save, str):
         if save != "final":
             raise ValueError(f'save must be "final" or an array of times, not {save!r}.')
@@ -164,7 +173,7 @@ def _times(save: Any, t0: float, t1: float, reference: Any, dtype: Any) -> np.nd
     return np.unique(arguments.save_times(save, t0, t1, dtype)[0])
 
 
-def _scalar(value: Any) -> float:
+def _scalar(value: ArrayLike) -> float:
     if np.ndim(value) != 0:
         raise ValueError(f"error must return a scalar, but returned shape {np.shape(value)}.")
-    return float(value)
+    return float(np.asarray(value))

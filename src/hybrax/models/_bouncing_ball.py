@@ -1,33 +1,31 @@
 """A ball that bounces infinitely often in finite time."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {"g": 1.0, "c": 0.5}
 
 
-def _fall(t: Array, x: Array, u: None, p: Any) -> Array:
+def _fall(t: Array, x: Array, u: None, p: Params) -> Array:
     return jnp.array([x[1], -p["g"]])
 
 
-def _depth(t: Array, x: Array, p: Any) -> Array:
+def _depth(t: Array, x: Array, p: Params) -> Array:
     return -x[0]
 
 
-def _bounce(t: Array, x: Array, p: Any) -> Array:
+def _bounce(t: Array, x: Array, p: Params) -> Array:
     return jnp.array([x[0], -p["c"] * x[1]])
 
 
 SYSTEM = hx.HybridSystem({"air": _fall}, [hx.Edge("air", "air", _depth, _bounce, name="bounce")])
 
 
-def bouncing_ball(**params: Any) -> Example:
+def bouncing_ball(**params: ArrayLike) -> Example:
     """A ball on a floor.
 
     x'' = −g, and v → −c v at x = 0. Parameters: gravity `g` and restitution `c`.

@@ -1,14 +1,13 @@
 """A buck converter under voltage-mode control, in SI units and so badly scaled."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {
     "Vin": 24.0,
@@ -23,17 +22,17 @@ PARAMS = {
 }
 
 
-def _circuit(switch: float, t: Array, x: Array, u: None, p: Any) -> Array:
+def _circuit(switch: float, t: Array, x: Array, u: None, p: Params) -> Array:
     v, i = x
     return jnp.array([(i - v / p["R"]) / p["C"], (switch * p["Vin"] - v) / p["L"]])
 
 
-def _ramp_above_error(t: Array, x: Array, p: Any) -> Array:
+def _ramp_above_error(t: Array, x: Array, p: Params) -> Array:
     ramp = p["ramp_low"] + p["ramp_rise"] * jnp.mod(t / p["T"], 1)
     return ramp - p["gain"] * (x[0] - p["Vref"])
 
 
-def _error_above_ramp(t: Array, x: Array, p: Any) -> Array:
+def _error_above_ramp(t: Array, x: Array, p: Params) -> Array:
     return -_ramp_above_error(t, x, p)
 
 
@@ -46,7 +45,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def buck_converter(**params: Any) -> Example:
+def buck_converter(**params: ArrayLike) -> Example:
     """A DC–DC converter that switches on a ramp.
 
     C v' = i − v/R and L i' = −v, plus `Vin` while the switch is on.

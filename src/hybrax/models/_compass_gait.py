@@ -1,18 +1,16 @@
 """A passive walker on a slope, with the parameters of Drake's compass gait example."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {"m": 5.0, "mh": 10.0, "a": 0.5, "b": 0.5, "g": 9.81, "gamma": 0.0525}
 
 
-def _walk(t: Array, x: Array, u: None, p: Any) -> Array:
+def _walk(t: Array, x: Array, u: None, p: Params) -> Array:
     stance, swing, stance_rate, swing_rate = x
     m, mh, a, b, g = (p[name] for name in ("m", "mh", "a", "b", "g"))
     leg = a + b
@@ -28,7 +26,7 @@ def _walk(t: Array, x: Array, u: None, p: Any) -> Array:
     return jnp.array([stance_rate, swing_rate, stance_acceleration, swing_acceleration])
 
 
-def _heel_strike(t: Array, x: Array, p: Any) -> Array:
+def _heel_strike(t: Array, x: Array, p: Params) -> Array:
     """Swaps the legs. The walker's angular momentum about the new foot is conserved, and so is
     that of the trailing leg about the hip."""
     stance, swing, stance_rate, swing_rate = x
@@ -45,11 +43,11 @@ def _heel_strike(t: Array, x: Array, p: Any) -> Array:
     return jnp.array([swing, stance, new_stance_rate, new_swing_rate])
 
 
-def _foot_below_slope(t: Array, x: Array, p: Any) -> Array:
+def _foot_below_slope(t: Array, x: Array, p: Params) -> Array:
     return x[0] + x[1] - 2 * p["gamma"]
 
 
-def _foot_in_front(t: Array, x: Array, p: Any) -> Array:
+def _foot_in_front(t: Array, x: Array, p: Params) -> Array:
     return x[0] > x[1]
 
 
@@ -68,7 +66,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def compass_gait(**params: Any) -> Example:
+def compass_gait(**params: ArrayLike) -> Example:
     """A passive walker with two legs.
 
     State: the angles of the stance and swing legs from the vertical, then their rates.

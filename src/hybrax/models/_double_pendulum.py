@@ -4,26 +4,25 @@ The example of Westenbroek, Sastry and Gonzalez, "On the Relaxation of Hybrid Dy
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {"m1": 1.0, "m2": 1.0, "L1": 1.0, "L2": 1.0, "g": 1.0, "c": 0.5}
 
 
-def _mass_matrix(cos_theta2: ArrayLike, p: Any) -> tuple[Array, Array, Array]:
+def _mass_matrix(cos_theta2: ArrayLike, p: Params) -> tuple[Array, Array, Array]:
     """M11, M12 and M22."""
     coupling = p["m2"] * p["L1"] * p["L2"] * cos_theta2
     m22 = p["m2"] * p["L2"] ** 2 / 3
     return (p["m1"] / 3 + p["m2"]) * p["L1"] ** 2 + m22 + coupling, m22 + coupling / 2, m22
 
 
-def _swing(t: Array, x: Array, u: None, p: Any) -> Array:
+def _swing(t: Array, x: Array, u: None, p: Params) -> Array:
     theta1, omega1, theta2, omega2 = x
     m11, m12, m22 = _mass_matrix(jnp.cos(theta2), p)
     coriolis = p["m2"] * p["L1"] * p["L2"] / 2 * jnp.sin(theta2)
@@ -37,11 +36,11 @@ def _swing(t: Array, x: Array, u: None, p: Any) -> Array:
     return jnp.array([omega1, alpha1, omega2, alpha2])
 
 
-def _past_stop(t: Array, x: Array, p: Any) -> Array:
+def _past_stop(t: Array, x: Array, p: Params) -> Array:
     return -x[2]
 
 
-def _impact(t: Array, x: Array, p: Any) -> Array:
+def _impact(t: Array, x: Array, p: Params) -> Array:
     """Reverses θ₂', and conserves the angular momentum about the pivot."""
     theta1, omega1, theta2, omega2 = x
     m11, m12, _ = _mass_matrix(1.0, p)
@@ -53,7 +52,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def double_pendulum(**params: Any) -> Example:
+def double_pendulum(**params: ArrayLike) -> Example:
     """A double pendulum with a stop at its second joint.
 
     State (θ₁, θ₁', θ₂, θ₂'), with θ₁ from straight down and θ₂ ≥ 0 relative to it.

@@ -7,13 +7,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 import hybrax as hx
 from hybrax._jax.arrays import is_traced
 from hybrax._model.layout import Layout, is_vector
+from hybrax._simulate.arguments import System
+
+# The parameters of a built-in model, as its callbacks get them.
+Params = Mapping[str, Array]
 
 
-def overridden(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def overridden(
+    defaults: Mapping[str, PyTree], overrides: Mapping[str, PyTree]
+) -> dict[str, PyTree]:
     """`defaults` with `overrides` in place, none of which may be new."""
     params = dict(defaults)
     for name, value in overrides.items():
@@ -35,14 +42,14 @@ class Example:
     `plot.animate`.
     """
 
-    system: Any
+    system: System
     _: dataclasses.KW_ONLY
-    x0: Any
+    x0: PyTree
     t1: float
     h: float | None = None
-    params: Any = None
-    mode: Any = None
-    control: Any = None
+    params: PyTree = None
+    mode: str | ArrayLike | None = None
+    control: Callable[..., ArrayLike] | None = None
     labels: tuple[str, ...] | None = None
     period: float | None = None
     draw: Callable[..., None] | None = None

@@ -1,27 +1,26 @@
 """A block pushed along a rough floor."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {"friction": 1.0}
 
 
-def _slip(sign: float, t: Array, x: Array, u: Array, p: Any) -> Array:
+def _slip(sign: float, t: Array, x: Array, u: Array, p: Params) -> Array:
     return jnp.array([x[1], u[0] - p["friction"] * sign])
 
 
-def _backward(t: Array, x: Array, p: Any) -> Array:
+def _backward(t: Array, x: Array, p: Params) -> Array:
     return -x[1]
 
 
-def _forward(t: Array, x: Array, p: Any) -> Array:
+def _forward(t: Array, x: Array, p: Params) -> Array:
     return x[1]
 
 
@@ -34,7 +33,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def friction_block(**params: Any) -> Example:
+def friction_block(**params: ArrayLike) -> Example:
     """A controlled block with dry friction.
 
     x'' = u − `friction` sign x'. The block sticks while |u| is less than `friction`.

@@ -1,16 +1,22 @@
 """A planar robot with one springy leg, after Raibert's."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 from ._scenery import draw_floor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Vector = TypeVar("Vector", Array, np.ndarray)
 
 PARAMS = {
     "body_inertia": 0.3,
@@ -23,7 +29,7 @@ PARAMS = {
 }
 
 
-def _foot(q: Any, xp: Any = jnp) -> Any:
+def _foot(q: Vector, xp: ModuleType = jnp) -> Vector:
     return xp.array([q[0] + q[4] * xp.sin(q[3]), q[1] - q[4] * xp.cos(q[3])])
 
 
@@ -31,27 +37,27 @@ def _foot_velocity(q: Array, v: Array) -> Array:
     return jax.jvp(_foot, (q,), (v,))[1]
 
 
-def _lagrangian(q: Array, v: Array, p: Any) -> Array:
+def _lagrangian(q: Array, v: Array, p: Params) -> Array:
     kinetic = v[0] ** 2 + v[1] ** 2 + p["body_inertia"] * v[2] ** 2 + p["leg_inertia"] * v[3] ** 2
     kinetic += p["foot_mass"] * jnp.sum(_foot_velocity(q, v) ** 2)
     weight = p["g"] * (q[1] + p["foot_mass"] * _foot(q)[1])
     return kinetic / 2 - weight - p["stiffness"] * (q[4] - 1) ** 2 / 2
 
 
-def _motors(t: Array, q: Array, v: Array, u: Any, p: Any) -> Array:
+def _motors(t: Array, q: Array, v: Array, u: Array | None, p: Params) -> Array:
     torque, thrust = (0, 0) if u is None else u
     return jnp.array([0, 0, -torque, torque, thrust - p["damping"] * v[4]], q.dtype)
 
 
-def _height(t: Array, q: Array, p: Any) -> Array:
+def _height(t: Array, q: Array, p: Params) -> Array:
     return _foot(q)[1]
 
 
-def _slip(t: Array, q: Array, v: Array, p: Any) -> Array:
+def _slip(t: Array, q: Array, v: Array, p: Params) -> Array:
     return _foot_velocity(q, v)[0]
 
 
-def _friction(p: Any) -> Array:
+def _friction(p: Params) -> Array:
     return p["friction"]
 
 
@@ -72,7 +78,7 @@ def _raibert(t: Array, x: Array) -> Array:
     return jnp.array([placing + stance * (levelling - placing), stance * thrust])
 
 
-def _draw(ax: Any, t: float, x: np.ndarray) -> None:
+def _draw(ax: "Axes", t: float, x: np.ndarray) -> None:
     foot, body = _foot(x, np), 0.35 * np.array([np.cos(x[2]), np.sin(x[2])])
     draw_floor(ax)
     ax.plot(*np.c_[x[:2], foot], "-o", color="#333333", linewidth=2.5, markersize=6)
@@ -81,7 +87,7 @@ def _draw(ax: Any, t: float, x: np.ndarray) -> None:
     )
 
 
-def hopper(**params: Any) -> Example:
+def hopper(**params: ArrayLike) -> Example:
     """A robot with one springy leg.
 
     A body of unit mass on a leg of unit length, whose foot lands without a bounce.

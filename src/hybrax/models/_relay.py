@@ -1,19 +1,18 @@
 """The third-order relay feedback system of di Bernardo, Johansson and Vasca."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {"a1": 3.0, "a2": 3.0, "a3": 1.0, "b1": 1.0, "b2": -2.0, "b3": 1.0}
 
 
-def _plant(sign: float, t: Array, x: Array, u: None, p: Any) -> Array:
+def _plant(sign: float, t: Array, x: Array, u: None, p: Params) -> Array:
     return jnp.array(
         [
             -p["a1"] * x[0] + x[1] - p["b1"] * sign,
@@ -23,11 +22,11 @@ def _plant(sign: float, t: Array, x: Array, u: None, p: Any) -> Array:
     )
 
 
-def _below(t: Array, x: Array, p: Any) -> Array:
+def _below(t: Array, x: Array, p: Params) -> Array:
     return -x[0]
 
 
-def _above(t: Array, x: Array, p: Any) -> Array:
+def _above(t: Array, x: Array, p: Params) -> Array:
     return x[0]
 
 
@@ -40,7 +39,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def relay(**params: Any) -> Example:
+def relay(**params: ArrayLike) -> Example:
     """A third-order plant under relay feedback.
 
     The plant (b1 s² + b2 s + b3)/(s³ + a1 s² + a2 s + a3), with the input −sign x₁.

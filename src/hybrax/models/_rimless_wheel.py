@@ -2,27 +2,26 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {"g": 9.81, "l": 1.0, "alpha": math.pi / 8, "gamma": 0.08}
 
 
-def _pivot(t: Array, x: Array, u: None, p: Any) -> Array:
+def _pivot(t: Array, x: Array, u: None, p: Params) -> Array:
     return jnp.array([x[1], p["g"] / p["l"] * jnp.sin(x[0])])
 
 
-def _past_spoke(direction: float, t: Array, x: Array, p: Any) -> Array:
+def _past_spoke(direction: float, t: Array, x: Array, p: Params) -> Array:
     return direction * (x[0] - (p["gamma"] + direction * p["alpha"]))
 
 
-def _strike(direction: float, t: Array, x: Array, p: Any) -> Array:
+def _strike(direction: float, t: Array, x: Array, p: Params) -> Array:
     return jnp.array([p["gamma"] - direction * p["alpha"], jnp.cos(2 * p["alpha"]) * x[1]])
 
 
@@ -37,7 +36,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def rimless_wheel(**params: Any) -> Example:
+def rimless_wheel(**params: ArrayLike) -> Example:
     """A wheel of spokes on a slope.
 
     θ'' = (g/l) sin θ on [γ − α, γ + α]. At either end θ jumps to the other, and θ' *= cos 2α.

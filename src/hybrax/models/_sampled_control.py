@@ -1,26 +1,26 @@
 """An inverted pendulum under a digital controller whose torque saturates."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
+
+State = dict[str, Array]
 
 PARAMS = {"period": 0.1, "kp": 4.0, "kd": 2.0, "limit": 0.8}
 
 
-def _topple(t: Array, x: Any, u: None, p: Any) -> Any:
+def _topple(t: Array, x: State, u: None, p: Params) -> dict[str, Array | None]:
     return {"angle": x["rate"], "rate": jnp.sin(x["angle"]) + x["torque"], "torque": None}
 
 
-def _period(p: Any) -> Array:
+def _period(p: Params) -> Array:
     return p["period"]
 
 
-def _sample(t: Array, x: Any, p: Any, i: Array) -> Any:
+def _sample(t: Array, x: State, p: Params, i: Array) -> State:
     wanted = -p["kp"] * x["angle"] - p["kd"] * x["rate"]
     return x | {"torque": jnp.clip(wanted, -p["limit"], p["limit"])}
 
@@ -30,7 +30,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def sampled_control(**params: Any) -> Example:
+def sampled_control(**params: ArrayLike) -> Example:
     """An inverted pendulum under a digital controller that saturates.
 
     θ'' = sin θ + τ. Once each `period`, τ is set to −kp θ − kd θ', within ± `limit`.

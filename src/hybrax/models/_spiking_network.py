@@ -1,14 +1,16 @@
 """Leaky integrate-and-fire neurons, joined by synapses whose currents decay."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
+
+State = dict[str, Array]
 
 PARAMS = {
     "membrane": 10.0,
@@ -18,17 +20,17 @@ PARAMS = {
 }
 
 
-def _leak(t: Array, x: Any, u: None, p: Any) -> Any:
+def _leak(t: Array, x: State, u: None, p: Params) -> State:
     v, current = x["v"], x["current"]
     charging = jnp.asarray(p["drive"], v.dtype) + current - v
     return {"v": charging / p["membrane"], "current": -current / p["synapse"]}
 
 
-def _excited(t: Array, x: Any, p: Any) -> Array:
+def _excited(t: Array, x: State, p: Params) -> Array:
     return x["v"] > 1
 
 
-def _spike(t: Array, x: Any, p: Any, i: Array) -> Any:
+def _spike(t: Array, x: State, p: Params, i: Array) -> State:
     weights = jnp.asarray(p["weights"], x["v"].dtype)
     return {"v": x["v"].at[i].set(0), "current": x["current"] + weights[i]}
 
@@ -38,7 +40,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def spiking_network(**params: Any) -> Example:
+def spiking_network(**params: ArrayLike | Sequence[float] | Sequence[Sequence[float]]) -> Example:
     """Leaky integrate-and-fire neurons.
 
     `membrane` v' = `drive` + I − v and `synapse` I' = −I, for as many neurons as have a drive.

@@ -1,22 +1,28 @@
 """A box that is thrown on to a floor."""
 
 import functools
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 from ._scenery import draw_floor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 PARAMS = {"width": 0.6, "height": 0.4, "g": 9.81, "restitution": 0.3, "friction": 0.5}
 CORNERS = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) / 2
 
 
-def _arms(angle: Any, p: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def _arms(angle: Values, p: Params, xp: ModuleType = jnp) -> tuple[Values, Values]:
     """The places of the corners, across and up from the centre."""
     along, out = (
         side.astype(angle.dtype) * p[name]
@@ -26,24 +32,24 @@ def _arms(angle: Any, p: Any, xp: Any = jnp) -> tuple[Any, Any]:
     return cos * along - sin * out, sin * along + cos * out
 
 
-def _lagrangian(q: Array, v: Array, p: Any) -> Array:
+def _lagrangian(q: Array, v: Array, p: Params) -> Array:
     inertia = (p["width"] ** 2 + p["height"] ** 2) / 12
     return (v[0] ** 2 + v[1] ** 2 + inertia * v[2] ** 2) / 2 - p["g"] * q[1]
 
 
-def _heights(t: Array, q: Array, p: Any) -> Array:
+def _heights(t: Array, q: Array, p: Params) -> Array:
     return q[1] + _arms(q[2], p)[1]
 
 
-def _slips(t: Array, q: Array, v: Array, p: Any) -> Array:
+def _slips(t: Array, q: Array, v: Array, p: Params) -> Array:
     return v[0] - v[2] * _arms(q[2], p)[1]
 
 
-def _restitution(p: Any) -> Array:
+def _restitution(p: Params) -> Array:
     return p["restitution"]
 
 
-def _friction(p: Any) -> Array:
+def _friction(p: Params) -> Array:
     return p["friction"]
 
 
@@ -57,7 +63,7 @@ SYSTEM = hx.MechanicalSystem(
 )
 
 
-def _draw(p: Any, ax: Any, t: float, x: np.ndarray) -> None:
+def _draw(p: Params, ax: "Axes", t: float, x: np.ndarray) -> None:
     across, up = _arms(x[2], p, np)
     draw_floor(ax)
     ax.fill(x[0] + across, x[1] + up, facecolor="#E8C48A", edgecolor="#333333")
@@ -66,7 +72,7 @@ def _draw(p: Any, ax: Any, t: float, x: np.ndarray) -> None:
     )
 
 
-def tumbling_box(**params: Any) -> Example:
+def tumbling_box(**params: ArrayLike) -> Example:
     """A box thrown on to a rough floor.
 
     A uniform box of unit mass. State: the place (x, z) and the angle, then their rates.

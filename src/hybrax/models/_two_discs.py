@@ -1,26 +1,24 @@
 """The two-disc control problem of Zhong, Han and Brikis."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 import hybrax as hx
 
-from ._example import Example, overridden
+from ._example import Example, Params, overridden
 
 PARAMS = {"radius": 0.2, "c": 1.0}
 
 
-def _glide(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _glide(t: Array, x: Array, u: Array, p: Params) -> Array:
     return jnp.concatenate([x[4:], u, jnp.zeros_like(u)])
 
 
-def _overlap(t: Array, x: Array, p: Any) -> Array:
+def _overlap(t: Array, x: Array, p: Params) -> Array:
     return 2 * p["radius"] - jnp.sqrt(jnp.sum((x[2:4] - x[:2]) ** 2))
 
 
-def _collide(t: Array, x: Array, p: Any) -> Array:
+def _collide(t: Array, x: Array, p: Params) -> Array:
     apart, v1, v2 = x[2:4] - x[:2], x[4:6], x[6:]
     impulse = (1 + p["c"]) / 2 * jnp.sum((v1 - v2) * apart) / jnp.sum(apart**2) * apart
     return jnp.concatenate([x[:4], v1 - impulse, v2 + impulse])
@@ -31,7 +29,7 @@ SYSTEM = hx.HybridSystem(
 )
 
 
-def two_discs(**params: Any) -> Example:
+def two_discs(**params: ArrayLike) -> Example:
     """A controlled disc that strikes another.
 
     Two equal discs in the plane. The control is the acceleration of the first.

@@ -1,11 +1,14 @@
 """A run as a moving picture."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.animation import FuncAnimation
+from jaxtyping import PyTree
+from matplotlib.animation import AbstractMovieWriter, FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.transforms import Bbox
 
 from .._simulate.solution import Solution, on_vectors
@@ -22,14 +25,20 @@ class Animation(FuncAnimation):
     def _repr_html_(self) -> str:
         return self.to_jshtml()
 
-    def save(self, filename: Any, writer: Any = None, *args: Any, **kwargs: Any) -> None:  # type: ignore[override]
+    def save(
+        self,
+        filename: str | Path,
+        writer: AbstractMovieWriter | str | None = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> None:
         gif = writer is None and str(filename).lower().endswith(".gif")
         super().save(filename, "pillow" if gif else writer, *args, **kwargs)
 
 
 def animate(
     solution: Solution,
-    draw: Callable[[Axes, float, Any], Any],
+    draw: Callable[[Axes, float, PyTree], object],
     *,
     fps: float = 25,
     duration: float | None = None,
@@ -80,7 +89,7 @@ def animate(
     )
     figure.set_size_inches(WIDTH, 0.7 + WIDTH * np.clip(abs(height.height / width.width), 0.2, 0.8))
 
-    def show(frame: int) -> list[Any]:
+    def show(frame: int) -> list[Artist]:
         drawn(frame)
         if ax.get_autoscalex_on():
             ax.set_xlim(*view.intervalx)

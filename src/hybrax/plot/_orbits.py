@@ -37,10 +37,10 @@ def orbit(
         >>> ax = hx.plot.orbit(gait, (0, 2))
     """
     _require_found(orbit)
-    pen: dict[str, Any] = {"labels": labels, "color": color, "label": label}
     if len(orbit._vector) == 1:
-        return time_series(orbit.solution, axes=style.new_axes(ax), **pen)[0]
-    return phase_portrait(orbit.solution, states, ax=ax, **pen)
+        ax = style.new_axes(ax)
+        return time_series(orbit.solution, axes=ax, labels=labels, color=color, label=label)[0]
+    return phase_portrait(orbit.solution, states, ax=ax, labels=labels, color=color, label=label)
 
 
 def multipliers(
@@ -152,7 +152,9 @@ def _draw_branch(
         mark(-1, "X", color=style.FAILURE, markersize=8, label=branch.reason.replace("_", " "))
 
 
-def _heights(branch: Branch, quantity: Any, labels: Sequence[str] | None) -> tuple[str, np.ndarray]:
+def _heights(
+    branch: Branch, quantity: int | str | Callable[[Orbit], object], labels: Sequence[str] | None
+) -> tuple[str, np.ndarray]:
     """The name of `quantity`, and a row of its values for each orbit."""
     if callable(quantity):
         rows = [np.ravel(np.asarray(quantity(member), float)) for member in branch.orbits]
@@ -169,7 +171,7 @@ def _heights(branch: Branch, quantity: Any, labels: Sequence[str] | None) -> tup
     return names[state], np.array([[member._vector[state]] for member in branch.orbits])
 
 
-def _require_found(result: Any) -> None:
+def _require_found(result: Orbit | Branch) -> None:
     if isinstance(result, Branch):
         if not result.orbits:
             raise ValueError(f"The branch is empty. {result.message}")

@@ -1,7 +1,6 @@
 """What all figures share. The other modules get Matplotlib from here."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ INK = "#222222"
 FAINT = "#888888"
 
 
-def require_single(result: Any, kind: type, source: str) -> None:
+def require_single(result: object, kind: type, source: str) -> None:
     """Refuses all but one finished `result` of this `kind`, which comes from `source`."""
     if not isinstance(result, kind):
         got = type(result).__name__
@@ -43,7 +42,7 @@ def require_single(result: Any, kind: type, source: str) -> None:
         )
 
 
-def color(index: int) -> Any:
+def color(index: int) -> ColorType:
     """The colour of the series or mode numbered `index`."""
     extra = index - len(COLORS)
     return COLORS[index] if extra < 0 else plt.get_cmap("tab20b")(7 * extra % 20)

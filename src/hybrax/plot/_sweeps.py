@@ -1,6 +1,6 @@
 """The errors of a sweep: as curves with their slopes, and as a map."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -54,15 +54,15 @@ def convergence(
         if sweep.errors.ndim == 2:
             names.append(f"{SYMBOLS[other]} = {getattr(sweep, other)[index]:.3g}")
         names.append("no slope" if np.isnan(rate) else f"slope {rate:.2f}")
-        pen: dict[str, Any] = {"color": style.color(drawn + index) if color is None else color}
+        own = style.color(drawn + index) if color is None else color
         row = np.where(np.isfinite(errors[index]) & (errors[index] > 0), errors[index], np.nan)
         ax.plot(
-            values[rising], row[rising], "o-", ms=5, label=", ".join(names), gid="errors", **pen
+            values[rising], row[rising], "o-", ms=5, label=", ".join(names), gid="errors", color=own
         )
-        ax.plot(values[hollow[index]], row[hollow[index]], "o", ms=5, mfc="white", **pen)
+        ax.plot(values[hollow[index]], row[hollow[index]], "o", ms=5, mfc="white", color=own)
         if not np.isnan(rate):
             x, y = values[fitted], row[fitted]
-            ax.plot(x, np.exp(np.mean(np.log(y / x**rate))) * x**rate, ":", lw=1, **pen)
+            ax.plot(x, np.exp(np.mean(np.log(y / x**rate))) * x**rate, ":", lw=1, color=own)
 
     # The key follows the curves in the legend, also those of earlier calls.
     keys = [line for line in ax.lines if line.get_label() == "under-resolved"]
@@ -110,9 +110,9 @@ def error_map(sweep: Sweep, *, derivative: bool = False, ax: Axes | None = None)
         axis.set_ticks(ticks, [f"{value:.2g}" for value in np.sort(values)[ticks]])
     ax.set(xlabel="h", ylabel="ε")
 
-    hatch: dict[str, Any] = {"fill": False, "hatch": "//", "lw": 0, "ec": style.FAINT}
     for i, j in np.argwhere(sweep.under_resolved[cells]):
-        ax.add_patch(plt.Rectangle((j - 0.5, i - 0.5), 1, 1, label="under-resolved", **hatch))
+        cell = plt.Rectangle((j - 0.5, i - 0.5), 1, 1, fill=False, hatch="//", lw=0, ec=style.FAINT)
+        ax.add_patch(cell).set_label("under-resolved")
     if sweep.failed.any():
         i, j = np.nonzero(sweep.failed[cells])
         ax.plot(j, i, "X", color=style.FAILURE, markersize=9, label="failed")

@@ -159,14 +159,14 @@ def _draw(
     path: Polyline,
     x: np.ndarray,
     y: np.ndarray,
-    color: Any,
+    color: ColorType | None,
     label: str | None,
 ) -> None:
     """Flow, jumps, events and a failure, in the coordinates `x` and `y` of the path's points."""
     by_mode = color is None and len(solution.mode_names) > 1
     for mode in np.unique(path.modes):
         name = str(solution.mode_names[mode])
-        pen = {
+        pen: dict[str, Any] = {
             "color": style.color(mode) if color is None else color,
             "label": (name if label is None else f"{label}: {name}") if by_mode else label,
         }
@@ -207,5 +207,5 @@ def _caption(ax: Axes, solution: Solution) -> None:
         )
     if notes:
         text = textwrap.fill(" ".join(notes), int(14 * ax.bbox.width / ax.figure.dpi))
-        pen: dict[str, Any] = {"color": style.FAILURE, "fontsize": "small", "parse_math": False}
-        ax.annotate(text, (0.5, 0), xycoords=ax.xaxis.label, ha="center", va="top", **pen)
+        note = ax.annotate(text, (0.5, 0), xycoords=ax.xaxis.label, ha="center", va="top")
+        note.set(color=style.FAILURE, fontsize="small", parse_math=False)
