@@ -200,7 +200,7 @@ def _under(rule: Rule, function: Callable[..., list[Array]], *args: object) -> l
     return internals.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
 
 
-def _changed(equation: Equation, **params: object) -> Jaxpr:
+def _changed(equation: Equation, **params: object) -> Jaxpr | None:
     """The jaxpr of `equation` with other values of these `params`."""
     bind = functools.partial(equation.primitive.bind, **equation.params | params)
     return trace_like(equation, lambda *args: jax.tree.leaves(bind(*args)))
@@ -231,8 +231,8 @@ class Failures:
                 return original(*args)
             except Exception as error:
                 self._errors.append(error)
-                kinds = (cast(ShapedArray, variable.aval) for variable in equation.outvars)
-                return [np.zeros(kind.shape, kind.dtype) for kind in kinds]
+                avals = (cast(ShapedArray, variable.aval) for variable in equation.outvars)
+                return [np.zeros(aval.shape, aval.dtype) for aval in avals]
 
         if equation.primitive is report_p:
             self._possible = True
