@@ -105,8 +105,9 @@ def test_the_wrong_state_is_refused_with_its_cause():
         hx.simulate(lambda t, x, u, p: -x, state, t1=1.0)
     with pytest.raises(ValueError, match="relaxed one of the same system"):
         hx.simulate(hx.relax(BALL, 0.1), state, t1=1.0, h=0.1, params=EARTH)
+    system = hx.HybridSystem({"air": lambda t, x, u, p: -x}, BALL.edges)
     with pytest.raises(ValueError, match="has 3 entries"):
-        ball(dataclasses.replace(state, x=jnp.zeros(3)), 1.0)
+        hx.simulate(system, dataclasses.replace(state, x=jnp.zeros(3)), t1=1.0, params=EARTH)
     with pytest.raises(TypeError, match=r"Pass state\.x"):
         hx.sensitivity(BALL, state, t1=1.0, params=EARTH)
 

@@ -54,6 +54,16 @@ def test_a_guard_meets_each_pulse_of_a_train():
         assert sol.xs[-1, 0] == 100, power
 
 
+def test_a_state_at_zero_waits_for_a_smooth_edge():
+    def field(t, x, u, p):
+        return 1 + jnp.tanh((t - 30) / p)
+
+    for width in np.logspace(-6, 0, 20):
+        sol = hx.simulate(field, 0.0, t1=100.0, params=width, save="final")
+        assert_allclose(sol.xs[-1], 140, rtol=1e-8)
+        assert sol.stats.steps < 200
+
+
 def test_a_smooth_signal_costs_no_steps():
     def steps(wrap):
         def field(t, x, u, p):

@@ -83,6 +83,7 @@ class _Verdict(NamedTuple):
     fires: Bool[Array, ""]
     slot: Index
     crossing: Bool[Array, ""]  # The guard is being crossed, so the time has a derivative.
+    near: Array  # Its rounding error.
     delay: Array
     clears: Bool[Array, ""]
     tau: Array
@@ -415,6 +416,7 @@ class Regular(Execution):
             fires=fires,
             slot=slot,
             crossing=jnp.isfinite(at(speeds, slot)),
+            near=at(seen.near, slot),
             delay=delay,
             clears=clears,
             tau=jnp.where(clears, jnp.where(lands, jnp.inf, b.tau + 2 * width), onward),
@@ -469,7 +471,12 @@ class Regular(Execution):
             velocity = lax.stop_gradient(state.f)
             speed = jnp.where(crossing, slopes[0] + jnp.sum(slopes[1] * velocity), jnp.inf)
             t, x = retime(guard, events.free_field, t, x, guard(t, x), velocity, speed, order)
-        return self._jumped(replace(state, t=t, x=x), slot)
+        after, entry = self._jumped(replace(state, t=t, x=x), slot)
+        # A condition that is noisier than its rounding may not be true yet, and would fire twice.
+        early = at(model.passes(state.mode), slot) & (g < -verdict.near / 2)
+        return replace(
+            after, result=jnp.where(early, jnp.int32(Result.MAX_ACTIVE), after.result)
+        ), entry
 
     def _jumped(
         self, state: RegularState, slot: Index, tick: Index | None = None

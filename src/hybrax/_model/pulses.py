@@ -13,6 +13,7 @@ Jumps, such as those of `t % period`, keep the side that they have as the step b
 located, and so the step ends at the first of them.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -31,8 +32,9 @@ WIDEST_MOVE = 8
 LEAST_POWER = 8
 # A denominator has units, so it is never flat. Its logarithm is followed to that of 10³⁰.
 LARGEST_LOGARITHM = 70
-# The change that measures the noise, in roundings. Two random ones then seldom differ by under one.
-NOISE = 128
+# The least change that measures the noise, in roundings. An estimate of the error adds up to six.
+NOISE = 32
+GOLDEN = (math.sqrt(5) - 1) / 2  # The fractions of its multiples lie as far apart as any can.
 
 # These are within exp(−scale |u|) of their limits, or are that exponential.
 _SATURATING = {"exp": 1, "exp2": 1, "expm1": 1, "logistic": 1, "tanh": 2, "erf": 2, "erfc": 2}
@@ -119,17 +121,18 @@ def saturating_nodes(graph: Graph) -> list[Node]:
 def noise(graph: Graph, args: Sequence[Array]) -> Array:
     """The rounding error that its `saturating_nodes` give the result of `graph`.
 
-    Before the edge in 1 + tanh(t − 30), the sum is nothing but the rounding of the tanh, and a state
-    that starts from zero could never meet a relative tolerance. The error is measured by changing
-    each such value a little, and by a different share, so that the changes do not cancel.
+    Before the edge in 1 + tanh(t − 30), the sum is nothing but the rounding of the tanh, and a
+    state that starts from zero could never meet a relative tolerance. The error is measured by
+    changing each such value a little, and by a different share, so that they do not cancel.
     """
-    nodes, random = {node.outputs for node in saturating_nodes(graph)}, np.random.default_rng(0)
+    nodes, count = {node.outputs for node in saturating_nodes(graph)}, itertools.count()
 
     def run(node: Node, values: Values) -> list[Array]:
         results = node(*(values[i] for i in node.inputs))
         if node.outputs not in nodes:
             return results
-        shares = NOISE * epsilon(results[0]) * random.uniform(-1, 1, results[0].shape)
+        numbers = np.fromiter(count, float, results[0].size).reshape(results[0].shape)
+        shares = NOISE * epsilon(results[0]) * (1 + 3 * (numbers * GOLDEN % 1))
         return [results[0] * jnp.asarray(1 + shares, results[0].dtype)]
 
     change = jnp.abs(graph.evaluate(args, run)[graph.output] - graph.evaluate(args)[graph.output])
