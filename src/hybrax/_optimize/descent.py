@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._shooting.driver import Steps
 from . import bundle
-from .driver import Steps
 from .history import Recorder
 from .lagrangian import Weights
 from .sample import Candidate, Goal, Sample, Status, Vector

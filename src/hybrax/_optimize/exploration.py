@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from .._shooting.driver import Steps
 from .descent import Descent, Stop
-from .driver import Steps
 from .history import Recorder
 from .lagrangian import Lagrangian
 from .problem import Findings

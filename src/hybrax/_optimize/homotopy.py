@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .driver import Steps
+from .._shooting.driver import Steps
+from .._shooting.packing import Packed
 from .eps_schedule import SCHEDULE
 from .history import Recorder
-from .packing import Packed
 from .problem import MOST_RELAXED_STEPS
 from .sample import Status
 from .shooting import Shooting

@@ -6,8 +6,8 @@ Far from a minimum, secants only mislead. Near one, or along a kink, they are wh
 
 import numpy as np
 
+from .._shooting.driver import Steps
 from .descent import Descent, Move
-from .driver import Steps
 from .gauss_newton import GaussNewton
 from .line_search import LineSearch
 from .sample import Vector

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._shooting.driver import Steps
 from .descent import Descent, Move
-from .driver import Steps
 from .gauss_newton import GaussNewton
 from .lbfgs import FIRST_STEP, LBFGS
 from .sample import Vector

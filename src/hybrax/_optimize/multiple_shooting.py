@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._shooting.driver import Steps
 from .._simulate.solution import Solution
-from .driver import Steps
 from .lagrangian import Weights
 from .path_constraint import NODES
 from .problem import Findings

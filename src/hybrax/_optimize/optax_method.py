@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._shooting.driver import Steps
 from .descent import Descent, Move
-from .driver import Steps
 from .sample import Sample, Vector
 
 # The steps without a new best point after which the updates are halved.

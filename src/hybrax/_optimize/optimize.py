@@ -17,7 +17,7 @@ from .._simulate.interpolation import map_rows
 from .._simulate.solution import map_states
 from .._solvers.integrator import Integrator
 from .arguments import checked_problem
-from .driver import drive
+from .driving import searched
 from .history import History
 from .optimum import Optimum
 from .options import Search
@@ -171,7 +171,7 @@ def optimize(
     rows = max(most, MAX_ITERATIONS) + SPARE_ROWS
     procedure = Procedure(starts, search.segments, rows, bool(progress))
     shapes = Outcome.shapes(guess, plan.layout.components, run, rows)
-    outcome = drive(procedure, plan, given, blanks, shapes)
+    outcome = searched(procedure, plan, given, shapes)
     return _optimum(problem, outcome, plan.layout.equalities, asked=search.segments is not None)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from .._jax.internals import equations
 from .._jax.program import Program
 from .._model.systems import layout_of
+from .._shooting.packing import Packed
 from .lagrangian import Weights
 from .options import Search
-from .packing import Packed
 from .problem import ControlProblem, Layout, Setting
 from .programs import Plan, Request, Update, blank_state, measure, without_cost
 

@@ -20,11 +20,11 @@ from .._jax.arrays import put, select
 from .._jax.compiled import compiled
 from .._jax.internals import eval_jaxpr
 from .._jax.tree import Tree, static
+from .._shooting.packing import Packed
 from .._simulate.solution import Solution, map_states
 from .centring import centred
 from .eps_schedule import first_width
 from .lagrangian import Weights
-from .packing import Packed
 from .problem import ControlProblem, Findings, Layout, Rows, Scalar, Setting, Shared, Values
 from .variables import Flat
 

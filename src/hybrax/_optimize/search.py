@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._shooting.driver import Steps
 from .._simulate.solution import Solution
 from . import homotopy
-from .driver import Steps
 from .exploration import GAIN, explored
 from .history import Recorder
 from .multiple_shooting import DOUBTFUL, UNSTABLE, MultipleShooting

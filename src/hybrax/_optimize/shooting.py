@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._shooting.driver import Steps
+from .._shooting.packing import Packed
 from .._simulate.solution import Solution
-from .driver import Steps
 from .lagrangian import Weights
-from .packing import Packed
 from .problem import Findings, Setting
 from .programs import Plan, Request, Update
 from .sample import Sample, Slopes, Vector

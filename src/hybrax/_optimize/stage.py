@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._shooting.driver import Steps
 from .descent import STRIKES, Descent, Method, Stop
-from .driver import Steps
 from .history import Recorder
 from .lagrangian import FIRST_STIFFNESS, Lagrangian, Weights
 from .lbfgs import LBFGS
