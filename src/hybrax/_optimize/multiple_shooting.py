@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._shooting.driver import Steps
+from .._shooting.joining import joined, select, stacked
 from .._simulate.solution import Solution
 from .lagrangian import Weights
 from .path_constraint import NODES
 from .problem import Findings
 from .sample import Sample, Slopes, Vector
-from .segments import Mesh, Segment, in_turn, tangents
+from .segments import Mesh, Segment, tangents
 from .shooting import Shooting
 
 SEGMENTS = 32
@@ -127,7 +128,8 @@ class MultipleShooting(Shooting):
                 both = yield from self.solution(z[: self.size], **part)
                 if not np.all(abs(both.xs[-1] - parts[-1].xs[-1]) <= AGREEMENT * self.scales):
                     return None
-        return in_turn(parts), len(parts)
+        whole = stacked(parts)
+        return joined(whole, select(whole, len(parts[0].ts))), len(parts)
 
     def _part(self, z: Vector, first: int, last: int, mode: int) -> dict[str, Any]:
         """What to run between two cuts."""

@@ -1,18 +1,16 @@
-"""The segments of multiple shooting: where a run can be cut, and how the parts are joined.
+"""The segments of multiple shooting: where a run can be cut.
 
 The defect at a node jumps when an impact crosses it, and a state that rests or slides on a guard
 can move only along it. So a node serves only if no event is near it, and keeps to its guard.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._model.outcomes import EventKind
-from .._simulate.interpolation import logs_of, map_rows
-from .._simulate.solution import Solution, joined_stats
+from .._shooting.clearance import clearance
+from .._simulate.solution import Solution
 from .sample import Sample, Vector
 
 # An event is near a node within this share of a window. It is no simple fraction, since optimal
@@ -36,10 +34,10 @@ class Segment(NamedTuple):
     def clear(self, t: float, window: float) -> bool:
         """Whether no event is near `t`, but for taking up a guard on which it starts."""
         events = self.solution.events
-        near = abs(events.ts - t) <= CLEARANCE * window
         holds = (events.kinds == EventKind.SLIDE) | (events.kinds == EventKind.REST)
         unlogged = events.count > len(events.ts) and t >= events.ts.max(initial=-np.inf)
-        return not (unlogged or np.any(near & ~holds))
+        gap = clearance(np.asarray(t), np.asarray(events.ts)[~holds])
+        return bool(gap > CLEARANCE * window and not unlogged)
 
 
 class Mesh(NamedTuple):
@@ -74,30 +72,3 @@ def tangents(segments: list[Segment], unit: Vector, scales: Vector) -> dict[int,
         basis = vectors[:, values > segment.sample.rounding**0.4 * values[0]]
         projectors[segment.last] = scales[:, None] * (basis @ basis.T) / scales
     return projectors
-
-
-def in_turn(parts: list[Solution]) -> Solution:
-    """Consecutive runs as one, of the same shapes. If the rows do not fit, a few are left out."""
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-    ts, size = stacked.ts.ravel(), stacked.ts.shape[1]
-    # Of rows at one time the first is kept. The last is a start, which is on no guard yet.
-    kept = np.flatnonzero(np.diff(ts, prepend=-np.inf) > 0)
-    index = kept[
-        np.linspace(0, max(len(kept), size) - 1, size).round().astype(int).clip(max=len(kept) - 1)
-    ]
-
-    def joined(log: Any) -> Any:
-        order = np.argsort(log.ts.ravel(), kind="stable")[: log.ts.shape[1]]
-        entries = jax.tree.map(
-            lambda rows: np.concatenate(rows)[order], dataclasses.replace(log, count=None)
-        )
-        return dataclasses.replace(entries, count=log.count.sum(dtype=np.int32))
-
-    logs = {name: joined(log) for name, log in logs_of(stacked).items()}
-    if parts[0].switches is not None and parts[0].switches.ts.size:
-        before = np.searchsorted(logs["events"].ts, logs["switches"].ts, "right")
-        logs["switches"] = dataclasses.replace(logs["switches"], _events=before.astype(np.int32))
-    steps = stacked.stats.steps.sum(dtype=np.int32)
-    stats = dataclasses.replace(joined_stats(stacked.stats, -1), steps=steps)
-    rows = map_rows(lambda rows: np.concatenate(rows)[index], stacked)
-    return dataclasses.replace(rows, **logs, result=stacked.result.max(), stats=stats)
