@@ -14,6 +14,7 @@ from support.orbits import (
 )
 
 import hybrax as hx
+from hybrax._orbits.arguments import OrbitOptions
 
 STEPS = 300
 GUESS = [1.05, 0.0, 0.02, -0.03]
@@ -192,6 +193,21 @@ def test_a_forced_orbit_has_derivatives_in_its_clock_and_in_closed_over_values()
 
     slopes = jax.jacfwd(found, (0, 1))(1.4, 0.7)
     np.testing.assert_allclose(slopes, jax.jit(jax.jacfwd(exact, (0, 1)))(1.4, 0.7), atol=1e-5)
+
+
+def test_bad_values_in_a_batch_fail_alone():
+    x0s, periods = np.tile(GUESS, (5, 1)), np.array([5.2, 5.2, np.nan, -1, np.inf])
+    x0s[1, 0] = np.nan
+    orbits, alone = jax.vmap(search)(x0s, periods), search()
+    assert list(orbits.reason) == ["converged"] + 4 * ["simulation_failed"]
+    for batch, leaf in zip(jax.tree.leaves(orbits), jax.tree.leaves(alone), strict=True):
+        assert batch.dtype == leaf.dtype and batch.shape[1:] == leaf.shape
+    np.testing.assert_allclose(orbits.multipliers[0], alone.multipliers, atol=1e-9)
+    np.testing.assert_allclose(orbits.solution.xs[0], alone.solution.xs, atol=1e-9)
+
+
+def test_a_branch_has_the_defaults_of_a_search():
+    assert vars(OrbitOptions()) == hx.periodic_orbit.__kwdefaults__
 
 
 def test_a_second_derivative_is_refused():

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.outcomes import EventKind
-from . import node_placement
+from .._shooting.driver import in_python
+from . import newton, node_placement
+from .arguments import Setup
 from .bifurcations import bifurcations
 from .branch import Bifurcation, Branch
-from .corrector import LARGEST_DRIFT, Corrected, Corrector, EventCounts, Miss, rescaled
-from .newton import SMALLEST
-from .periodic import orbit_of
-from .result import Orbit
-from .search import search
+from .corrector import LARGEST_MULTIPLIER_ERROR, Corrected, Corrector, EventCounts, Miss, rescaled
+from .result import Orbit, for_the_user, report
+from .search import Reason, verified
 from .section import Guess
-from .state import Reason, Setup, Task
+from .segment import programs_of
+from .shooting import LARGEST_ERROR
 
 # Steps, in units of each state's range and the parameter's: the first, and the longest.
 FIRST_STEP, LONGEST_STEP = 0.02, 0.5
@@ -104,7 +105,7 @@ class Arclength:
                 if kind in LAPS:
                     along = rescaled(here.tangent, here.fit, place.fit)
                     self.crossings.append(Crossing(self.bifurcations[-1], place, along))
-            small = point.fit.extent <= SMALLEST * corrector.reach
+            small = point.fit.extent <= newton.SMALLEST * corrector.ranges
             shrunk = np.all(small | point.fit.drift.carried)
             unrecorded += taken
             merged = self._laps(point) > self._laps(here)
@@ -188,7 +189,7 @@ class Arclength:
             and self.corrector.coincide(start, point)
         )
 
-    def _laps(self, point: Corrected) -> float:
+    def _laps(self, point: Corrected) -> int:
         tolerance = self.corrector.problem.tolerance
         return node_placement.laps(point.nodes, point.shots, point.fit, tolerance)
 
@@ -197,19 +198,17 @@ class Arclength:
 
         At a `singular` point any change of the step moves the orbit far, or removes it.
         """
-        corrector, last = self.corrector, self.orbits[-1]
-        problem = (
-            corrector.problem._replace(largest_error=np.inf) if singular else corrector.problem
-        )
-        mode = np.asarray(last.mode) if self.setup.signs is None else np.int32(0)
-        guess, flow = Guess(np.asarray(last._vector), mode), corrector.flow_at(point.value)
-        setup = self.setup._replace(flow=flow, problem=problem, guess=guess, nodes=point.nodes)
-        found = search(setup._replace(task=Task.ADOPT), corrector.reach)
+        corrector, problem, last = self.corrector, self.corrector.problem, self.orbits[-1]
+        mode = np.asarray(last.mode if self.setup.signs is None else 0)
+        guess = Guess(np.asarray(last._vector), mode)
+        closed = newton.linearised(problem, point.nodes, point.fit, point.shots)
+        steps = verified(problem, guess, closed, np.inf if singular else LARGEST_ERROR)
+        found = in_python(steps, programs_of(corrector.flow_at(point.value)))
         fine = corrector.floquet(point.fit, found.fine_jacobians).ranked
-        change = abs(point.floquet.ranked - fine) / np.maximum(fine, 1)
-        if found.reason == 0 and not singular and change.max() > LARGEST_DRIFT:
-            found = found._replace(reason=np.asarray(Reason.UNRESOLVED, np.int32))
-        return orbit_of(found, self.setup)
+        change = np.max(abs(point.floquet.ranked - fine) / np.maximum(fine, 1))
+        if found.reason == Reason.CONVERGED and not singular and change > LARGEST_MULTIPLIER_ERROR:
+            found = found._replace(reason=Reason.UNRESOLVED)
+        return for_the_user(report(found, problem), self.setup.signs, self.setup.layout)
 
     def _record(self, point: Corrected, orbit: Orbit) -> None:
         self.values.append(point.value)

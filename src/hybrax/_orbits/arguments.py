@@ -1,117 +1,148 @@
 """Checks the arguments of `periodic_orbit`, and turns the guess into nodes."""
 
+import dataclasses
 import re
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._model.layout import Layout
 from .._model.systems import HybridSystem, SwitchedSystem, described
 from .._relaxed.relax import Relaxed
+from .._shooting.driver import Numeric
 from .._simulate import arguments
 from .._simulate.arguments import System, positive, unrelaxed
 from .._simulate.states import flattened, per_entry
-from .arrays import Arr, library, take, to_host
+from .._solvers.integrator import Integrator
 from .restarting import inside, throws
-from .search import seeded
 from .section import Guess
-from .segment import Segment, Simulator, explicit, strongly_typed, whole_entries
-from .shooting import Nodes, Shooting
-from .state import Setup, Task
+from .segment import Flow, Segment, Simulator, explicit, strongly_typed, whole_entries
+from .shooting import Nodes, OrbitProblem
+
+Modes: TypeAlias = str | ArrayLike | Sequence[str | ArrayLike] | None
 
 # A segment needs rows to place a node on and to interpolate.
 FEWEST_STEPS, USUAL_ROWS = 4, 128
+MAX_ITERATIONS = 60
 
 
-def prepare(
-    system: System,
-    x0: Any,
-    period: Any,
-    steps: int | None,
-    mode: Any,
-    forced: bool,
-    t0: Any,
-    segments: int | None,
-    tolerance: Any,
-    max_iterations: int,
-    rtol: Any,
-    atol: Any,
-    drifting: Any,
-    constraint: Any,
-    **options: Any,
-) -> Setup:
-    """The start of a search. The `options` are those that go to `simulate` as they are."""
-    system, xs, layout = _states(described(system), x0, options)
-    base, atol = unrelaxed(system), per_entry("atol", atol, layout, 1)
-    dtype, given = xs.dtype, len(xs)
-    count = arguments.count("segments", segments, 1) or given
-    if given not in (1, count):
-        raise ValueError(f"x0 has {given} rows, but there are {count} segments.")
-    steps_in_all = arguments.count("steps", steps, FEWEST_STEPS * count) or USUAL_ROWS * count
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OrbitOptions:
+    """The optional arguments of `periodic_orbit`, which `continuation` takes too."""
+
+    steps: int | None = None
+    mode: Modes = None
+    params: PyTree = None
+    forced: bool = False
+    t0: ArrayLike = 0.0
+    control: Callable[..., ArrayLike] | None = None
+    integrator: Integrator | None = None
+    segments: int | None = None
+    tolerance: ArrayLike | None = None
+    max_iterations: int = MAX_ITERATIONS
+    max_events: int | None = None
+    rtol: ArrayLike | None = None
+    atol: PyTree = None
+    drifting: Sequence[int | str] | None = None
+    constraint: Callable[..., ArrayLike] | None = None
+
+
+class Setup(NamedTuple):
+    """What a search starts from. Its arrays may be traced, but the search gets them in NumPy."""
+
+    flow: Flow
+    problem: OrbitProblem
+    guess: Guess
+    nodes: Nodes  # One for each guessed state.
+    period: Numeric  # The given one, with its derivative.
+    signs: Numeric | None  # The `mode` of a `SwitchedSystem`.
+    layout: Layout | None  # Of a state that is a tree.
+
+
+def prepare(system: System, x0: PyTree, period: ArrayLike, given: OrbitOptions) -> Setup:
+    """The start of a search."""
+    system, xs, layout = _states(described(system), x0, given)
+    base, relaxed, dtype = unrelaxed(system), isinstance(system, Relaxed), xs.dtype
+    atol, guesses = per_entry("atol", given.atol, layout, 1), len(xs)
+    count = arguments.count("segments", given.segments, 1) or guesses
+    if guesses not in (1, count):
+        raise ValueError(f"x0 has {guesses} rows, but there are {count} segments.")
+    steps = arguments.count("steps", given.steps, FEWEST_STEPS * count) or USUAL_ROWS * count
+    # These go to `simulate`.
+    options = {k: getattr(given, k) for k in ("params", "control", "integrator", "max_events")}
     options |= arguments.tools_tolerances(
-        steps is not None, isinstance(system, Relaxed), dtype, rtol=rtol, atol=atol
+        given.steps is not None, relaxed, dtype, rtol=given.rtol, atol=atol
     )
-    modes = _modes(base, mode, given)
+    modes, tolerance = _modes(base, given.mode, guesses), given.tolerance
     if isinstance(base, SwitchedSystem):
-        options["mode"] = arguments.starting_mode(base, mode)
+        options["mode"] = arguments.starting_mode(base, given.mode)
     if tolerance is None:
         # Far above the rounding of a long run, and above the drift of a conserved quantity.
-        tolerance = float(np.finfo(dtype).eps) ** 0.45
-        tolerance = library(options.get("rtol")).maximum(tolerance, 100 * options.get("rtol", 0))
+        least, rtol = float(np.finfo(dtype).eps) ** 0.45, options.get("rtol", 0)
+        tolerance = (jnp if is_traced(rtol) else np).maximum(least, 100 * rtol)
 
-    def real(name: str, value: Any) -> Arr:
+    def real(name: str, value: ArrayLike) -> Numeric:
         value = finite_scalar(name, value)
-        return lax.convert_element_type(value, dtype) if is_traced(value) else dtype.type(value)
+        return (
+            lax.convert_element_type(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+        )
 
     period = real("period", positive("period", period))
-    problem = Shooting(
-        t0=real("t0", t0),
+    problem = OrbitProblem(
+        t0=real("t0", given.t0),
         tolerance=real("tolerance", positive("tolerance", tolerance)),
-        max_iterations=np.int32(arguments.count("max_iterations", max_iterations, 1) or 1),
-        steps=-(-steps_in_all // count),
-        forced=bool(forced),
-        relaxed=isinstance(system, Relaxed),
-        drifting=_drifting(drifting, (layout or Layout.of(xs[0])).labels),
+        max_iterations=np.asarray(
+            arguments.count("max_iterations", given.max_iterations, 1) or 1, np.int32
+        ),
+        segments=count,
+        steps=-(-steps // count),
+        forced=bool(given.forced),
+        relaxed=relaxed,
+        drifting=_drifting(given.drifting, (layout or Layout.of(xs[0])).labels),
         whole=whole_entries(layout),
     )
-    if constraint is not None and not callable(constraint):
-        raise TypeError(f"constraint must be a function (x, p), but is {constraint!r}.")
-    simulator = strongly_typed(Simulator(system, options, constraint, problem.steps), dtype)
-    one = np.ones((), dtype)
-    flow, shapes = explicit(
-        simulator, Segment(one, one, one, np.ones(xs.shape[1], dtype), np.int32(0))
-    )
+    if given.constraint is not None and not callable(given.constraint):
+        raise TypeError(f"constraint must be a function (x, p), but is {given.constraint!r}.")
+    simulator = strongly_typed(Simulator(system, options, given.constraint, problem.steps), dtype)
+    flow = explicit(simulator, Segment.blank(xs[0]))
 
-    phases, start = np.arange(given, dtype=dtype) / given, xs
+    phases, start = np.arange(guesses, dtype=dtype) / guesses, xs
     if isinstance(base, HybridSystem) and any(map(throws, base.edges)):
         typed = unrelaxed(simulator.system), simulator.options["params"]
         start = _inside(*constant((*typed, problem.t0 + period * phases, xs, modes)))
-    start, xs, modes, length = to_host(constant((start, xs, modes, period)))
-    nodes, task = Nodes(start, modes, phases, length), Task.TRIAL
-    if given < count:
-        nodes, task = seeded(take(nodes[:2], 0), length, count), Task.SEED
-    guess = Guess(xs[0], modes[0])
-    return Setup(flow, problem, period, options.get("mode"), guess, nodes, task, shapes, layout)
+    start, x, indices, length = constant((start, xs[0], modes, period))
+    guess, nodes = Guess(x, indices[0]), Nodes(start, indices, phases, length)
+    return Setup(flow, problem, guess, nodes, period, options.get("mode"), layout)
 
 
-def constant(tree: Any) -> Any:
+def constant(tree: PyTree) -> PyTree:
     """`tree` without derivatives. Outside `jit` and `vmap`, its values are then known."""
-    return jax.tree.map(lambda x: to_host(lax.stop_gradient(x)) if is_traced(x) else x, tree)
+
+    def value(tracer: Array) -> Numeric:
+        stopped = lax.stop_gradient(tracer)
+        return stopped if is_traced(stopped) else np.asarray(stopped)
+
+    return jax.tree.map(lambda x: value(x) if is_traced(x) else x, tree)
 
 
-def finite_scalar(name: str, value: Any) -> Any:
+def finite_scalar(name: str, value: ArrayLike) -> float | Array:
     """`value` as a finite Python float, or as it is if traced."""
-    value = arguments.scalar(name, value)
-    if not is_traced(value) and not np.isfinite(value):
-        raise ValueError(f"{name} must be finite (got {name} = {value}).")
-    return value
+    number = arguments.scalar(name, value)
+    if not is_traced(number) and not np.isfinite(number):
+        raise ValueError(f"{name} must be finite (got {name} = {number}).")
+    return number
 
 
-def _states(system: System, x0: Any, options: dict[str, Any]) -> tuple[Any, Arr, Layout | None]:
+def _states(
+    system: System, x0: PyTree, given: OrbitOptions
+) -> tuple[System, Numeric, Layout | None]:
     """`system` on vectors, `x0` as one row for each guessed state, and their layout."""
     rows = x0 if isinstance(x0, list) and x0 and not any(map(_is_array, x0)) else [x0]
     if _is_array(x0):
@@ -122,12 +153,12 @@ def _states(system: System, x0: Any, options: dict[str, Any]) -> tuple[Any, Arr,
                 "batch, use vmap."
             )
         rows = x0 if x0.ndim == 2 else [x0]
-    found = [flattened(system, x, options["params"], options["control"]) for x in rows]
+    found = [flattened(system, x, given.params, given.control) for x in rows]
     xs = [x for _, x, _ in found]
-    return found[0][0], library(xs).stack(xs), found[0][2]
+    return found[0][0], (jnp if is_traced(xs) else np).stack(xs), found[0][2]
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: PyTree) -> bool:
     """Whether `value` is an array, or nested lists or tuples that make one."""
     if type(value) not in (list, tuple):
         return jax.tree_util.all_leaves([value]) or value is None
@@ -135,7 +166,7 @@ def _is_array(value: Any) -> bool:
     return all(map(_is_array, value)) and not (ragged and type(value) is tuple)
 
 
-def _drifting(given: Any, labels: list[str]) -> tuple[int, ...]:
+def _drifting(given: PyTree, labels: list[str]) -> tuple[int, ...]:
     """The entries that drift. They are given by number, by name, or as a mask like the state."""
     if is_traced(given):
         raise TypeError("drifting must be known when the search is compiled, and cannot be traced.")
@@ -164,7 +195,7 @@ def _drifting(given: Any, labels: list[str]) -> tuple[int, ...]:
     return tuple(dict.fromkeys(states))
 
 
-def _modes(system: HybridSystem | SwitchedSystem, mode: Any, count: int) -> Arr:
+def _modes(system: HybridSystem | SwitchedSystem, mode: PyTree, count: int) -> Numeric:
     """The index of the mode of each of `count` guessed states."""
     if isinstance(system, SwitchedSystem):
         return np.zeros(count, np.int32)
@@ -173,11 +204,11 @@ def _modes(system: HybridSystem | SwitchedSystem, mode: Any, count: int) -> Arr:
     if several and len(mode) != count:
         raise ValueError(f"Got {len(mode)} modes for {count} guessed states.")
     indices = [arguments.starting_mode(system, m) for m in (mode if several else [mode] * count)]
-    return library(indices).stack(indices).astype(np.int32)
+    return (jnp if is_traced(indices) else np).stack(indices).astype(np.int32)
 
 
 @compiled
-def _inside(system: HybridSystem, params: Any, ts: Arr, xs: Arr, modes: Arr) -> Arr:
+def _inside(system: HybridSystem, params: PyTree, ts: Array, xs: Array, modes: Array) -> Array:
     """`xs`, each put back on any guard with a reset that it lies beyond.
 
     A rough guess of the state after an impact may be slightly beyond a guard, and the reset would

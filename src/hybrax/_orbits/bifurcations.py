@@ -4,6 +4,7 @@ The moduli of the multipliers, in order of size, are continuous along the branch
 is a root of one of them less 1, and the multiplier there tells its kind.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -27,12 +28,12 @@ def bifurcations(
     noise = float(corrector.problem.tolerance) ** 0.5 / 10
     first, last = a.floquet.ranked - 1, b.floquet.ranked - 1
     crossing = ((first > 0) != (last > 0)) & (np.maximum(abs(first), abs(last)) > noise)
-    ranks = list(np.flatnonzero(crossing))
+    ranks = np.flatnonzero(crossing).tolist()
     found: list[tuple[float, str, Corrected]] = []
 
     while ranks:
         rank = ranks.pop(0)
-        place, point = _root(corrector, a, b, length, lambda p, k=rank: p.floquet.ranked[k] - 1)  # type: ignore[misc]
+        place, point = _root(corrector, a, b, length, functools.partial(_outside, rank))
         moduli = point.floquet.moduli
         multiplier = point.floquet.multipliers[np.argsort(moduli, kind="stable")[rank]]
         if abs(abs(multiplier) - 1) > ON_THE_CIRCLE:
@@ -58,6 +59,11 @@ def bifurcations(
             return None
         found.append((place, "branch point", point))
     return [(kind, point) for _, kind, point in sorted(found, key=lambda entry: entry[0])]
+
+
+def _outside(rank: int, point: Corrected) -> float:
+    """How far the multiplier of this `rank` is outside the unit circle."""
+    return point.floquet.ranked[rank] - 1
 
 
 def _root(

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,10 +13,11 @@ from .._simulate import arguments
 from .._simulate.arguments import System, positive
 from .._simulate.doubts import doubts_of, report_doubts
 from .arclength import Arclength
-from .arguments import finite_scalar, prepare
+from .arguments import OrbitOptions, finite_scalar, prepare
 from .branch import Branch
 from .corrector import Corrector
-from .periodic import find, orbit_of, periodic_orbit
+from .periodic import find
+from .result import for_the_user, report
 from .segment import Simulator
 from .switching import offspring
 
@@ -40,7 +40,7 @@ def continuation(
     max_step: float | None = None,
     max_points: int = 500,
     switch: int = 0,
-    **search: Any,
+    **search: PyTree,
 ) -> Branch:
     """Follows a periodic orbit as a parameter varies, round folds, and locates bifurcations.
 
@@ -62,7 +62,7 @@ def continuation(
         max_points: The most orbits in a branch.
         switch: How many times in a row to switch to the new branch at a period doubling or a
             branch point. With 3, a cascade is followed to period 8.
-        **search: Any other arguments of `periodic_orbit`, such as `forced` and `drifting`.
+        **search: PyTree other arguments of `periodic_orbit`, such as `forced` and `drifting`.
 
     Returns:
         A `Branch`, with the orbits, the bifurcations and the reason for its end. Those that were
@@ -88,21 +88,21 @@ def continuation(
     switch = arguments.count("switch", switch, 0) or 0
 
     period_at = period if callable(period) else lambda _: period
-    defaults = dict(periodic_orbit.__kwdefaults__ or {})
-    del defaults["steps"]
-    if unknown := sorted(search.keys() - defaults.keys()):
+    if unknown := sorted(
+        search.keys() - {field.name for field in dataclasses.fields(OrbitOptions)}
+    ):
         raise TypeError(f"continuation got an unexpected keyword argument {unknown[0]!r}.")
-    search = defaults | search | {"params": params_at(start)}
-    setup = prepare(system, x0, period_at(start), steps, **search)
+    options = OrbitOptions(steps=steps, params=params_at(start), **search)
+    setup = prepare(system, x0, period_at(start), options)
     if not isinstance(setup.flow, Simulator) or is_traced(setup):
         raise TypeError(_NOT_TRACED)
 
     found = find(setup)
-    first = orbit_of(found, setup)
+    first = for_the_user(report(found, setup.problem), setup.signs, setup.layout)
     if not first.ok:
         message = f"No orbit was found at {name} = {start:.8g}. {first.message}"
         return Branch(name, np.zeros(0), (), (), "no_orbit", message)
-    nodes, fit = found.kept[:2]
+    nodes, fit = found.best[:2]
     clock = period_at if setup.problem.forced else None
     corrector = Corrector(setup.flow, setup.problem, params_at, clock, (low, high), fit.scale)
     heading = np.append(np.zeros(nodes.xs.size + 1), np.sign(to - start))
@@ -144,7 +144,9 @@ def _where(flags: np.ndarray, branches: Sequence[Branch]) -> str:
     )
 
 
-def _parameter(parameter: Any, params: Any, start: Any) -> tuple[str, Callable[[float], Any], Any]:
+def _parameter(
+    parameter: Hashable | Callable[[float], PyTree], params: PyTree, start: float | None
+) -> tuple[str, Callable[[float], PyTree], float]:
     """The parameter's name, the `params` for each value, and the first value."""
     if callable(parameter):
         if start is None or params is not None:
@@ -164,7 +166,7 @@ def _parameter(parameter: Any, params: Any, start: Any) -> tuple[str, Callable[[
     return str(parameter), lambda v: {**params, parameter: v}, own if start is None else start
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: ArrayLike) -> float:
     if is_traced(value):
         raise TypeError(_NOT_TRACED)
-    return finite_scalar(name, value)
+    return float(finite_scalar(name, value))

@@ -1,6 +1,6 @@
 """The shooting equations with a parameter λ as one more unknown. Their solutions form a curve.
 
-The unknowns are those of `Fit.matrix`, and then λ in units of its range. Everything here is
+The unknowns are those of `OrbitFit.matrix`, and then λ in units of its range. Everything here is
 NumPy around the compiled segment of `periodic_orbit`. The column in λ is a difference of two runs,
 which only steers: the points and their multipliers do not depend on it.
 """
@@ -8,23 +8,24 @@ which only steers: the points and their multipliers do not depend on it.
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import epsilon
 from .._model.outcomes import EventKind
+from .._shooting.driver import in_python
 from . import node_placement
-from .arrays import finite
 from .floquet import Spectrum, spectrum
 from .newton import along_flow, has_closed, inverse
-from .segment import Shot, Simulator, shoot, strongly_typed
-from .shooting import Fit, Nodes, Shooting
+from .segment import Shot, Simulator, finite, programs_of, shoot_each, strongly_typed
+from .shooting import Nodes, OrbitFit, OrbitProblem
 
 CORRECTIONS = 10
 # Multipliers that are off by this much may cross the circle by error alone. The trivial one shows
 # it, and so does a run with half the step.
-LARGEST_DRIFT = 0.05
+LARGEST_MULTIPLIER_ERROR = 0.05
 
 EventCounts = collections.Counter[tuple[int, int]]
 # A step that finds no point gives the other events that it met, if any.
@@ -36,7 +37,7 @@ class Corrected(NamedTuple):
 
     value: float
     nodes: Nodes
-    fit: Fit
+    fit: OrbitFit
     shots: Shot
     tangent: np.ndarray
     floquet: Spectrum
@@ -48,11 +49,11 @@ class Corrector:
     """`params` and, if it is forced, `period` give the system at each λ between `bounds`."""
 
     flow: Simulator
-    problem: Shooting
-    params: Callable[[float], Any]
-    period: Callable[[float], Any] | None
+    problem: OrbitProblem
+    params: Callable[[float], PyTree]
+    period: Callable[[float], ArrayLike] | None
     bounds: tuple[float, float]
-    reach: np.ndarray
+    ranges: np.ndarray  # Of the states, on the first orbit.
     laps: int = 1  # Of the forcing, in a period of the orbit.
 
     @property
@@ -63,7 +64,7 @@ class Corrector:
     def flow_at(self, value: float) -> Simulator:
         """The system at `value`."""
         options = self.flow.options | {"params": self.params(value)}
-        return strongly_typed(dataclasses.replace(self.flow, options=options), self.reach.dtype)
+        return strongly_typed(dataclasses.replace(self.flow, options=options), self.ranges.dtype)
 
     def correct(
         self, value: float, nodes: Nodes, heading: np.ndarray, origin: Corrected | None, fixed: bool
@@ -75,7 +76,7 @@ class Corrector:
         previous, other, tolerance = np.inf, None, self.problem.tolerance
         for _ in range(CORRECTIONS):
             nodes, shots = self._run(value, nodes)
-            fit = Fit.of(self.problem, nodes, shots, self.reach)
+            fit = OrbitFit.of(self.problem, nodes, shots, self.ranges)
             if not fit.completed:
                 break
             events = _counted(shots)
@@ -88,7 +89,7 @@ class Corrector:
             along = _unit(along - (along @ phase) * phase)
             if has_closed(fit, previous, tolerance, roundings=1000):
                 floquet = self.floquet(fit, fit.jacobians)
-                if differs or fit.wrong_modes or floquet.drift > LARGEST_DRIFT:
+                if differs or fit.wrong_modes or floquet.error > LARGEST_MULTIPLIER_ERROR:
                     break
                 tangent = along - inverse(matrix, [phase, along], tolerance) @ (matrix @ along)
                 return Corrected(value, nodes, fit, shots, _unit(tangent), floquet, events)
@@ -108,7 +109,7 @@ class Corrector:
         fixed = onto is not None
         return self.correct(value if onto is None else onto, nodes, origin.tangent, origin, fixed)
 
-    def floquet(self, fit: Fit, jacobians: np.ndarray) -> Spectrum:
+    def floquet(self, fit: OrbitFit, jacobians: np.ndarray) -> Spectrum:
         """The multipliers that `jacobians` give the orbit of `fit`."""
         return spectrum(self.problem, fit, jacobians, fit.velocities[-1])
 
@@ -119,7 +120,7 @@ class Corrector:
             return point
         # The same rows of a neighbouring orbit carry the tangent over.
         here = node_placement.placed(point.nodes, point.shots, scores)
-        length = epsilon(self.reach) ** (1 / 3)
+        length = epsilon(self.ranges) ** (1 / 3)
         near, shots = self._run(*self._predicted(point, length))
         there = node_placement.placed(near, shots, scores)
         change = there.xs - here.xs
@@ -142,7 +143,7 @@ class Corrector:
             laps * nodes.period,
         )
         nodes, shots = self._run(point.value, nodes)
-        fit = Fit.of(self.problem, nodes, shots, self.reach)
+        fit = OrbitFit.of(self.problem, nodes, shots, self.ranges)
         along = np.append(np.tile(along[:-2], laps), along[-2:])
         along = rescaled(along, point.fit._replace(defects=fit.defects), fit)
         leading = np.eye(len(along))[np.flatnonzero(fit.drift.leading)]
@@ -162,7 +163,7 @@ class Corrector:
             and np.all((abs(first - second) <= 0.05 * a.fit.scale) | drift.carried | drift.angles)
         )
 
-    def _phase(self, fit: Fit) -> np.ndarray:
+    def _phase(self, fit: OrbitFit) -> np.ndarray:
         """The phase is held by the flow, or by the forcing, which also gives the period."""
         axes = np.eye(fit.defects.size + 2)
         return axes[-2] if self.problem.forced else along_flow(fit, np.ones(len(axes)))
@@ -173,12 +174,13 @@ class Corrector:
         return origin.value + float(step[-1]) * self.width, nodes
 
     def _run(self, value: float, nodes: Nodes) -> tuple[Nodes, Shot]:
-        dtype = self.reach.dtype
+        dtype = self.ranges.dtype
         period = nodes.period if self.period is None else self.laps * self.period(value)
         nodes = nodes._replace(xs=nodes.xs.astype(dtype), period=np.asarray(period, dtype))
-        return nodes, shoot(self.flow_at(value), nodes.segments(self.problem))
+        runs = shoot_each(nodes.segments(self.problem))
+        return nodes, in_python(runs, programs_of(self.flow_at(value)))
 
-    def _matrix(self, value: float, nodes: Nodes, fit: Fit, shots: Shot) -> np.ndarray:
+    def _matrix(self, value: float, nodes: Nodes, fit: OrbitFit, shots: Shot) -> np.ndarray:
         """The derivative of the scaled defects in the unknowns."""
         gap = epsilon(fit.scale) ** 0.5 * max(self.width, abs(value))
         # The model may be undefined beyond the bounds.
@@ -203,7 +205,7 @@ def _counted(shots: Shot) -> EventCounts:
     return events
 
 
-def rescaled(direction: np.ndarray, old: Fit, new: Fit) -> np.ndarray:
+def rescaled(direction: np.ndarray, old: OrbitFit, new: OrbitFit) -> np.ndarray:
     """The unit vector along `direction`, from the units of one fit to those of another."""
     ratios = np.tile(old.scale / new.scale, len(old.defects))
     return _unit(direction * np.append(ratios, (1, 1)))

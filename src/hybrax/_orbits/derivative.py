@@ -2,9 +2,14 @@
 
 The segments stay closed as the inputs θ vary, so with the shooting matrix J the nodes and the
 period move by dz = −J⁺ (∂d/∂θ) dθ. Everything else is a function of the segments.
+
+The search has found the orbit and J⁺ in NumPy. Only the derivative is JAX code, in which a name
+with the prefix d is the change of the same without it.
 """
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,42 +17,113 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
+from .._jax.arrays import is_traced, tangent_only
 from .._jax.compiled import compiled
-from .arrays import Arr, append, finite, take
-from .section import EVENT, LEVEL
+from .._shooting.driver import Numeric
+from .._shooting.joining import Selection, delayed, gathered, take
+from .arguments import Setup
+from .floquet import product
+from .result import Orbit, end_to_end, in_precision, one_period
+from .search import Found
+from .section import EVENT, LEVEL, Section
 from .segment import Flow, Segment, Shot, shot_of
-from .state import SearchState, Setup
+from .shooting import Nodes, OrbitProblem
+
+T = TypeVar("T")
 
 
-def differentiable(found: SearchState, setup: Setup) -> SearchState:
-    """`found`, with its derivatives in the leaves of the flow and in a forced system's clock."""
-    clock = jnp.stack([setup.problem.t0, setup.period]) if setup.problem.forced else None
-    return _attached(found, setup.flow, clock, drifts=bool(setup.problem.drifting))
+class Linearised(NamedTuple):
+    """What the derivative needs from a search.
+
+    Attributes:
+        nodes: Those of the closed segments.
+        shares: The part of the period that each segment takes.
+        response: The change of the nodes and the period that keeps the segments closed, for a
+            change of their ends and of the constraint.
+        scale: The unit of each state.
+        projector: That of the `Drift`.
+        section: The reported point.
+        segments: Those between the nodes, and then the tail and the head.
+        jacobians: The Jacobian of each of those.
+        velocities: The velocity at the end of each.
+        order: Those that make a period from the reported point.
+        selection: How they are joined into the orbit's solution.
+    """
+
+    nodes: Nodes
+    shares: Numeric
+    response: Numeric
+    scale: Numeric
+    projector: Numeric
+    section: Section
+    segments: Segment
+    jacobians: Numeric
+    velocities: Numeric
+    order: Numeric
+    selection: Selection
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def of(found: Found, problem: OrbitProblem) -> "Linearised":
+        (nodes, fit, _, inverse), runs = found.best, found.runs
+        size = nodes.xs.size
+        changes = np.eye(size + len(fit.levels))
+        errors = [fit.changed(c[:size].reshape(nodes.xs.shape), c[size:]) for c in changes]
+        units = np.append(np.tile(fit.scale, len(nodes.xs)), nodes.period)
+        linearised = Linearised(
+            nodes=nodes,
+            shares=nodes.shares,
+            response=-units[:, None] * (inverse @ np.transpose(errors)),
+            scale=fit.scale,
+            projector=fit.drift.projector,
+            section=found.section,
+            segments=runs.segment,
+            jacobians=runs.jacobian,
+            velocities=runs.velocity,
+            order=found.order,
+            selection=one_period(take(runs, found.order), problem.steps),
+        )
+        return in_precision(linearised, fit.scale.dtype)
+
+
+def differentiable(orbit: Orbit, at: Linearised, setup: Setup) -> Orbit:
+    """`orbit`, with its derivatives in the leaves of the flow, in `t0` and in a forced period."""
+    t0, drifts = setup.problem.t0, bool(setup.problem.drifting)
+    clock = jnp.stack([t0, setup.period]) if setup.problem.forced else None
+    orbit = _attached(orbit, at, setup.flow, clock, drifts=drifts)
+    if not is_traced(t0):
+        return orbit
+    # The solution starts at t0, even if the system does not depend on time.
+    delay = jnp.where(orbit.ok, tangent_only(jnp.asarray(t0)), 0)
+    return replace(orbit, solution=delayed(orbit.solution, delay))
 
 
 @eqx.filter_custom_jvp
-def _attached(found: SearchState, flow: Flow, clock: Arr | None, *, drifts: bool) -> SearchState:
-    return found
+def _attached(
+    orbit: Orbit, at: Linearised, flow: Flow, clock: Array | None, *, drifts: bool
+) -> Orbit:
+    return orbit
 
 
 @_attached.def_jvp
-def _implicit(primals: Any, tangents: Any, *, drifts: bool) -> tuple[SearchState, SearchState]:
-    (found, flow, clock), (_, changes, in_clock) = primals, tangents
-    if not jax.tree.leaves((changes, in_clock)):
-        return found, jax.tree.map(lambda _: None, found)
+def _implicit(primals: PyTree, tangents: PyTree, *, drifts: bool) -> tuple[Orbit, Orbit]:
+    (orbit, at, flow, clock), (_, _, dflow, dclock) = primals, tangents
+    if not jax.tree.leaves((dflow, dclock)):
+        return orbit, jax.tree.map(lambda _: None, orbit)
     floats, rest = eqx.partition((flow, clock), eqx.is_inexact_array)
     flow, clock = eqx.combine(_first_order_only(floats), rest)
-    return found, _tangent(found, flow, clock is not None, drifts, changes, in_clock)
+    return orbit, _tangent(orbit, at, flow, clock is not None, drifts, dflow, dclock)
 
 
 @jax.custom_jvp
-def _first_order_only(values: Any) -> Any:
+def _first_order_only(values: PyTree) -> PyTree:
     return values
 
 
 @_first_order_only.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise NotImplementedError(
         "periodic_orbit has first derivatives only. For second ones, take differences of those."
     )
@@ -55,87 +131,158 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @compiled
 def _tangent(
-    found: SearchState, flow: Flow, forced: bool, drifts: bool, changes: Flow, in_clock: Arr
-) -> SearchState:
-    """The change of `found`, with None for what does not change.
+    orbit: Orbit,
+    at: Linearised,
+    flow: Flow,
+    forced: bool,
+    drifts: bool,
+    dflow: Flow,
+    dclock: Array | None,
+) -> Orbit:
+    """The change of `orbit`, with None for what does not change.
 
-    `changes` has the change of each leaf of `flow`, or None. `in_clock` is that of t0 and period.
+    `dflow` has the change of each leaf of `flow`, or None. `dclock` is that of t0 and the period.
     """
-    (nodes, fit, shots, inverse), section = found.kept, found.section
-    count, dtype, ok = len(nodes.xs), nodes.xs.dtype, found.reason == 0
-    varies = jax.tree.map(lambda _, change: change is not None, flow, changes)
-    varied, fixed = eqx.partition(flow, varies)
-    theta, unravel = _flat(varied, dtype)
-    # A failed search has no derivative, and must not spoil those of the rest of a batch.
-    dtheta = jnp.where(ok, _flat(changes, dtype)[0], 0)
-    dt0, dperiod = jnp.zeros(2, dtype) if in_clock is None else jnp.where(ok, in_clock, 0)
-    start_varies = in_clock is not None
 
-    def floats(segment: Segment, inputs: Arr) -> Shot:
+    # A failed search has no derivative, and must not spoil those of the rest of a batch. Its NaNs
+    # are masked at the inputs for reverse mode, and at the outputs for forward mode.
+    def if_found(changes: T) -> T:
+        return jax.tree.map(lambda change: jnp.where(orbit.ok, change, 0), changes)
+
+    dperiod, druns = _changed_runs(at, flow, forced, drifts, *if_found((dflow, dclock)))
+    dparts = take(druns, at.order)
+    dsolution = gathered(end_to_end(dparts, jnp.zeros_like(dperiod)), at.selection)
+    dx0, nothing = dparts.segment.x[0], jax.tree.map(lambda _: None, orbit)
+    dsolution = replace(
+        dsolution,
+        ts=dsolution.ts.at[0].set(0),
+        xs=dsolution.xs.at[0].set(dx0),
+        stats=replace(nothing.solution.stats, t=dsolution.ts[-1]),
+    )
+
+    # As in `spectrum`, which has another way for an orbit with a drift or a constraint.
+    deflated = not (forced or drifts or druns.levels.size)
+    dmultipliers = _changed_multipliers(orbit, at, druns, deflated)
+    _, dradius = jax.jvp(lambda mu: _radius(mu, orbit.trivial), [orbit.multipliers], [dmultipliers])
+    dorbit = replace(
+        nothing,
+        x0=dx0,
+        period=dperiod,
+        monodromy=jax.jvp(product, [at.jacobians[at.order]], [dparts.jacobian])[1],
+        multipliers=dmultipliers,
+        spectral_radius=dradius,
+        solution=dsolution,
+    )
+    return if_found(dorbit)
+
+
+def _changed_runs(
+    at: Linearised, flow: Flow, forced: bool, drifts: bool, dflow: Flow, dclock: Array | None
+) -> tuple[Array, Shot]:
+    """The change of the period, and of the run of each of `at.segments`."""
+    nodes, section, count, dtype = at.nodes, at.section, len(at.shares), at.shares.dtype
+    varies = jax.tree.map(lambda _, change: change is not None, flow, dflow)
+    varied, fixed = eqx.partition(flow, varies)
+    (theta, unravel), dtheta = _flat(varied, dtype), _flat(dflow, dtype)[0]
+    dt0, dperiod = jnp.zeros(2, dtype) if dclock is None else dclock
+    start_varies = dclock is not None
+
+    def floats(segment: Segment, inputs: Array) -> Shot:
         x, duration, t, theta = jnp.split(inputs, np.cumsum([len(segment.x), 1, int(start_varies)]))
         segment = segment._replace(x=x, duration=duration[0], t=t[0] if start_varies else segment.t)
-        return eqx.filter(
-            shot_of(eqx.combine(unravel(theta), fixed), segment), eqx.is_inexact_array
-        )
+        shot = shot_of(eqx.combine(unravel(theta), fixed), segment)
+        return eqx.filter(shot, eqx.is_inexact_array)
 
-    def packed(x: Arr, duration: Arr, t: Arr, theta: Arr) -> Arr:
+    def packed(x: Numeric, duration: Numeric, t: Numeric, theta: Array) -> Array:
         return jnp.concatenate([x, duration[None], t[None][: int(start_varies)], theta])
 
     # All Jacobians come from one place, since each place that simulates is compiled.
     def jacobians(segment: Segment) -> Shot:
         inputs = packed(segment.x, segment.duration, segment.t, theta)
-        return jax.tree.map(finite, jax.jacfwd(lambda inputs: floats(segment, inputs))(inputs))
+        return jax.tree.map(_finite, jax.jacfwd(lambda inputs: floats(segment, inputs))(inputs))
 
-    slopes = lax.map(jacobians, append(shots.segment, found.tail.segment, found.head.segment))
-
-    def push(slopes: Any, dx: Arr, dduration: Arr, dt: Arr) -> Any:
+    def push(slopes: T, dx: Numeric, dduration: Numeric, dt: Numeric) -> T:
         return jax.tree.map(lambda slope: slope @ packed(dx, dduration, dt, dtheta), slopes)
 
-    closed = take(slopes, slice(count))
-    dstarts = dt0 + nodes.phases * dperiod
-    dends = jax.vmap(push)(
-        closed.solution.xs[:, -1], jnp.zeros_like(nodes.xs), nodes.shares * dperiod, dstarts
-    )
-    dlevels = push(closed.levels[0, 0], jnp.zeros_like(nodes.xs[0]), 0 * dperiod, 0 * dperiod)
-    dz = -inverse @ fit.changed(dends, dlevels)
-    dxs = dz[:-1].reshape(nodes.xs.shape) * fit.scale[None]
-    dperiod = dperiod if forced else dz[-1] * nodes.period
-    ddurations = nodes.shares * dperiod
+    slopes = lax.map(jacobians, at.segments)
+    closed, dstarts = take(slopes, slice(count)), dt0 + nodes.phases * dperiod
+    still, zero = jnp.zeros_like(nodes.xs), jnp.zeros((), dtype)
+    dends = jax.vmap(push)(closed.solution.xs[:, -1], still, at.shares * dperiod, dstarts)
+    dlevels = push(closed.levels[0, 0], still[0], zero, zero)
+    dz = at.response @ jnp.concatenate([dends.ravel(), dlevels])
+    dxs, dperiod = dz[:-1].reshape(nodes.xs.shape), dperiod if forced else dz[-1]
+    ddurations = at.shares * dperiod
     dshots = jax.vmap(push)(closed, dxs, ddurations, dstarts)
 
     # The reported point keeps its phase of the clock, its event or its level.
     k, tail, head = section.segment, take(slopes, count), take(slopes, count + 1)
-    adrift = push(tail.solution.xs[-1], dxs[k], jnp.zeros((), dtype), dstarts[k])
-    in_level = finite(-1 / found.tail.velocity[section.index]) * adrift[section.index]
-    in_event = dshots.solution.events.ts[k, section.index]
+    dlevel = push(tail.solution.xs[-1], dxs[k], zero, dstarts[k])[section.number]
+    in_level = _finite(-1 / at.velocities[count, section.number]) * dlevel
+    in_event = dshots.solution.events.ts[k, section.number]
     doffset = jnp.where(section.kind == EVENT, in_event, section.offset / nodes.period * dperiod)
     doffset = jnp.where(section.kind == LEVEL, in_level, doffset)
     dtail = push(tail, dxs[k], doffset, dstarts[k])
     dhead_start = dstarts[k] + doffset if forced else dstarts[k]
     dhead = push(head, dtail.end, ddurations[k] - doffset, dhead_start)
+    druns = jax.tree.map(
+        lambda rows, *more: jnp.concatenate([rows, jnp.stack(more)]), dshots, dtail, dhead
+    )
+    if not drifts:
+        return dperiod, druns
 
-    def carry(reached: Arr, piece: tuple[Shot, Segment]) -> tuple[Arr, Shot]:
-        """Starts a piece as far along the drift as the one before it ends. `x0` stays put."""
-        slopes, (dt, dduration, _, dx, _) = piece
-        change = push(slopes, dx + fit.drift.projector @ (reached - dx), dduration, dt)
-        return change.end, change
+    def along_the_drift(reached: Array, part: tuple[Shot, Segment]) -> tuple[Array, Shot]:
+        """Starts a part as far along the drift as the one before it ends. `x0` stays put."""
+        slopes, (dt, dduration, _, dx, _) = part
+        change = push(slopes, dx + at.projector @ (reached - dx), dduration, dt)
+        return change.solution.xs[-1], change
 
-    if drifts:
-        changed, order = append(dshots, dtail, dhead), found.order
-        _, pieces = lax.scan(carry, 0 * dxs[0], take((slopes, changed.segment), order))
-        changed = jax.tree.map(lambda rows, new: rows.at[order].set(new), changed, pieces)
-        dshots, dtail, dhead = (take(changed, i) for i in (slice(count), count, count + 1))
-
-    nothing = jax.tree.map(lambda _: None, found)
-    kept = nothing.kept._replace(nodes=nothing.kept.nodes._replace(period=dperiod), shots=dshots)
-    return nothing._replace(kept=kept, tail=dtail, head=dhead)
+    _, dparts = lax.scan(along_the_drift, still[0], take((slopes, druns.segment), at.order))
+    return dperiod, jax.tree.map(lambda rows, new: rows.at[at.order].set(new), druns, dparts)
 
 
-def _flat(leaves: Flow, dtype: Any) -> tuple[Arr, Any]:
+def _changed_multipliers(orbit: Orbit, at: Linearised, druns: Shot, deflated: bool) -> Array:
+    """dμ = wᴴ dM v / wᴴ v, for the null vectors w and v of M − μI.
+
+    JAX's own rule inverts the matrix of all eigenvectors, which a reset that loses rank can make
+    singular. If M is `deflated`, the flow is projected out of it first.
+    """
+    count = len(at.shares)
+
+    def matrix_of(jacobians: Array, velocities: Array) -> Array:
+        matrix = product(jacobians[:count]) * at.scale[None, :] / at.scale[:, None]
+        along = velocities[count - 1] / at.scale
+        along = along / jnp.linalg.norm(along)
+        return matrix - jnp.outer(along, along @ matrix) if deflated else matrix
+
+    changes = druns.jacobian, druns.velocity
+    matrix, dmatrix = jax.jvp(matrix_of, (at.jacobians, at.velocities), changes)
+
+    def gradient(value: Array) -> Array:
+        identity = jnp.eye(len(matrix), dtype=value.dtype)
+        left, _, right = jnp.linalg.svd(_finite(matrix.astype(value.dtype) - value * identity))
+        w, v = left[:, -1].conj(), right[-1].conj()
+        return _finite(jnp.outer(w, v) / (w @ v))
+
+    gradients = lax.map(gradient, orbit.multipliers)
+    change = (gradients * dmatrix.astype(gradients.dtype)[None]).sum((1, 2))
+    return jnp.where(orbit.trivial, 0, change)
+
+
+def _radius(multipliers: Array, trivial: Array) -> Array:
+    """The spectral radius, with a derivative that is finite at zero."""
+    counted = ~trivial & (multipliers != 0)
+    return jnp.where(counted, abs(jnp.where(counted, multipliers, 1)), 0).max()
+
+
+def _finite(values: Numeric) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _flat(leaves: Flow, dtype: np.dtype) -> tuple[Array, Callable[[Array], Flow]]:
     """`leaves` as one vector of `dtype`, and the function that undoes this."""
     vector, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), leaves))
 
-    def restore(vector: Arr) -> Flow:
+    def restore(vector: Array) -> Flow:
         return jax.tree.map(lambda new, old: new.astype(old.dtype), unravel(vector), leaves)
 
     return vector.astype(dtype), restore

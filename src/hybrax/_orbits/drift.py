@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jax.arrays import epsilon
-from .arrays import Arr, finite, library
+from .._shooting.driver import Numeric
+from .segment import finite
 
 TURN = 2 * np.pi
 # A state has a part in a symmetry if it has this share of one, in units of each state's scale.
@@ -25,64 +26,62 @@ NET_CHANGE = 0.25
 class Drift(NamedTuple):
     """`projector` takes a change of state to the symmetry that has the same leading entries."""
 
-    projector: Arr
-    angles: Arr
+    projector: np.ndarray
+    angles: np.ndarray
 
     @staticmethod
-    def of(states: Sequence[int], jacobians: Arr, scale: Arr) -> "Drift":
+    def of(states: Sequence[int], jacobians: np.ndarray, scale: np.ndarray) -> "Drift":
         """The freedom of the drifting `states`, given the `jacobians` of some runs."""
-        xp, n = library(jacobians, scale), len(scale)
-        projector, axes = xp.zeros((n, n), scale.dtype), xp.eye(n, dtype=scale.dtype)
+        n = len(scale)
+        projector, axes = np.zeros((n, n), scale.dtype), np.eye(n, dtype=scale.dtype)
         listed = np.isin(np.arange(n), states)
         if not states:
-            return Drift(projector, xp.asarray(listed))
+            return Drift(projector, listed)
         left = _symmetries(listed, jacobians, scale)
-        angles = listed & (xp.diagonal(left) <= LEAST_PART)
+        angles = listed & (np.diagonal(left) <= LEAST_PART)
         for state in states:
-            leads = left[state, state] > LEAST_PART
-            column = xp.where(leads, left[:, state] / xp.where(leads, left[state, state], 1), 0)
-            projector = projector + column[:, None] * (axes[state] - projector[state])[None]
-            left = left - column[:, None] * left[state][None]
-        return Drift(projector * scale[:, None] / scale[None], angles)
+            if left[state, state] > LEAST_PART:  # It leads a symmetry that no earlier state does.
+                column = left[:, state] / left[state, state]
+                projector = projector + np.outer(column, axes[state] - projector[state])
+                left = left - np.outer(column, left[state])
+        return Drift(projector * scale[:, None] / scale, angles)
 
     @property
-    def leading(self) -> Arr:
+    def leading(self) -> np.ndarray:
         """The states that say how far along the symmetries a point is."""
-        return library(self).diagonal(self.projector) > 0.5
+        return np.diagonal(self.projector) > 0.5
 
     @property
-    def carried(self) -> Arr:
+    def carried(self) -> np.ndarray:
         """The states that the symmetries move."""
         return self.projector.any(1) & ~self.angles
 
-    def part(self, change: Arr) -> Arr:
+    def part(self, change: Numeric) -> np.ndarray:
         """The part of each `change` of state that is drift."""
-        xp = library(self, change)
-        angles = xp.broadcast_to(self.angles, change.shape)
-        return change @ self.projector.T + xp.where(angles, TURN * xp.round(change / TURN), 0)
+        return np.where(self.angles, TURN * np.round(change / TURN), 0) + change @ self.projector.T
 
-    def without(self, change: Arr) -> Arr:
+    def without(self, change: Numeric) -> np.ndarray:
         """Each `change` of state, less its drift."""
-        return change - self.part(finite(change))
+        return np.subtract(change, self.part(finite(change)))
 
 
-def suspects(xs: Arr, jacobians: Arr, scale: Arr) -> Arr:
+def suspects(xs: np.ndarray, jacobians: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Which states seem to drift in the runs `xs`: along a symmetry, or by turning one way."""
-    xp, gained = library(xs, jacobians), (xs[:, -1] - xs[:, 0]).sum(0)
-    free = xp.diagonal(_symmetries(np.ones(len(scale), bool), jacobians, scale)) > LEAST_PART
-    one_way = (xp.diff(xs, axis=1) * gained[None, None] >= 0).all((0, 1))
+    gained = (xs[:, -1] - xs[:, 0]).sum(0)
+    free = np.diagonal(_symmetries(np.ones(len(scale), bool), jacobians, scale)) > LEAST_PART
+    one_way = (np.diff(xs, axis=1) * gained >= 0).all((0, 1))
     return (free & (abs(gained) > NET_CHANGE * scale)) | (one_way & (abs(gained) > TURN / 2))
 
 
-def _symmetries(listed: np.ndarray, jacobians: Arr, scale: Arr) -> Arr:
+def _symmetries(listed: np.ndarray, jacobians: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The orthogonal projector, in units of `scale`, onto the symmetries of the `listed` states."""
-    xp, n = library(jacobians, scale), len(scale)
-    axes = xp.eye(n, dtype=scale.dtype)
-    changes = finite(jacobians * (scale[None, :] / scale[:, None])[None]) - axes[None]
-    changes, found = changes * listed.astype(scale.dtype)[None, None], 0 * axes
+    n = len(scale)
+    axes = np.eye(n, dtype=scale.dtype)
+    changes = finite(jacobians * (scale / scale[:, None])) - axes
+    changes, found = changes * listed, 0 * axes
     rounding = epsilon(scale) ** 0.6 * (1 + abs(changes).max())
     for _ in range(2):
-        rows = [((axes - found)[None] @ changes).reshape(-1, n), (1 + rounding) * axes[~listed]]
-        _, values, directions = xp.linalg.svd(xp.concatenate(rows), full_matrices=False)
-        found = directions.T @ xp.where((values < rounding)[:, None], directions, 0)
-    return xp.where(abs(found) > rounding, found, 0)
+        rows = [((axes - found) @ changes).reshape(-1, n), (1 + rounding) * axes[~listed]]
+        _, values, directions = np.linalg.svd(np.concatenate(rows), full_matrices=False)
+        found = directions.T @ np.where((values < rounding)[:, None], directions, 0)
+    return np.where(abs(found) > rounding, found, 0)

@@ -6,10 +6,12 @@ A search for one orbit and the corrector of a branch share its step, `inverse`, 
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._jax.arrays import epsilon
-from .arrays import Arr, finite, library
-from .segment import Shot
-from .shooting import Fit, Nodes, Shooting
+from .._shooting.driver import Numeric
+from .segment import Shot, finite
+from .shooting import Nodes, OrbitFit, OrbitProblem
 
 # A singular value under this many tolerances belongs to a family of orbits, and is left alone.
 FAMILY = 4
@@ -28,107 +30,115 @@ class Iterate(NamedTuple):
     """Nodes with their runs, and the pseudo-inverse of their shooting matrix."""
 
     nodes: Nodes
-    fit: Fit
+    fit: OrbitFit
     shots: Shot
-    inverse: Arr
+    inverse: np.ndarray
 
 
-def inverse(matrix: Arr, held: list[Arr], tolerance: Arr) -> Arr:
+def inverse(matrix: np.ndarray, held: list[np.ndarray], tolerance: Numeric) -> np.ndarray:
     """The pseudo-inverse of `matrix`, for steps across the orthonormal directions `held`.
 
     It is blind to the directions of a family.
     """
-    xp, matrix = library(matrix, tolerance), finite(matrix)
+    matrix = finite(matrix)
     for direction in held:
         matrix = matrix - (matrix @ direction)[:, None] * direction[None]
-    left, values, right = xp.linalg.svd(finite(matrix), full_matrices=False)
+    left, values, right = np.linalg.svd(finite(matrix), full_matrices=False)
     kept = values > FAMILY * tolerance
-    return right.T @ (xp.where(kept, 1 / xp.where(kept, values, 1), 0)[:, None] * left.T)
+    return right.T @ (np.where(kept, 1 / values, 0)[:, None] * left.T)
 
 
-def along_flow(fit: Fit, units: Arr) -> Arr:
+def along_flow(fit: OrbitFit, units: np.ndarray) -> np.ndarray:
     """The motion of the first node, with the unknowns in `units`. Holding it fixes the phase."""
-    xp, along = library(fit), fit.heading / fit.scale / units[: len(fit.scale)]
-    return xp.pad(finite(along / xp.linalg.norm(along)), (0, len(units) - len(along)))
+    along = fit.heading / fit.scale / units[: len(fit.scale)]
+    return np.pad(finite(along / np.linalg.norm(along)), (0, len(units) - len(along)))
 
 
-def has_closed(fit: Fit, previous: Arr, tolerance: Arr, roundings: int) -> Arr:
-    """Whether to stop. Within the tolerance it goes on while that pays, down to `roundings`."""
-    exact = fit.residual <= roundings * epsilon(fit.scale)
-    return (fit.residual <= tolerance) & (exact | (fit.residual > previous / 4))
+def has_closed(fit: OrbitFit, previous: float, tolerance: Numeric, roundings: int) -> bool:
+    """Whether to stop, after a step from the residual `previous`.
+
+    Within the tolerance it goes on for as long as each step gains a factor of four, until the
+    residual is as small as so many `roundings`.
+    """
+    residual = fit.residual
+    exact = residual <= roundings * epsilon(fit.scale)
+    return bool(residual <= tolerance and (exact or residual > previous / 4))
 
 
-def assess(problem: Shooting, nodes: Nodes, shots: Shot, reach: Arr) -> Iterate:
+def linearised(problem: OrbitProblem, nodes: Nodes, fit: OrbitFit, shots: Shot) -> Iterate:
     """The linearised equations at `nodes`.
 
     Of all the steps that solve them, the inverse takes the cheapest. Shrinking the period removes
     any defect, so that is made dear. A state that has far to go is made cheap, and so has little
     say in the phase.
     """
-    xp, fit = library(nodes, shots), Fit.of(problem, nodes, shots, reach)
-    response = abs(xp.diagonal(fit.jacobians, 0, 1, 2) - 1).sum(0)
-    to_go = xp.minimum(finite(abs(fit.defects).sum(0) / response), fit.size)
+    response = abs(np.diagonal(fit.jacobians, 0, 1, 2) - 1).sum(0)
+    to_go = np.minimum(finite(abs(fit.defects).sum(0) / response), fit.size)
     # That estimate misses what other states contribute, so a large defect counts as well.
     missing = abs(fit.defects).max(0) / fit.scale
-    rows = xp.tile(1 + BIAS * (to_go / fit.scale + (BIAS * missing) ** 2), len(nodes.xs))
-    columns = xp.concatenate([rows, xp.full_like(rows[:1], 1 / BIAS)])
-    rows = xp.concatenate([rows, xp.full_like(fit.levels, rows.min())])
+    rows = np.tile(1 + BIAS * (to_go / fit.scale + (BIAS * missing) ** 2), len(nodes.xs))
+    columns = np.concatenate([rows, np.full_like(rows[:1], 1 / BIAS)])
+    rows = np.concatenate([rows, np.full_like(fit.levels, rows.min())])
     matrix = fit.matrix(nodes, problem.forced) * columns[None] / rows[:, None]
     # Near a family, its singular value is of the order of the squared defect, and means nothing.
-    blur = xp.minimum(BIAS * ((fit.errors() / rows) ** 2).sum(), LARGEST_BLUR)
-    tolerance = xp.maximum(problem.tolerance, blur / FAMILY)
+    blur = np.minimum(BIAS * ((fit.errors() / rows) ** 2).sum(), LARGEST_BLUR)
+    tolerance = np.maximum(problem.tolerance, blur / FAMILY)
     held = [] if problem.forced else [along_flow(fit, columns)]
     weighted = inverse(matrix, held, tolerance) * columns[:, None] / rows[None]
     return Iterate(nodes, fit, shots, weighted)
 
 
-def is_better(old: Iterate, new: Fit) -> Arr:
+def is_better(old: Iterate, new: OrbitFit) -> bool:
     """Whether the defects are smaller, or the step that the old matrix takes to remove them.
 
     The second is Deuflhard's natural test. It lets a step cut the corner of a narrow valley.
     """
-    xp = library(old, new)
     before, after = old.fit.errors(), old.fit.errors(new)
-    smaller = xp.linalg.norm(after) < xp.linalg.norm(before)
-    nearer = xp.linalg.norm(old.inverse @ after) < 0.9 * xp.linalg.norm(old.inverse @ before)
-    nearer &= xp.linalg.norm(after) < BIAS * xp.linalg.norm(before)
-    sound = new.completed & (new.wrong_modes <= old.fit.wrong_modes)
-    return ~old.fit.completed | (sound & (smaller | nearer))
+    smaller = np.linalg.norm(after) < np.linalg.norm(before)
+    nearer = np.linalg.norm(old.inverse @ after) < 0.9 * np.linalg.norm(old.inverse @ before)
+    nearer &= np.linalg.norm(after) < BIAS * np.linalg.norm(before)
+    return new.completed and new.wrong_modes <= old.fit.wrong_modes and bool(smaller or nearer)
 
 
-def full_step(best: Iterate) -> Arr:
+def full_step(best: Iterate) -> np.ndarray:
     """Newton's step, in the unknowns of the shooting matrix."""
     return -best.inverse @ best.fit.errors()
 
 
-def allowed_fraction(best: Iterate) -> Arr:
+def allowed_fraction(best: Iterate) -> float:
     """The most of Newton's step that is worth trying."""
-    xp, fit, step = library(best), best.fit, abs(full_step(best))
+    fit, step = best.fit, abs(full_step(best))
     changes = step[:-1].reshape(fit.defects.shape).max(0) * fit.scale / (fit.scale + fit.size)
-    return 1 / xp.maximum(xp.maximum(changes.max(), step[-1] / LARGEST_STRETCH), 1)
+    return 1 / np.maximum(np.maximum(changes.max(), step[-1] / LARGEST_STRETCH), 1)
 
 
-def stepped(best: Iterate, fraction: Arr) -> Nodes:
+def stepped(best: Iterate, fraction: float) -> Nodes:
     """The nodes after a `fraction` of Newton's step."""
-    xp, shots = library(best), best.shots
+    shots = best.shots
     nodes = best.fit.moved(best.nodes, fraction * full_step(best))
     # A slide belongs to the modes on both its sides, and history decides between them.
-    modes = xp.where(shots.resumed, xp.roll(shots.solution.modes[:, -1], 1), nodes.modes)
+    modes = np.where(shots.resumed, np.roll(shots.solution.modes[:, -1], 1), nodes.modes)
     return nodes._replace(modes=modes)
 
 
-def has_collapsed(problem: Shooting, best: Iterate, reach: Arr, closed: Arr) -> Arr:
-    """Whether the orbit has shrunk to a point. `reach` is each range near the guess."""
-    xp, fit, tolerance = library(best), best.fit, problem.tolerance
+def has_collapsed(problem: OrbitProblem, best: Iterate, ranges: np.ndarray, closed: bool) -> bool:
+    """Whether the orbit has shrunk to a point. `ranges` are those near the guess."""
+    fit, tolerance = best.fit, problem.tolerance
     constant = fit.extent <= tolerance**0.5 * fit.scale
     if problem.forced:
         # The response to a weak forcing may be small, and a guess that is at rest may be wrong.
-        return constant.all() & closed
-    matrix = fit.matrix(best.nodes, problem.forced)
-    rank = xp.trace(matrix @ best.inverse) + fit.drift.leading.sum(dtype=matrix.dtype)
-    weak = (rank < fit.defects.size - 0.5) | (abs(best.inverse).max() * FAMILY * tolerance > 0.01)
-    least = xp.where(closed & weak, SMALLEST_IN_FAMILY * reach, SMALLEST * reach)
-    eventful = (best.shots.solution.events.count > 0).any()
-    least = xp.where(eventful, SMALLEST_WITH_EVENTS * reach, least)
+        return closed and bool(constant.all())
+    if np.any(best.shots.solution.events.count):
+        least = SMALLEST_WITH_EVENTS
+    else:
+        least = SMALLEST_IN_FAMILY if closed and _is_in_family(problem, best) else SMALLEST
     # Steady travel repeats with any period.
-    return (constant | (fit.extent <= least) | fit.drift.carried).all()
+    return bool(np.all(constant | (fit.extent <= least * ranges) | fit.drift.carried))
+
+
+def _is_in_family(problem: OrbitProblem, best: Iterate) -> bool:
+    """Whether the shooting matrix is singular, or nearly so, beyond its phase and its drift."""
+    fit, matrix = best.fit, best.fit.matrix(best.nodes, problem.forced)
+    rank = np.trace(matrix @ best.inverse) + fit.drift.leading.sum()
+    nearly = abs(best.inverse).max() * FAMILY * problem.tolerance > 0.01
+    return bool(rank < fit.defects.size - 0.5 or nearly)

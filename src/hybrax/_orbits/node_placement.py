@@ -4,16 +4,17 @@ The shooting equations are smooth only while no segment starts or ends on an eve
 placed well inside an arc.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._model.outcomes import EventKind
+from .._shooting.clearance import clearance
+from .._shooting.driver import Numeric
+from .._shooting.joining import Log
 from .._simulate.interpolation import logs_of
-from .arrays import Arr, finite, library, take
+from .._simulate.solution import Events
 from .drift import Drift
-from .segment import Shot
-from .shooting import Fit, Nodes
+from .segment import Shot, finite
+from .shooting import Nodes, OrbitFit
 
 # A node this part of a segment from every event is clear. Going further on only lets an unstable
 # guess stray.
@@ -38,106 +39,103 @@ MOST_LAPS = 16
 SAME_LEVEL = 1e-4
 
 
-def genuine(shots: Shot, log: Any) -> Arr:
-    """The entries of a `log` of `shots`, less those by which one resumes a guard or trigger."""
+def genuine(shots: Shot, log: Log) -> np.ndarray:
+    """The entries of a `log` of `shots` that an uncut run would have too.
+
+    A segment that starts in a slide or at rest logs that again, and one that starts where a `When`
+    is true logs a jump that changes nothing.
+    """
     early = log.ts <= (shots.segment.t + RESUMING * shots.segment.duration)[:, None]
     spurious = early & shots.resumed[:, None]
-    if hasattr(log, "after"):
-        jumps = (log.kinds == int(EventKind.JUMP)) & (
-            shots.solution.modes[:, :1] == shots.segment.mode[:, None]
-        )
-        spurious |= (log.ts == shots.segment.t[:, None]) & (log.before == log.after).all(2) & jumps
-    return (log.ts < np.inf) & ~spurious
+    if isinstance(log, Events):
+        at_start = (log.ts == shots.segment.t[:, None]) & (log.kinds == EventKind.JUMP)
+        same_mode = shots.solution.modes[:, :1] == shots.segment.mode[:, None]
+        spurious |= at_start & same_mode & (log.before == log.after).all(2)
+    return np.isfinite(log.ts) & ~spurious
 
 
-def _offsets(nodes: Nodes, shots: Shot, ts: Arr) -> Arr:
+def _offsets(nodes: Nodes, shots: Shot, ts: Numeric) -> np.ndarray:
     """Times of the segments, in periods since their starts."""
-    return (ts - shots.segment.t[:, None]) / nodes.period
+    return np.subtract(ts, shots.segment.t[:, None]) / nodes.period
 
 
-def clearances(nodes: Nodes, shots: Shot, unknown_past: bool = False) -> Arr:
+def clearances(nodes: Nodes, shots: Shot, unknown_past: bool = False) -> np.ndarray:
     """How good each saved row is as a node.
 
     With `unknown_past`, an event may lie just behind each node.
     """
-    xp, solution = library(nodes, shots), shots.solution
+    solution = shots.solution
     offsets, starts = _offsets(nodes, shots, solution.ts), nodes.phases[:, None]
-    on_guard = xp.concatenate([shots.resumed[:, None], solution.on_guard[:, 1:]], 1)
-
-    # The edges of a strip are not in the log.
-    flips = on_guard[:, 1:] != on_guard[:, :-1]
-    marks = [
-        *(
-            xp.where(
-                genuine(shots, log), finite(starts + _offsets(nodes, shots, log.ts)) % 1, np.inf
-            )
-            for log in logs_of(solution).values()
-        ),
-        xp.where(flips, (starts + offsets[:, 1:]) % 1, np.inf),
-        starts % 1 + (0 if unknown_past else np.inf),
-    ]
-    once = xp.concatenate([mark.reshape(-1) for mark in marks])
-    around = xp.sort(xp.concatenate([once - 1, once, once + 1, xp.full_like(once[:1], -np.inf)]))
+    on_guard = np.concatenate([shots.resumed[:, None], solution.on_guard[:, 1:]], 1)
     phases = (starts + offsets) % 1
-    after = xp.clip(xp.searchsorted(around, phases), 1, len(around) - 1)
-    gap = xp.minimum(around[after] - phases, phases - around[after - 1])
 
-    score = xp.minimum(gap, CLEAR / len(starts))
-    score = xp.where(on_guard, ON_GUARD * score, score)
+    logs = logs_of(solution).values()
+    events = [(starts + _offsets(nodes, shots, log.ts))[genuine(shots, log)] % 1 for log in logs]
+    # The edges of a strip are not in the log.
+    events.append(phases[:, 1:][on_guard[:, 1:] != on_guard[:, :-1]])
+    once = np.concatenate([*events, nodes.phases % 1] if unknown_past else events)
+    gap = clearance(phases, np.concatenate([once - 1, once, once + 1]))
+
+    score = np.minimum(gap, CLEAR / len(starts))
+    score = np.where(on_guard, ON_GUARD * score, score)
     part = 1 if len(starts) == 1 else NEAR_PART
     usable = (solution.ts < solution.stats.t[:, None]) & (offsets < part * nodes.shares[:, None])
     # A constraint may be written for the arc of the guess alone, such as the energy of a flight.
-    change = abs(shots.normals[0]) @ xp.ptp(finite(solution.xs), (0, 1))
-    same = (abs(shots.levels[0] - shots.levels[0, :1]) <= SAME_LEVEL * change[None]).all(1)
-    return xp.where(usable & (same[None] | (xp.arange(len(starts)) > 0)[:, None]), score, -1)
+    change = abs(shots.normals[0]) @ np.ptp(finite(solution.xs), (0, 1))
+    same = (abs(shots.levels[0] - shots.levels[0, :1]) <= SAME_LEVEL * change).all(1)
+    return np.where(usable & (same[None] | (np.arange(len(starts)) > 0)[:, None]), score, -1)
 
 
-def is_crowded(scores: Arr) -> Arr:
+def is_crowded(scores: np.ndarray) -> bool:
     """Whether an event has come near any node."""
-    return (scores[:, 0] < CROWDED * scores.max(1)).any()
+    return bool(np.any(scores[:, 0] < CROWDED * scores.max(1)))
 
 
-def placed(nodes: Nodes, shots: Shot, scores: Arr) -> Nodes:
+def placed(nodes: Nodes, shots: Shot, scores: np.ndarray) -> Nodes:
     """Each node moved along its segment to the first of the best rows."""
-    xp, solution = library(nodes, shots), shots.solution
-    rows = (xp.arange(len(scores)), scores.argmax(1))
-    ts, xs, modes = take((solution.ts, solution.xs, solution.modes), rows)
-    phases = nodes.phases + (ts - shots.segment.t) / nodes.period
-    return Nodes(xs, modes, phases - xp.floor(phases[0]), nodes.period)
+    solution = shots.solution
+    rows = (np.arange(len(scores)), scores.argmax(1))
+    phases = nodes.phases + _offsets(nodes, shots, solution.ts)[rows]
+    return Nodes(
+        solution.xs[rows],
+        np.asarray(solution.modes[rows]),
+        phases - np.floor(phases[0]),
+        nodes.period,
+    )
 
 
 def retimed(nodes: Nodes, shots: Shot, drift: Drift) -> Nodes:
     """`nodes` with each segment ending where its overlong run comes closest to the next node."""
-    xp, solution = library(nodes, shots), shots.solution
+    solution = shots.solution
     offsets = _offsets(nodes, shots, solution.ts)
     lateness = abs(offsets / nodes.shares[:, None] - 1)
-    misses = finite(drift.without(solution.xs - xp.roll(nodes.xs, -1, 0)[:, None]), np.inf)
-    misses = xp.where(drift.leading[None, None], 0, misses)
+    misses = finite(drift.without(solution.xs - np.roll(nodes.xs, -1, 0)[:, None]), np.inf)
+    misses = np.where(drift.leading, 0, misses)
     # A state that only drifts away would favour an early return, so it does not count.
     inside = (lateness <= RETURN_WINDOW) & (solution.ts < solution.stats.t[:, None])
     scale = finite(abs(misses)).max(1, keepdims=True)
     parts = finite(abs(misses) / scale)
-    returning = xp.where(inside[:, :, None], parts, 1).min(1, keepdims=True) < RETURNS
+    returning = np.where(inside[:, :, None], parts, 1).min(1, keepdims=True) < RETURNS
     # In a sum of magnitudes, the states that return together outvote one that passes by chance.
-    distance = xp.where(returning, parts, 0).sum(2)
-    wrong_mode = solution.modes != xp.roll(nodes.modes, -1)[:, None]
-    cost = xp.where(wrong_mode, WRONG_MODE + distance, distance) + LATENESS * lateness
-    rows = (xp.arange(len(cost)), xp.where(inside, cost, np.inf).argmin(1))
-    shares = xp.where(inside.any(1), offsets[rows], nodes.shares)
-    phases = (xp.cumsum(shares) - shares) / shares.sum()
+    distance = np.where(returning, parts, 0).sum(2)
+    wrong_mode = solution.modes != np.roll(nodes.modes, -1)[:, None]
+    cost = np.where(wrong_mode, WRONG_MODE + distance, distance) + LATENESS * lateness
+    rows = (np.arange(len(cost)), np.where(inside, cost, np.inf).argmin(1))
+    shares = np.where(inside.any(1), offsets[rows], nodes.shares)
+    phases = (np.cumsum(shares) - shares) / shares.sum()
     return nodes._replace(phases=phases, period=nodes.period * shares.sum())
 
 
-def laps(nodes: Nodes, shots: Shot, fit: Fit, tolerance: Arr) -> Arr:
+def laps(nodes: Nodes, shots: Shot, fit: OrbitFit, tolerance: Numeric) -> int:
     """How many times the closed segments go round one shorter orbit."""
-    xp, solution, scale = library(nodes, shots), shots.solution, fit.scale
-    xs = fit.drift.without(solution.xs - solution.xs[:1, :1]) / scale[None, None]
-    counts = xp.arange(1, MOST_LAPS + 1, dtype=scale.dtype)
+    solution, scale = shots.solution, fit.scale
+    xs = fit.drift.without(solution.xs - solution.xs[:1, :1]) / scale
+    counts = np.arange(1, MOST_LAPS + 1, dtype=scale.dtype)
     starts = nodes.phases - nodes.phases[0]
-    segment = xp.searchsorted(starts, 1 / counts, side="right") - 1
+    segment = np.searchsorted(starts, 1 / counts, side="right") - 1
     place = (1 / counts - starts[segment]) * nodes.period / shots.segment.h[segment]
     rows = (solution.ts < solution.stats.t[:, None]).sum(1)
-    row = xp.clip(xp.round(place), 1, rows[segment].astype(scale.dtype) - 1)
+    row = np.clip(np.round(place), 1, rows[segment].astype(scale.dtype) - 1)
     index = row.astype(segment.dtype)
     before, here, after = (xs[segment, index + i] for i in (-1, 0, 1))
 
@@ -150,5 +148,5 @@ def laps(nodes: Nodes, shots: Shot, fit: Fit, tolerance: Arr) -> Arr:
     # It must have been away, and not just be slow.
     away = abs(xs).max(2) > 8 * allowed
     phases = starts[:, None] + _offsets(nodes, shots, solution.ts)
-    returns &= 1 / counts > xp.where(away, phases, np.inf).min()
-    return xp.where(returns, counts, 1).max()
+    returns &= 1 / counts > np.where(away, phases, np.inf).min()
+    return int(counts[returns].max(initial=1))

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._jax.internals import under_jit
+from .._shooting.driver import Steps, in_program, in_python
+from .._shooting.packing import Packed
 from .._simulate.arguments import System
 from .._simulate.doubts import doubts_of, report_doubts
 from .._solvers.integrator import Integrator
-from .arguments import constant, prepare
-from .arrays import to_host
-from .derivative import differentiable
-from .result import Orbit, report
-from .search import search
-from .state import SearchState, Setup
+from .arguments import MAX_ITERATIONS, OrbitOptions, Setup, constant, prepare
+from .derivative import Linearised, differentiable
+from .result import Orbit, for_the_user, report
+from .search import Found, search
+from .section import Guess
+from .segment import Flow, Segment, programs_of
+from .shooting import Nodes, OrbitProblem
 
 
 def periodic_orbit(
@@ -37,7 +37,7 @@ def periodic_orbit(
     integrator: Integrator | None = None,
     segments: int | None = None,
     tolerance: ArrayLike | None = None,
-    max_iterations: int = 60,
+    max_iterations: int = MAX_ITERATIONS,
     max_events: int | None = None,
     rtol: ArrayLike | None = None,
     atol: PyTree = None,
@@ -84,11 +84,33 @@ def periodic_orbit(
         >>> run = {"period": 0.7, "params": walker.params}
         >>> gait = hx.periodic_orbit(walker.system, walker.x0, **run)
     """
-    setup = prepare(**locals())
-    found = find(setup)
+    options = OrbitOptions(
+        steps=steps,
+        mode=mode,
+        params=params,
+        forced=forced,
+        t0=t0,
+        control=control,
+        integrator=integrator,
+        segments=segments,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        max_events=max_events,
+        rtol=rtol,
+        atol=atol,
+        drifting=drifting,
+        constraint=constraint,
+    )
+    setup = prepare(system, x0, period, options)
+    fixed = constant(setup)  # The search is never differentiated.
+    if is_traced(fixed) or under_jit():
+        orbit, linearised = _traced(fixed.flow, (fixed.problem, fixed.guess, fixed.nodes))
+    else:
+        found = find(fixed)
+        orbit, linearised = report(found, fixed.problem), Linearised.of(found, fixed.problem)
     if is_traced(setup.flow, setup.problem.t0, setup.period):
-        found = differentiable(found, setup)
-    orbit = orbit_of(found, setup)
+        orbit = differentiable(orbit, linearised, setup)
+    orbit = for_the_user(orbit, setup.signs, setup.layout)
     # The multipliers are derivatives. The doubts of a search that failed are about no orbit.
     stats, failed = orbit.solution.stats, ~orbit.ok
     doubts = {kind: flag & orbit.ok for kind, flag in doubts_of(stats, system).items()}
@@ -96,26 +118,23 @@ def periodic_orbit(
     return report_doubts(orbit, {"no_orbit": failed}, stats, witness=orbit.period)
 
 
-def find(setup: Setup) -> SearchState:
-    """Runs the search, which is never differentiated."""
-    setup = constant(setup)
-    return _compiled_search(setup) if is_traced(setup) or under_jit() else search(setup)
+def find(setup: Setup) -> Found:
+    """Runs the search, when nothing is traced."""
+    start = jax.tree.map(np.asarray, (setup.problem, setup.guess, setup.nodes))
+    return in_python(search(*start), programs_of(setup.flow))
 
 
-def orbit_of(found: SearchState, setup: Setup) -> Orbit:
-    """The result of a search, in arrays of JAX."""
-    if is_traced(found):
-        return _compiled_report(found, setup.problem, setup.signs, setup.layout)
-    with np.errstate(all="ignore"):
-        orbit = report(to_host(found), constant(setup.problem), setup.signs, setup.layout)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, orbit)
+def _reported(start: tuple[OrbitProblem, Guess, Nodes]) -> Steps[Packed[tuple[Orbit, Linearised]]]:
+    found = yield from search(*start)
+    return Packed.of((report(found, start[0]), Linearised.of(found, start[0])))
 
 
 @compiled
-def _compiled_search(setup: Setup) -> SearchState:
-    """The members of a batch search in turn, so that each pays only for its own tasks."""
-    arrays, rest = eqx.partition(setup, eqx.is_array)
-    return sequential_vmap(lambda arrays: search(eqx.combine(arrays, rest)))(arrays)
-
-
-_compiled_report = compiled(report)
+def _traced(flow: Flow, start: tuple[OrbitProblem, Guess, Nodes]) -> tuple[Orbit, Linearised]:
+    programs, blank = programs_of(flow), Segment.blank(start[1].x)
+    # Every search gives a result of the same shapes. To learn them, one is made on stand-ins that
+    # are all ones, which as the result code of a run means that it ended early.
+    shot = jax.eval_shape(lambda: programs("shoot", blank))
+    ones, failure = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), (start, shot))
+    shapes = in_python(_reported(ones), lambda name, segment: failure)
+    return in_program(_reported, start, programs, {"shoot": blank}, shapes).opened()

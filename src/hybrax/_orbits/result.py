@@ -1,23 +1,27 @@
 """What a search returns."""
 
-import dataclasses
-from typing import Any
+import functools
+from dataclasses import replace
+from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree, Real
 
 from .._jax.arrays import is_traced
 from .._model.layout import Layout
-from .._simulate.interpolation import logs_of, map_rows
-from .._simulate.solution import Solution, joined_stats, map_states
-from .arrays import Arr, finite, library, take
+from .._shooting.driver import Numeric
+from .._shooting.joining import Selection, delayed, joined, select, take
+from .._simulate.solution import Solution, map_states
 from .floquet import product, spectrum
 from .node_placement import genuine
-from .segment import Shot
-from .shooting import Shooting
-from .state import Reason, SearchState
+from .search import Found, Reason
+from .segment import Shot, finite
+from .shooting import OrbitProblem
+
+T = TypeVar("T")
 
 # A multiplier is uncertain by this many times the sum of its known errors.
 SAFETY = 4
@@ -87,7 +91,7 @@ class Orbit(eqx.Module):
     _layout: Layout | None
 
     @property
-    def _vector(self) -> Arr:
+    def _vector(self) -> Numeric:
         """`x0` as a vector."""
         return self.x0 if self._layout is None else self._layout.vector(self.x0, self.period.dtype)
 
@@ -161,100 +165,83 @@ class Orbit(eqx.Module):
         )
 
 
-def _numbers(x: Any) -> str:
-    formatter: Any = {"float_kind": "{:.10g}".format}
-    return np.array2string(np.asarray(x), 10**6, separator=", ", threshold=12, formatter=formatter)
+def _numbers(x: Numeric) -> str:
+    digits = "{:.10g}".format
+    return np.array2string(
+        np.asarray(x), 10**6, separator=", ", threshold=12, formatter={"float_kind": digits}
+    )
 
 
-def report(found: SearchState, problem: Shooting, signs: Any, layout: Layout | None) -> Orbit:
-    """The orbit that was `found`. `signs` is the `mode` of a `SwitchedSystem`."""
-    xp, (nodes, fit, closed, _) = library(found), found.kept
-    shots, ok = found.pieces, found.reason == 0
-
+@np.errstate(all="ignore")
+def report(found: Found, problem: OrbitProblem) -> Orbit:
+    """The orbit that was `found`, in NumPy and with vectors for its states."""
+    fit, runs, count = found.best.fit, found.runs, len(found.best.nodes.xs)
+    parts, ok = take(runs, found.order), found.reason == Reason.CONVERGED
     floquet, fine = (
-        spectrum(problem, fit, finite(jacobians), closed.velocity[-1])
-        for jacobians in (closed.jacobian, found.fine_jacobians)
+        spectrum(problem, fit, finite(jacobians), runs.velocity[count - 1])
+        for jacobians in (runs.jacobian[:count], found.fine_jacobians)
     )
     ranked = floquet.ranked
-    doubt = SAFETY * (abs(fine.ranked - ranked) + floquet.drift + problem.tolerance)
+    doubt = SAFETY * (abs(fine.ranked - ranked) + floquet.error + problem.tolerance)
     stable, unstable = (ranked + doubt < 1).all(), (ranked - doubt > 1).any()
 
-    def valid(value: Arr) -> Arr:
-        return xp.where(ok, value, np.nan)
+    fields: dict[str, PyTree] = {
+        "period": found.best.nodes.period,
+        "monodromy": product(finite(parts.jacobian)),
+        "multipliers": floquet.multipliers,
+        "spectral_radius": floquet.moduli.max(),
+    }
+    fields = {name: np.where(ok, value, np.nan) for name, value in fields.items()} | {
+        "mode": runs.solution.modes[count, -1],
+        "trivial": ok & floquet.trivial,
+        "stable": ok & stable,
+        "undecided": ok & ~stable & ~unstable,
+        "residual": fit.residual,
+        "error": found.error,
+        "_reason": np.int32(found.reason),
+        "_suspects": found.suspects,
+    }
+    solution = _joined(parts, problem.t0 if ok else parts.segment.t[0], problem.steps)
+    orbit = Orbit(
+        x0=parts.segment.x[0], solution=solution, _drifting=problem.drifting, _layout=None, **fields
+    )
+    return in_precision(orbit, fit.scale.dtype)
 
-    x0, monodromy = found.head.segment.x, valid(product(finite(shots.jacobian)))
-    solution = _joined(shots, xp.where(ok, problem.t0, found.head.segment.t), problem.steps)
+
+def in_precision(tree: T, dtype: np.dtype) -> T:
+    """`tree` with arrays for leaves, whose real and complex numbers have the digits of `dtype`."""
+    dtypes = {"f": dtype, "c": np.result_type(dtype, np.complex64)}
+    return jax.tree.map(lambda x: np.asarray(x, dtypes.get(np.asarray(x).dtype.kind)), tree)
+
+
+def for_the_user(orbit: Orbit, signs: Numeric | None, layout: Layout | None) -> Orbit:
+    """`orbit` in arrays of JAX, with states of this `layout`. `signs` are a `SwitchedSystem`'s."""
+    if signs is not None:
+        orbit = replace(orbit, mode=jnp.asarray(signs))
     if layout is not None:
-        x0, monodromy = layout.tree(x0), layout.jacobian(monodromy)
-        solution = map_states(layout.tree, solution)
-    return Orbit(
-        x0=x0,
-        mode=found.tail.solution.modes[-1] if signs is None else signs,
-        period=valid(nodes.period),
-        monodromy=monodromy,
-        multipliers=valid(floquet.multipliers),
-        trivial=floquet.trivial & ok,
-        spectral_radius=valid(floquet.moduli.max()),
-        stable=ok & stable,
-        undecided=ok & ~stable & ~unstable,
-        residual=fit.residual,
-        error=found.error,
-        solution=solution,
-        _reason=found.reason,
-        _suspects=found.suspects,
-        _drifting=problem.drifting,
-        _layout=layout,
-    )
+        x0, monodromy = layout.tree(orbit.x0), layout.jacobian(orbit.monodromy)
+        solution = map_states(layout.tree, orbit.solution)
+        orbit = replace(orbit, x0=x0, monodromy=monodromy, solution=solution, _layout=layout)
+    return jax.tree.map(jnp.asarray, orbit)
 
 
-def _joined(shots: Shot, start: Arr, steps: int) -> Solution:
-    """`shots`, of `steps` steps each, as one run from time `start`, up to the first that fails."""
-    xp, segments, pieces = library(shots), shots.segment, shots.solution
-    count = len(segments.t)
-    failed = pieces.result != 0
-    last = xp.where(failed.any(), failed.argmax(), count - 1)
-    reached = (xp.arange(count) <= last) & ((segments.duration > 0) | failed)
-    shifts = (start + xp.cumsum(segments.duration) - segments.duration - segments.t)[:, None]
+def end_to_end(parts: Shot, start: Numeric) -> Solution:
+    """The runs of `parts`, moved in time so that they follow one another from `start`."""
+    t, duration = parts.segment[:2]
+    return delayed(parts.solution, start + duration.cumsum() - duration - t)
 
-    def gathered(kept: Arr, size: int) -> tuple[Arr, Arr]:
-        """The flat indices of the `kept` entries, and then the last of them again."""
-        kept = kept.reshape(-1)
-        places = xp.arange(size, dtype=np.int32)
-        total = xp.cumsum(kept, dtype=np.int32)
-        index = xp.searchsorted(total, xp.minimum(places + 1, total[-1]))
-        return index, places < total[-1]
 
-    def flat(values: Arr) -> Arr:
-        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+def one_period(parts: Shot, steps: int) -> Selection:
+    """How to join `parts`, of `steps` steps each but for the two that share a segment."""
+    rows = (len(parts.segment.t) - 1) * steps + 2
+    selection = select(parts.solution, rows, functools.partial(genuine, parts))
+    # The first row of a run is on no guard yet and has no forces. The last is the same point.
+    selection.rows[0] = parts.solution.ts.size - 1
+    return selection
 
-    def joined_log(log: Any) -> Any:
-        if not log.ts.shape[1]:
-            return take(log, 0)
-        kept, size = genuine(shots, log) & reached[:, None], log.ts.shape[1]
-        index, used = gathered(kept, size)
 
-        def column(values: Arr) -> Arr:
-            blank = np.array(-1 if values.dtype.kind == "i" else 0, values.dtype)
-            return xp.where(used.reshape(-1, *[1] * (values.ndim - 2)), flat(values)[index], blank)
-
-        unlogged = xp.where(reached, xp.maximum(log.count - size, 0), 0)
-        return dataclasses.replace(
-            jax.tree.map(column, dataclasses.replace(log, count=None)),
-            count=kept.sum(dtype=np.int32) + unlogged.sum(dtype=np.int32),
-            ts=xp.where(used, flat(finite(log.ts) + shifts)[index], np.inf),
-        )
-
-    # A segment's first row repeats the end of the one before, so the tail's end is the start.
-    advanced = xp.diff(pieces.ts, axis=1, prepend=pieces.ts[:, :1]) > 0
-    index, _ = gathered(advanced & reached[:, None], (count - 1) * steps + 1)
-    ts = xp.concatenate([start[None], flat(pieces.ts + shifts)[index]])
-    joined = map_rows(lambda rows: xp.concatenate([rows[-1, -1:], flat(rows)[index]]), pieces)
-    joined = dataclasses.replace(joined, xs=xp.concatenate([segments.x[:1], joined.xs[1:]]))
-    doubts = jax.tree.map(lambda ts: ts + shifts[:, 0], pieces.stats.doubts)
-    stats = dataclasses.replace(
-        joined_stats(dataclasses.replace(pieces.stats, doubts=doubts), last),
-        steps=xp.where(reached, pieces.stats.steps, 0).sum(dtype=np.int32),
-        t=ts[-1],
-    )
-    logs = {name: joined_log(log) for name, log in logs_of(pieces).items()}
-    return dataclasses.replace(joined, **logs, ts=ts, result=pieces.result[last], stats=stats)
+def _joined(parts: Shot, start: Numeric, steps: int) -> Solution:
+    """`parts` as one run from the time `start`, up to the first that fails."""
+    solution = joined(end_to_end(parts, start), one_period(parts, steps))
+    solution.ts[0], solution.xs[0] = start, parts.segment.x[0]
+    return replace(solution, stats=replace(solution.stats, t=solution.ts[-1]))

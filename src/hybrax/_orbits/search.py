@@ -1,35 +1,25 @@
-"""The search, as a state machine around a single simulation.
+"""The search for an orbit, in NumPy. It is a generator that asks for the runs of its segments.
 
-Every place that simulates costs a compilation, so each task only reads the runs it is given, and
-names the next.
-
-    Task     What it does                                          Next
-    SEED     follows the guess, to fill nodes or lose a transient  SEED, TRIAL
-    TRIAL    runs the guess once, and places the nodes             RETURN; if forced, IMPROVE
-    RETURN   takes the period from the closest return              IMPROVE
-    IMPROVE  takes Newton's steps until the segments close         IMPROVE, SHIFT, SEED, CHOOSE
-    ADOPT    takes the closed segments of a continuation           SHIFT
-    SHIFT    checks that they also close at a later time           REFINE
-    REFINE   checks them with half the step                        CHOOSE
-    CHOOSE   picks the point to report, without a run              TAIL
-    TAIL     runs from a node to that point                        TAIL, HEAD
-    HEAD     runs from there to the next node                      DONE, CARRY
-    CARRY    runs each piece again, where a drift puts it          CARRY, DONE
+1. An *attempt* runs the guess once, moves its nodes clear of the events, and takes the period from
+   the closest return. Newton's method then closes the segments.
+2. If that fails, the guess is followed for some periods to lose its transient, and tried again.
+3. The closed segments are *verified*: they must also close at a later time, and with half the step.
+4. One segment is cut in two at the point that is to be reported as `x0`.
 """
 
-import functools
+import enum
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._jax.arrays import epsilon
+from .._shooting.driver import Steps
+from .._shooting.joining import stacked, take
 from . import drift, newton, node_placement, section
-from .arrays import Arr, append, cond, either, finite, library, repeat, switch, take
 from .newton import Iterate
-from .section import Guess
-from .segment import Shot, shoot
-from .shooting import LARGEST_ERROR, Fit, Nodes, Shooting
-from .state import Reason, SearchState, Setup, Task
+from .section import Guess, Section
+from .segment import Segment, Shot, finite, shoot, shoot_each
+from .shooting import LARGEST_ERROR, Nodes, OrbitFit, OrbitProblem
 
 # The periods for which the guess is followed before each further attempt.
 SETTLING = (4, 32)
@@ -37,213 +27,251 @@ SETTLING = (4, 32)
 LEVEL_PASSES = 6
 # An attempt ends at this part of Newton's step, or of the guessed period.
 SMALLEST_FRACTION, SHORTEST = 1e-6, 1e-2
+# The runs that place the nodes take this part of the usual step. Otherwise a node would lie a whole
+# number of steps from a tick of a clock, and every later run would have a grid point on that tick.
+DETUNING = 0.9871
+# An autonomous orbit is run again this many periods later, which is far from any simple fraction.
+GOLDEN = 0.618034
 
 
-def search(setup: Setup, reach: Arr = 0) -> SearchState:
-    """The end of a search. ADOPT has no trial run, so it is told the `reach` of each state."""
-    on = _Tasks(setup.problem, setup.guess, setup.nodes.period)
-    tasks = [on.seed, on.trial, on.returned, on.improve, on.shift, on.refine, on.tail, on.head]
-    tasks += [on.carry] + [on.adopt] * (setup.task == Task.ADOPT)
+class Reason(enum.IntEnum):
+    """How a search ended."""
 
-    def step(state: SearchState) -> SearchState:
-        shots = shoot(setup.flow, state.segments(setup.problem, setup.guess))
-        state = switch(state.task, [functools.partial(f, shots) for f in tasks], state)
-        return cond(state.task == Task.CHOOSE, on.choose, lambda state: state, state)
-
-    with np.errstate(all="ignore"):
-        return repeat(lambda state: state.task != Task.DONE, step, SearchState.new(setup, reach))
-
-
-def seeded(guess: tuple[Arr, Arr], period: Arr, count: int) -> Nodes:
-    """Nodes of which only the last, a state and its mode, is known. SEED shifts it to the front."""
-    xp, (x, mode) = library(guess, period), guess
-    phases = (xp.arange(count, dtype=x.dtype) - (count - 1)) / count
-    return Nodes(xp.tile(x[None], (count, 1)), xp.full(count, mode, np.int32), phases, period)
+    CONVERGED = 0
+    NOT_CONVERGED = 1
+    EQUILIBRIUM = 2
+    ZERO_PERIOD = 3
+    SIMULATION_FAILED = 4
+    WRONG_MODE = 5
+    NOT_PERIODIC = 6
+    UNRESOLVED = 7
+    OFF_CONSTRAINT = 8
 
 
-class _Tasks:
-    """What each task makes of its runs. `period` is that of the guess."""
+class Found(NamedTuple):
+    """The end of a search.
 
-    def __init__(self, problem: Shooting, guess: Guess, period: Arr) -> None:
-        self.problem, self.guess, self.period = problem, guess, period
-        self.xp = library(period)
+    Attributes:
+        reason: How it ended.
+        best: The closed segments, or those of the attempt that `reason` speaks of.
+        section: The reported point. It cuts its segment into a *tail* that ends there, and a *head*
+            that starts there.
+        runs: Those of the segments, and then of the tail and the head.
+        error: How far a run with half the step moves the orbit.
+        fine_jacobians: The Jacobians of the segments with half the step.
+        suspects: After a failure, the states that kept drifting in the run from the guess.
+    """
 
-    def seed(self, shots: Shot, state: SearchState) -> SearchState:
-        xp, nodes = self.xp, state.nodes
-        new = (shots.end[-1], shots.solution.modes[-1, -1], nodes.phases[0] + 1)
-        xs, modes, phases = append(take(nodes[:3], slice(1, None)), new)
-        nodes = Nodes(xs, modes, phases - xp.floor(xp.maximum(phases[0], 0)), nodes.period)
-        return self.to_seed(state, nodes, state.passes - 1)
+    reason: Reason
+    best: Iterate
+    section: Section
+    runs: Shot
+    error: float
+    fine_jacobians: np.ndarray
+    suspects: np.ndarray
 
-    def to_seed(self, state: SearchState, nodes: Nodes, passes: Arr) -> SearchState:
-        task = self.xp.where(passes == 0, Task.TRIAL, Task.SEED)
-        return state._replace(task=task, nodes=nodes, passes=passes)
+    @property
+    def order(self) -> np.ndarray:
+        """The `runs` that make a period from the reported point: head, other segments, tail."""
+        count = len(self.best.nodes.xs)
+        return np.r_[count + 1, (self.section.segment + np.arange(1, count)) % count, count]
 
-    def trial(self, shots: Shot, state: SearchState) -> SearchState:
+
+class _Attempt(NamedTuple):
+    """An attempt that ended at `best`. The next one follows the guess on from `placed`.
+
+    `ranges` has the range of each state near the guess, which the run `trial` from `start` showed.
+    """
+
+    reason: Reason
+    best: Iterate
+    placed: Nodes
+    ranges: np.ndarray
+    start: Nodes
+    trial: Shot
+
+
+def search(problem: OrbitProblem, guess: Guess, nodes: Nodes) -> Steps[Found]:
+    """The orbit near `nodes`, of which there is one for each segment, or only the first."""
+    shortest = SHORTEST * nodes.period
+    if len(nodes.xs) < problem.segments:
+        nodes = yield from _spread(problem, nodes)
+    first = reported = latest = yield from _attempt(problem, nodes, shortest, None)
+    for periods in SETTLING:
+        if latest.reason == Reason.CONVERGED:
+            break
+        nodes = yield from _followed(problem, latest.placed, periods * problem.segments)
+        latest = yield from _attempt(problem, nodes, shortest, first.ranges)
+        # The first failure says most about the guess, unless the run from it comes to rest.
+        if latest.reason in (Reason.CONVERGED, Reason.EQUILIBRIUM):
+            reported = latest
+
+    if reported.reason == Reason.CONVERGED:
+        found = yield from verified(problem, guess, reported.best)
+    else:
+        found = yield from _cut(problem, guess, reported.best, reported.reason)
+    if found.reason == Reason.CONVERGED or not first.trial.completed.all():
+        return found
+    xs, jacobians = finite(first.trial.solution.xs), first.trial.sensitivities(problem.whole)
+    scale = OrbitFit.of(problem, first.start, first.trial, first.ranges).scale
+    return found._replace(suspects=drift.suspects(xs, jacobians, scale))
+
+
+def _spread(problem: OrbitProblem, nodes: Nodes) -> Steps[Nodes]:
+    """A node for each segment, at equal times along the run from the first of `nodes`."""
+    count = problem.segments
+    # Only the last of these copies is in its place. Following it brings it to the front.
+    phases = (np.arange(count, dtype=nodes.xs.dtype) - (count - 1)) / count
+    copies = Nodes(nodes.xs[[0] * count], nodes.modes[[0] * count], phases, nodes.period)
+    return (yield from _followed(problem, copies, count - 1))
+
+
+def _followed(problem: OrbitProblem, nodes: Nodes, segments: int) -> Steps[Nodes]:
+    """The nodes so many `segments` later. Each run adds a node at the end, and drops the first."""
+    for _ in range(segments):
+        last = take(nodes.segments(problem), -1)
+        shot = yield from shoot(last._replace(h=DETUNING * last.h))
+        phases = np.append(nodes.phases[1:], nodes.phases[0] + 1)
+        nodes = Nodes(
+            xs=np.vstack([nodes.xs[1:], shot.end]),
+            modes=np.append(nodes.modes[1:], shot.solution.modes[-1]),
+            phases=phases - np.floor(np.maximum(phases[0], 0)),
+            period=nodes.period,
+        )
+    return nodes
+
+
+def _attempt(
+    problem: OrbitProblem, start: Nodes, shortest: np.ndarray, known_ranges: np.ndarray | None
+) -> Steps[_Attempt]:
+    """Closes the segments from `start`, on an orbit that they go round only once."""
+    iterations = 0
+    while True:
+        segments = start.segments(problem)
+        trial = yield from shoot_each(segments._replace(h=DETUNING * segments.h))
         # An unstable guess soon strays, so only the start of its run tells its range.
-        early = finite(shots.solution.xs[:, : self.problem.steps // 8 + 2])
-        reach = either(state.attempt == 0, (early.max(1) - early.min(1)).max(0), state.reach)
-        scores = node_placement.clearances(state.nodes, shots, unknown_past=True)
-        nodes = node_placement.placed(state.nodes, shots, scores)
-        scale = Fit.of(self.problem, state.nodes, shots, reach).scale
-        jacobians = shots.sensitivities(self.problem.whole)
-        suspects = drift.suspects(finite(shots.solution.xs), jacobians, scale)
-        suspects = either(state.attempt == 0, suspects & shots.completed.all(), state.suspects)
-        state = self.to_improve(state._replace(reach=reach, seed=nodes, suspects=suspects), nodes)
-        return state if self.problem.forced else state._replace(task=Task.RETURN)
+        early = finite(trial.solution.xs[:, : problem.steps // 8 + 2])
+        ranges = np.ptp(early, 1).max(0) if known_ranges is None else known_ranges
+        scores = node_placement.clearances(start, trial, unknown_past=True)
+        nodes = placed = node_placement.placed(start, trial, scores)
+        if not problem.forced:
+            segments = nodes.segments(problem)
+            longer = (1 + node_placement.RETURN_WINDOW) * segments.duration
+            shots = yield from shoot_each(segments._replace(duration=longer))
+            fit = OrbitFit.of(problem, nodes, shots, ranges)
+            nodes = node_placement.retimed(nodes, shots, fit.drift)
 
-    def returned(self, shots: Shot, state: SearchState) -> SearchState:
-        if self.problem.forced:
-            return state
-        fit = Fit.of(self.problem, state.nodes, shots, state.reach)
-        return self.to_improve(state, node_placement.retimed(state.nodes, shots, fit.drift))
-
-    def to_improve(self, state: SearchState, nodes: Nodes) -> SearchState:
-        """Starts from `nodes`, whatever their fit."""
-        best = state.best._replace(fit=state.best.fit._replace(completed=False))
-        return state._replace(task=Task.IMPROVE, nodes=nodes, best=best)
-
-    def improve(self, shots: Shot, state: SearchState) -> SearchState:
-        xp, problem, previous = self.xp, self.problem, state.best.fit.residual
-        new = newton.assess(problem, state.nodes, shots, state.reach)
-        better = newton.is_better(state.best, new.fit)
-        state = state._replace(
-            best=either(better, new, state.best),
-            fraction=xp.where(better, newton.allowed_fraction(new), state.fraction / 3),
-            iterations=state.iterations + 1,
-        )
-        scores = node_placement.clearances(new.nodes, shots)
-        crowded = better & node_placement.is_crowded(scores)
-        closed, reason = self.judge(state, previous, crowded)
-        actions = [
-            lambda state: state._replace(nodes=newton.stepped(state.best, state.fraction)),
-            self.to_one_lap,
-            lambda state: self.to_improve(state, node_placement.placed(new.nodes, shots, scores)),
-            lambda state: self.give_up(state, reason),
-        ]
-        action = xp.where(reason != 0, 3, xp.where(crowded, 2, xp.where(closed, 1, 0)))
-        return switch(action, actions, state)
-
-    def judge(self, state: SearchState, previous: Arr, crowded: Arr) -> tuple[Arr, Arr]:
-        """Whether the best segments are closed, after the residual `previous`, and any failure."""
-        problem, best, fit = self.problem, state.best, state.best.fit
-        spent = (state.iterations >= problem.max_iterations) | (state.fraction < SMALLEST_FRACTION)
-        closed = newton.has_closed(fit, previous, problem.tolerance, roundings=100)
-        closed |= spent & (fit.residual <= problem.tolerance)
-        closed &= abs(newton.full_step(best)).max() <= problem.tolerance**0.5
-        failures = {
-            Reason.SIMULATION_FAILED: ~fit.completed,
-            Reason.EQUILIBRIUM: newton.has_collapsed(problem, best, state.reach, closed),
-            Reason.ZERO_PERIOD: best.nodes.period < SHORTEST * self.period,
-            Reason.WRONG_MODE: (fit.wrong_modes > 0) & (closed | spent) & ~crowded,
-            Reason.NOT_CONVERGED: spent & (crowded | ~closed),
-        }
-        return closed, self.xp.select(list(failures.values()), list(map(np.int32, failures)))
-
-    def give_up(self, state: SearchState, reason: Arr) -> SearchState:
-        """Ends an attempt. The first is the one to report, unless a later one comes to rest."""
-        xp, attempt = self.xp, state.attempt
-        telling = (attempt == 0) | (reason == int(Reason.EQUILIBRIUM))
-        reason, kept = either(telling, (reason, state.best), (state.reason, state.kept))
-        periods = xp.asarray(SETTLING, np.int32)[xp.minimum(attempt, len(SETTLING) - 1)]
-        return state._replace(
-            task=xp.where(attempt < len(SETTLING), Task.SEED, Task.CHOOSE),
-            nodes=state.seed,
-            passes=periods * len(state.seed.xs),
-            attempt=attempt + 1,
-            iterations=0,
-            reason=reason,
-            kept=kept,
-        )
-
-    def to_one_lap(self, state: SearchState) -> SearchState:
-        """Starts again from closed segments that go round their orbit more than once."""
-        problem, (nodes, fit, shots, _) = self.problem, state.best
-        if problem.forced:
-            return self.to_shift(state, state.best)
-        laps = node_placement.laps(nodes, shots, fit, problem.tolerance)
-        count = len(nodes.xs)
-
-        def shorten(state: SearchState) -> SearchState:
-            shorter = seeded(take(nodes[:2], 0), nodes.period / laps, count)
-            return self.to_seed(state, shorter, self.xp.asarray(count - 1, np.int32))
-
-        return cond(laps > 1, shorten, lambda state: self.to_shift(state, state.best), state)
-
-    def adopt(self, shots: Shot, state: SearchState) -> SearchState:
-        return self.to_shift(state, newton.assess(self.problem, state.nodes, shots, state.reach))
-
-    def to_shift(self, state: SearchState, closed: Iterate) -> SearchState:
-        return state._replace(task=Task.SHIFT, nodes=closed.nodes, kept=closed, reason=0)
-
-    def shift(self, shots: Shot, state: SearchState) -> SearchState:
-        fit = state.kept.fit
-        change = abs(fit.scaled(fit.drift.without(shots.end - state.kept.shots.end))).max()
-        same = shots.completed.all() & (change <= 10 * self.problem.tolerance)
-        return _unless(same, Reason.NOT_PERIODIC, state._replace(task=Task.REFINE))
-
-    def refine(self, shots: Shot, state: SearchState) -> SearchState:
-        kept = state.kept
-        step = kept.inverse @ kept.fit.changed(
-            finite(shots.end - kept.shots.end), 0 * kept.fit.levels
-        )
-        # Half the step removes at least half the error.
-        error = self.xp.where(shots.completed.all(), 2 * abs(step).max(), np.inf)
-        state = state._replace(task=Task.CHOOSE, error=error, fine_jacobians=finite(shots.jacobian))
-        return _unless(error <= self.problem.largest_error, Reason.UNRESOLVED, state)
-
-    def choose(self, state: SearchState) -> SearchState:
-        """After a failure, the point to report is the first node."""
-        nodes, fit, shots, _ = state.kept
-        chosen = section.choose(self.problem, self.guess, nodes, shots, fit)
-        chosen = either(state.reason == 0, chosen, state.section)
-        return state._replace(task=Task.TAIL, nodes=nodes, section=chosen, passes=LEVEL_PASSES)
-
-    def tail(self, shots: Shot, state: SearchState) -> SearchState:
-        tail, place = take(shots, 0), state.section
-        shift = section.correction(place, tail, tail.segment.h)
-        rounding = epsilon(shift) ** 0.75 * state.nodes.period
-        again = (abs(shift) > rounding) & (state.passes > 0)
-        return state._replace(
-            task=self.xp.where(again, Task.TAIL, Task.HEAD),
-            section=place._replace(offset=place.offset + self.xp.where(again, shift, 0)),
-            tail=tail,
-            passes=state.passes - 1,
-        )
-
-    def head(self, shots: Shot, state: SearchState) -> SearchState:
-        head, kept = take(shots, 0), state.kept
-        miss = abs((head.end - kept.shots.end[state.section.segment]) / kept.fit.scale).max()
-        arrives = head.completed & (miss <= LARGEST_ERROR)
-        state = _unless(arrives, Reason.UNRESOLVED, state._replace(head=head, passes=0))
-        met = abs(head.levels[0]) <= self.problem.tolerance**0.5 * kept.fit.level_scale
-        state = _unless(met.all(), Reason.OFF_CONSTRAINT, state)
-        carries = (state.reason == 0) & bool(self.problem.drifting)
-        return state._replace(task=self.xp.where(carries, Task.CARRY, Task.DONE))
-
-    def carry(self, shots: Shot, state: SearchState) -> SearchState:
-        if not self.problem.drifting:
-            return state
-        xp, kept, count = self.xp, state.kept, len(state.nodes.xs)
-        new, old = take(shots, 0), take(state.pieces, state.passes)
-        miss = abs(kept.fit.drift.without(new.end - old.end) / kept.fit.scale).max()
-        state = _unless(new.completed & (miss <= LARGEST_ERROR), Reason.NOT_PERIODIC, state)
-        chosen = xp.arange(count + 2, dtype=np.int32) == state.order[state.passes]
-        runs = jax.tree.map(
-            lambda rows, row: xp.where(chosen.reshape(-1, *[1] * row.ndim), row[None], rows),
-            append(kept.shots, state.tail, state.head),
-            new,
-        )
-        return state._replace(
-            task=xp.where(state.passes < count, Task.CARRY, Task.DONE),
-            passes=state.passes + 1,
-            kept=kept._replace(shots=take(runs, slice(count))),
-            tail=take(runs, count),
-            head=take(runs, count + 1),
-        )
+        reason, best, iterations = yield from _closed(problem, nodes, ranges, shortest, iterations)
+        laps = 1
+        if reason == Reason.CONVERGED and not problem.forced:
+            laps = node_placement.laps(best.nodes, best.shots, best.fit, problem.tolerance)
+        if laps == 1:
+            return _Attempt(reason, best, placed, ranges, start, trial)
+        start = yield from _spread(problem, best.nodes._replace(period=best.nodes.period / laps))
 
 
-def _unless(holds: Arr, reason: Reason, state: SearchState) -> SearchState:
-    """`state`, failed for `reason` unless a check `holds` or it has failed already."""
-    fails = ~holds & (state.reason == 0)
-    return state._replace(reason=library(fails).where(fails, int(reason), state.reason))
+def _closed(
+    problem: OrbitProblem, nodes: Nodes, ranges: np.ndarray, shortest: np.ndarray, iterations: int
+) -> Steps[tuple[Reason, Iterate, int]]:
+    """Newton's method with a line search, from `nodes`. It counts on from `iterations`."""
+    best: Iterate | None = None
+    while True:
+        shots = yield from shoot_each(nodes.segments(problem))
+        fit, iterations = OrbitFit.of(problem, nodes, shots, ranges), iterations + 1
+        previous, crowded = np.inf if best is None else best.fit.residual, False
+        if best is None or newton.is_better(best, fit):
+            best = newton.linearised(problem, nodes, fit, shots)
+            scores = node_placement.clearances(nodes, shots)
+            fraction, crowded = newton.allowed_fraction(best), node_placement.is_crowded(scores)
+        else:
+            fraction /= 3
+
+        spent = iterations >= problem.max_iterations or fraction < SMALLEST_FRACTION
+        closed = newton.has_closed(best.fit, previous, problem.tolerance, roundings=100)
+        closed = closed or bool(spent and best.fit.residual <= problem.tolerance)
+        closed = closed and abs(newton.full_step(best)).max() <= problem.tolerance**0.5
+        if not best.fit.completed:
+            return Reason.SIMULATION_FAILED, best, iterations
+        if newton.has_collapsed(problem, best, ranges, closed):
+            return Reason.EQUILIBRIUM, best, iterations
+        if best.nodes.period < shortest:
+            return Reason.ZERO_PERIOD, best, iterations
+        if not crowded and (closed or spent):
+            reason = Reason.CONVERGED if closed else Reason.NOT_CONVERGED
+            return Reason.WRONG_MODE if best.fit.wrong_modes else reason, best, iterations
+        if spent:
+            return Reason.NOT_CONVERGED, best, iterations
+
+        if crowded:  # An event has come near a node. With other nodes, the defects are new ones.
+            nodes, best = node_placement.placed(nodes, shots, scores), None
+        else:
+            nodes = newton.stepped(best, fraction)
+
+
+def verified(
+    problem: OrbitProblem, guess: Guess, closed: Iterate, largest_error: float = LARGEST_ERROR
+) -> Steps[Found]:
+    """The orbit of the `closed` segments, if they also close later and with half the step."""
+    nodes, fit, shots, inverse = closed
+    segments = nodes.segments(problem)
+    # An orbit that drifts must also close from where a period leaves it.
+    t = segments.t + (1 if problem.forced else GOLDEN) * nodes.period
+    x = segments.x + fit.drift.part(shots.end[-1] - nodes.xs[0])
+    later = yield from shoot_each(segments._replace(t=t, x=x))
+    change = abs(fit.scaled(fit.drift.without(later.end - shots.end))).max()
+
+    fine = yield from shoot_each(segments._replace(h=segments.h / 2))
+    step = inverse @ fit.changed(finite(fine.end - shots.end), 0 * fit.levels)
+    # Half the step removes at least half the error.
+    error = 2 * abs(step).max() if fine.completed.all() else np.inf
+
+    reason = Reason.CONVERGED if error <= largest_error else Reason.UNRESOLVED
+    if not (later.completed.all() and change <= 10 * problem.tolerance):
+        reason = Reason.NOT_PERIODIC
+    found = yield from _cut(problem, guess, closed, reason)
+    return found._replace(error=error, fine_jacobians=finite(fine.jacobian))
+
+
+def _cut(problem: OrbitProblem, guess: Guess, best: Iterate, reason: Reason) -> Steps[Found]:
+    """Cuts a segment at the point that corresponds to `guess`, or after a failure at its node."""
+    nodes, fit, shots, _ = best
+    ok = reason == Reason.CONVERGED
+    place = section.choose(problem, guess, nodes, shots, fit) if ok else Section(0, 0.0)
+    whole = take(nodes.segments(problem), place.segment)
+    # The tail keeps the grid of its segment, and so meets its events at the very same times.
+    tail = yield from shoot(whole._replace(duration=np.asarray(place.offset)))
+    for _ in range(LEVEL_PASSES):
+        shift = section.correction(place, tail)
+        if not abs(shift) > epsilon(nodes.xs) ** 0.75 * nodes.period:
+            break
+        place = place._replace(offset=place.offset + shift)
+        tail = yield from shoot(whole._replace(duration=np.asarray(place.offset)))
+    t, rest = whole.t + place.offset, np.maximum(whole.duration - place.offset, 0)
+    head = yield from shoot(Segment(t, rest, whole.h, tail.end, tail.solution.modes[-1]))
+
+    miss = abs((head.end - shots.end[place.segment]) / fit.scale).max()
+    if ok and not (head.completed and miss <= LARGEST_ERROR):
+        reason = Reason.UNRESOLVED
+    elif ok and not np.all(abs(head.levels[0]) <= problem.tolerance**0.5 * fit.level_scale):
+        reason = Reason.OFF_CONSTRAINT
+    runs = stacked([*(take(shots, k) for k in range(len(nodes.xs))), tail, head])
+    no_suspects = np.zeros(len(fit.scale), bool)
+    found = Found(reason, best, place, runs, np.nan, np.zeros_like(fit.jacobians), no_suspects)
+    if reason == Reason.CONVERGED and problem.drifting:
+        return (yield from _along_the_drift(found, guess))
+    return found
+
+
+def _along_the_drift(found: Found, guess: Guess) -> Steps[Found]:
+    """Runs the period again, with each part as far along the drift as the one before it ends."""
+    fit, reached, reason = found.best.fit, guess.x, found.reason
+    runs = [take(found.runs, k) for k in range(len(found.order) + 1)]
+    for k in found.order:
+        old = runs[k]
+        x = old.segment.x + fit.drift.part(reached - old.segment.x)
+        new = runs[k] = yield from shoot(old.segment._replace(x=x))
+        miss = abs(fit.drift.without(new.end - old.end) / fit.scale).max()
+        reached = np.asarray(new.end)
+        if not (new.completed and miss <= LARGEST_ERROR):
+            reason = Reason.NOT_PERIODIC
+    return found._replace(reason=reason, runs=stacked(runs))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jax.arrays import epsilon
+from .._shooting.driver import Numeric
 from .._simulate.interpolation import logs_of
-from .arrays import Arr, finite, library, take
 from .drift import TURN, Drift
 from .node_placement import genuine
-from .segment import Shot
-from .shooting import Fit, Nodes, Shooting
+from .segment import Shot, finite
+from .shooting import Nodes, OrbitFit, OrbitProblem
 
 CLOCK, EVENT, LEVEL = range(3)
 # A guess this close to an event, in units of each state's scale, means that event.
@@ -23,133 +23,127 @@ PREFERENCE = 0.05
 class Guess(NamedTuple):
     """The state and mode that the user gave for `t0`."""
 
-    x: Arr
-    mode: Arr
+    x: np.ndarray
+    mode: np.ndarray
 
 
 class Section(NamedTuple):
     """The point `offset` into segment number `segment`, and what defines it as the parameters vary.
 
-    That is the CLOCK of a forced system, the segment's EVENT number `index`, or the time at which
-    state `index` has the value `level`.
+    That is the CLOCK of a forced system, the segment's EVENT of this `number`, or the time at which
+    the state of this `number` has the value `level`.
     """
 
-    segment: Arr
-    offset: Arr
-    kind: Arr
-    index: Arr
-    level: Arr
+    segment: int
+    offset: float
+    kind: int = CLOCK
+    number: int = 0
+    level: float = 0.0
 
 
-def choose(problem: Shooting, guess: Guess, nodes: Nodes, shots: Shot, fit: Fit) -> Section:
+def choose(
+    problem: OrbitProblem, guess: Guess, nodes: Nodes, shots: Shot, fit: OrbitFit
+) -> Section:
     """The point that corresponds to `guess`."""
-    (guess, shots), scale = _without_drift(guess, shots, fit.drift), fit.scale
-    xp, events, segments = library(nodes, shots), shots.solution.events, shots.segment
+    if problem.drifting:
+        guess, shots = _without_drift(guess, shots, fit.drift)
+    scale = fit.scale
+    solution, events, starts = shots.solution, shots.solution.events, shots.segment.t
     # How far a state of the guess is from its whole range says nothing of where along the orbit.
-    xs, given = shots.solution.xs, guess
-    guess = guess._replace(x=xp.clip(guess.x, xs.min((0, 1)), xs.max((0, 1))))
+    xs, given = solution.xs, guess
+    guess = guess._replace(x=np.clip(guess.x, xs.min((0, 1)), xs.max((0, 1))))
     # Enough to be on one side of an event, whose time is known to rounding.
     eps = epsilon(scale)
-    nudge = eps**0.75 * nodes.period + 64 * eps * (abs(segments.t).max() + nodes.period)
+    nudge = eps**0.75 * nodes.period + 64 * eps * (np.abs(starts).max() + nodes.period)
     before, after = (
-        xp.where(genuine(shots, events), _distance(xs, guess, scale), np.inf)
+        np.where(genuine(shots, events), _distance(xs, guess, scale), np.inf)
         for xs in (events.before, events.after)
     )
 
     if problem.forced:
         offsets = -nodes.phases % 1 * nodes.period
-        segment = offsets.argmin()
-        now = abs(events.ts - (segments.t + offsets)[:, None]) <= nudge
-        precedes = xp.where(now, before, np.inf).min() < xp.where(now, after, np.inf).min()
-        offset = xp.maximum(offsets[segment] + xp.where(precedes, -nudge, nudge), 0)
-        return Section(segment, offset, CLOCK, 0, 0)
+        now = abs(events.ts - (starts + offsets)[:, None]) <= nudge
+        precedes = before[now].min(initial=np.inf) < after[now].min(initial=np.inf)
+        offset = offsets.min() + (-nudge if precedes else nudge)
+        return Section(int(offsets.argmin()), np.maximum(offset, 0))
 
-    crossing = _crossing(problem, guess, given.x, shots, scale)
-    if problem.relaxed:
-        # Its edges fire on grid points, and not at times that vary smoothly.
-        return crossing
-    next_rows = xp.stack([_rows_after(take(shots, k)) for k in range(len(segments.t))])
-    modes = shots.solution.modes
-    cost = xp.stack(
-        [
-            _prefer(after, xp.take_along_axis(modes, next_rows, 1) == guess.mode),
-            _prefer(before, xp.take_along_axis(modes, next_rows - 1, 1) == guess.mode),
-        ]
-    )
-    moves = (abs(events.after - events.before) > problem.tolerance * scale[None, None]).any(2)
-    cost = xp.where(xp.stack([after, xp.where(moves, before, np.inf)]) <= NEAR_EVENT, cost, np.inf)
-    side, segment, index = xp.unravel_index(cost.argmin(), cost.shape)
-    offset = (
-        finite(events.ts[segment, index]) - segments.t[segment] + xp.where(side == 0, nudge, -nudge)
-    )
-    event = Section(segment, xp.maximum(offset, 0), EVENT, index, 0)
-    found = xp.isfinite(cost.min())
-    pairs = zip(event, crossing, strict=True)
-    return Section(*(xp.where(found, xp.asarray(a, xp.asarray(b).dtype), b) for a, b in pairs))
+    # A relaxed system's edges fire on grid points, and not at times that vary smoothly.
+    if not problem.relaxed:
+        rows = [np.searchsorted(*pair) for pair in zip(solution.ts, events.ts, strict=True)]
+        next_rows = np.clip(rows, 1, solution.ts.shape[1] - 1)
+        modes = np.take_along_axis(
+            np.array([solution.modes]), np.stack([next_rows, next_rows - 1]), 2
+        )
+        moves = (abs(events.after - events.before) > problem.tolerance * scale).any(2)
+        distance = np.stack([after, np.where(moves, before, np.inf)])
+        cost = _prefer(distance, modes == guess.mode)
+        cost[~(distance <= NEAR_EVENT)] = np.inf
+        if np.isfinite(cost.min()):
+            side, segment, index = map(int, np.unravel_index(cost.argmin(), cost.shape))
+            offset = events.ts[segment, index] - starts[segment] + (-nudge if side else nudge)
+            return Section(segment, np.maximum(offset, 0), EVENT, index)
+    return _crossing(problem, guess, given.x, shots, scale)
 
 
-def correction(section: Section, tail: Shot, h: Arr) -> Arr:
+def correction(section: Section, tail: Shot) -> float:
     """Newton's step in the offset towards the level, from a `tail` that ends at the offset."""
-    xp = library(section, tail)
-    state = xp.where(section.kind == LEVEL, section.index, 0)
-    shift = finite((section.level - tail.end[state]) / tail.velocity[state])
-    return xp.where(section.kind == LEVEL, xp.clip(shift, xp.maximum(-h, -section.offset), h), 0)
+    if section.kind != LEVEL:
+        return 0.0
+    shift = finite((section.level - tail.end[section.number]) / tail.velocity[section.number])
+    return float(np.clip(shift, np.maximum(-tail.segment.h, -section.offset), tail.segment.h))
 
 
 def _without_drift(guess: Guess, shots: Shot, drift: Drift) -> tuple[Guess, Shot]:
     """With zero for the states that a symmetry moves, and the guess in the turn of the runs."""
-    xp, solution = library(shots), shots.solution
+    solution = shots.solution
 
-    def cleared(xs: Arr) -> Arr:
-        return xp.where(xp.broadcast_to(drift.carried, xs.shape), 0, xs)
+    def cleared(xs: np.ndarray) -> np.ndarray:
+        return np.where(drift.carried, 0, xs)
 
     middle = (solution.xs.min((0, 1)) + solution.xs.max((0, 1))) / 2
-    x = guess.x + xp.where(drift.angles, TURN * xp.round((middle - guess.x) / TURN), 0)
+    x = guess.x + np.where(drift.angles, TURN * np.round((middle - guess.x) / TURN), 0)
     events = solution.events
     events = dataclasses.replace(events, before=cleared(events.before), after=cleared(events.after))
     solution = dataclasses.replace(solution, xs=cleared(solution.xs), events=events)
     return guess._replace(x=cleared(x)), shots._replace(solution=solution)
 
 
-def _distance(xs: Arr, guess: Guess, scale: Arr) -> Arr:
-    return abs((xs - guess.x[None, None]) / scale[None, None]).max(2)
+def _distance(xs: np.ndarray, guess: Guess, scale: np.ndarray) -> np.ndarray:
+    return abs((xs - guess.x) / scale).max(2)
 
 
-def _prefer(cost: Arr, wanted: Arr) -> Arr:
-    return library(cost, wanted).where(wanted, cost, cost + PREFERENCE)
+def _prefer(cost: np.ndarray, wanted: Numeric) -> np.ndarray:
+    return np.where(wanted, cost, cost + PREFERENCE)
 
 
-def _rows_after(run: Shot) -> Arr:
-    xp, ts = library(run), run.solution.ts
-    return xp.clip(xp.searchsorted(ts, run.solution.events.ts), 1, len(ts) - 1)
-
-
-def _crossing(problem: Shooting, guess: Guess, levels: Arr, shots: Shot, scale: Arr) -> Section:
+def _crossing(
+    problem: OrbitProblem, guess: Guess, levels: np.ndarray, shots: Shot, scale: np.ndarray
+) -> Section:
     """The nearest point at which a fast state has its guessed value, or else the nearest row."""
-    xp, solution, segments = library(shots), shots.solution, shots.segment
-    start, change = solution.xs[:, :-1], xp.diff(solution.xs, axis=1)
-    times = xp.sort(xp.concatenate([log.ts for log in logs_of(solution).values()], 1), axis=1)
-    passed = xp.stack([xp.searchsorted(times[k], solution.ts[k]) for k in range(len(segments.t))])
-    smooth = (xp.diff(passed, axis=1) == 0) & (xp.diff(solution.ts, axis=1) > 0)
+    solution, segments = shots.solution, shots.segment
+    start, change = solution.xs[:, :-1], np.diff(solution.xs, axis=1)
+    times = np.sort(np.concatenate([log.ts for log in logs_of(solution).values()], 1), axis=1)
+    passed = np.stack([np.searchsorted(times[k], solution.ts[k]) for k in range(len(segments.t))])
+    smooth = (np.diff(passed, axis=1) == 0) & (np.diff(solution.ts, axis=1) > 0)
     if problem.relaxed:
         smooth &= ~solution.on_guard[:, :-1] & ~solution.on_guard[:, 1:]
-        smooth &= xp.diff(passed, axis=1, append=passed[:, -1:])[:, 1:] == 0
+        smooth &= np.diff(passed, axis=1, append=passed[:, -1:])[:, 1:] == 0
 
-    speeds = abs(change) / scale[None, None]
+    speeds = abs(change) / scale
     slowness = 1 - finite(speeds / speeds.max(2, keepdims=True))
-    fractions = finite((levels[None, None] - start) / change, -1)
+    fractions = finite((levels - start) / change, -1)
     crosses = (fractions >= 0) & (fractions <= 1) & (slowness < 0.5)
-    state = xp.where(crosses, slowness, 1 + slowness).argmin(2)[:, :, None]
+    state = np.where(crosses, slowness, 1 + slowness).argmin(2)[:, :, None]
     crosses, fraction, slow = (
-        xp.take_along_axis(values, state, 2)[:, :, 0] for values in (crosses, fractions, slowness)
+        np.take_along_axis(values, state, 2)[:, :, 0] for values in (crosses, fractions, slowness)
     )
-    fraction = xp.where(crosses, fraction, 0)
+    fraction = np.where(crosses, fraction, 0)
     points = start + fraction[:, :, None] * change
     distance = _distance(points, guess, scale)
-    cost = xp.where(crosses, distance + PREFERENCE * slow, 2 * distance + PREFERENCE)
-    cost = xp.where(smooth, _prefer(cost, solution.modes[:, :-1] == guess.mode), np.inf)
+    cost = np.where(crosses, distance + PREFERENCE * slow, 2 * distance + PREFERENCE)
+    cost = np.where(smooth, _prefer(cost, solution.modes[:, :-1] == guess.mode), np.inf)
 
-    segment, row = xp.unravel_index(cost.argmin(), cost.shape)
+    segment, row = map(int, np.unravel_index(cost.argmin(), cost.shape))
     index = state[segment, row, 0]
     begins, ends = solution.ts[segment, row], solution.ts[segment, row + 1]
     offset = begins - segments.t[segment] + fraction[segment, row] * (ends - begins)

@@ -1,12 +1,13 @@
 """The one simulation that a search runs: a segment of the orbit, with its Jacobian."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
@@ -15,22 +16,38 @@ from .._model.layout import Layout
 from .._model.outcomes import Result
 from .._model.traced import call_user
 from .._relaxed.relax import unwarned
+from .._shooting.driver import Numeric, Programs, Steps
+from .._shooting.joining import stacked, take
+from .._shooting.packing import Packed
 from .._simulate.arguments import System, unrelaxed
 from .._simulate.run import regular_path
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
-from .arrays import Arr, each, library, to_host
 from .restarting import resumed, with_open_gaps
+
+# A segment with under this share of the usual step is one with half of it.
+HALVED = 0.55
+
+
+def finite(values: Numeric, instead: float = 0) -> np.ndarray:
+    """`values`, with `instead` where they are not finite, as after a run that failed."""
+    return np.where(np.isfinite(values), values, instead)
 
 
 class Segment(NamedTuple):
     """A run from `x` and `mode` at time `t`, in steps of `h`."""
 
-    t: Arr
-    duration: Arr
-    h: Arr
-    x: Arr
-    mode: Arr
+    t: Numeric
+    duration: Numeric
+    h: Numeric
+    x: Numeric
+    mode: Numeric
+
+    @staticmethod
+    def blank(x: Numeric) -> "Segment":
+        """One with the types that all have, for a state like `x`."""
+        one = np.ones((), x.dtype)
+        return Segment(one, one, one, np.ones(x.shape, x.dtype), np.zeros((), np.int32))
 
 
 class Shot(NamedTuple):
@@ -42,36 +59,37 @@ class Shot(NamedTuple):
 
     segment: Segment
     solution: Solution
-    jacobian: Arr
-    velocity: Arr
-    partway: Arr = None
-    levels: Arr = None
-    normals: Arr = None
+    jacobian: Numeric
+    velocity: Numeric
+    partway: Numeric = np.zeros(0)
+    levels: Numeric = np.zeros(0)
+    normals: Numeric = np.zeros(0)
 
     @property
-    def end(self) -> Arr:
+    def end(self) -> Numeric:
         """The last state."""
         return self.solution.xs[..., -1, :]
 
-    def sensitivities(self, whole: tuple[int, ...]) -> Arr:
-        """The Jacobians of segments. A symmetry shows in each, and a `whole` entry is one."""
+    def sensitivities(self, whole: tuple[int, ...]) -> np.ndarray:
+        """The Jacobians of stacked segments to their ends and partway, which show any symmetry.
+
+        The `whole` entries hold integers and have no derivative. They get one of 1, since a counter
+        drifts as a position does.
+        """
         counters = np.diag(np.isin(np.arange(self.jacobian.shape[-1]), whole))[None]
-        return library(self).where(
-            counters, 1, library(self).concatenate([self.jacobian, self.partway])
-        )
+        return np.where(counters, 1, np.concatenate([self.jacobian, self.partway]))
 
     @property
-    def resumed(self) -> Arr:
+    def resumed(self) -> np.ndarray:
         """Which of a loop of segments start on a guard, as the one before each ends on it."""
-        return library(self).roll(self.solution.on_guard[:, -1], 1)
+        return np.roll(self.solution.on_guard[:, -1], 1)
 
     @property
-    def completed(self) -> Arr:
+    def completed(self) -> np.ndarray:
         """Whether it reached the end of the segment, with finite derivatives."""
-        xp = library(self)
-        sound = xp.isfinite(self.jacobian).all((-2, -1)) & xp.isfinite(self.velocity).all(-1)
-        sound &= xp.isfinite(self.levels[..., 0, :] + self.normals.sum(-1)).all(-1)
-        return (self.solution.result == 0) & sound
+        sound = np.isfinite(self.jacobian).all((-2, -1)) & np.isfinite(self.velocity).all(-1)
+        sound &= np.isfinite(self.levels[..., 0, :] + self.normals.sum(-1)).all(-1)
+        return sound & np.equal(self.solution.result, 0)
 
 
 class Simulator(eqx.Module):
@@ -82,11 +100,11 @@ class Simulator(eqx.Module):
     """
 
     system: System
-    options: dict[str, Any]
-    constraint: Callable[..., Any] | None
+    options: dict[str, PyTree]
+    constraint: Callable[..., ArrayLike] | None
     steps: int = eqx.field(static=True)
 
-    def __call__(self, segment: Segment) -> tuple[Solution, Arr]:
+    def __call__(self, segment: Segment) -> tuple[Solution, Array]:
         """The run, and the constraint in each of its rows."""
         if whole := whole_entries(self._layout):
             x, mask = segment.x, np.isin(np.arange(len(segment.x)), whole)
@@ -99,7 +117,7 @@ class Simulator(eqx.Module):
     def _layout(self) -> Layout | None:
         return unrelaxed(self.system)._layout
 
-    def _level(self, x: Arr) -> Arr:
+    def _level(self, x: Numeric) -> Numeric:
         if self.constraint is None:
             return x[:0]
         state, params = x if self._layout is None else self._layout.tree(x), self.options["params"]
@@ -113,11 +131,11 @@ class Simulator(eqx.Module):
 
     def _run(self, segment: Segment) -> Solution:
         system, options = unwarned(self.system), {"mode": segment.mode, **self.options}
-        t, duration, h, x, _ = segment
+        t, duration, h, x, _ = map(jnp.asarray, segment)
         x = with_open_gaps(system, options["params"], t, x)
         system = resumed(system, t, x, options["params"])
         if "rtol" in options:  # A segment with half the step asks for a more accurate run.
-            share = jnp.where(self.steps * h < 0.55 * duration, 1 / 16, 1).astype(x.dtype)
+            share = jnp.where(self.steps * h < HALVED * duration, 1 / 16, 1).astype(x.dtype)
             given = [name for name in ("rtol", "atol") if name in options]
             options |= {name: share * jnp.asarray(options[name], x.dtype) for name in given}
             options["max_step"] = h * self.steps / 10
@@ -125,8 +143,8 @@ class Simulator(eqx.Module):
         return simulate(system, x, t0=t, t1=t + duration, h=h, steps=cap, throw=False, **options)
 
 
-# It is a pytree, with nothing traced but its leaves.
-Flow = Callable[[Segment], tuple[Solution, Arr]]
+# A `Simulator`, or what `explicit` makes of one: a tree in which only the leaves are traced.
+Flow: TypeAlias = Callable[[Segment], tuple[Solution, Array]]
 
 
 def whole_entries(layout: Layout | None) -> tuple[int, ...]:
@@ -137,10 +155,10 @@ def whole_entries(layout: Layout | None) -> tuple[int, ...]:
     )
 
 
-def strongly_typed(flow: Simulator, dtype: Any) -> Simulator:
+def strongly_typed(flow: Simulator, dtype: np.dtype) -> Simulator:
     """`flow` with Python floats as arrays, so that either kind finds the same compilation."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if type(leaf) is float:
             return np.asarray(leaf, dtype)
         if getattr(leaf, "weak_type", False) and jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -150,28 +168,27 @@ def strongly_typed(flow: Simulator, dtype: Any) -> Simulator:
     return jax.tree.map(convert, flow)
 
 
-def explicit(flow: Simulator, segment: Segment) -> tuple[Flow, Shot]:
-    """`flow` with the traced values in its callbacks' closures as leaves, and a shot's shapes."""
+def explicit(flow: Simulator, segment: Segment) -> Flow:
+    """`flow` with the traced values in its callbacks' closures as leaves."""
     arrays, rest = eqx.partition(flow, eqx.is_array)
+    # Closures show only in a trace. This one is of the program that the search will run first.
     first = _shoot if under_jit() or is_traced(arrays) else _shoot_regular
-    closed, shapes = jax.make_jaxpr(
-        lambda arrays, segment: first(eqx.combine(arrays, rest), segment), return_shape=True
-    )(arrays, segment)
+    closed = jax.make_jaxpr(lambda own, at: first(eqx.combine(own, rest), at))(arrays, segment)
     if not is_traced(closed.consts):
-        return flow, shapes
+        return flow
     closed, solution = jax.make_jaxpr(lambda segment: flow(segment), return_shape=True)(segment)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(solution)
 
-    def converted(constants: list[Any], segment: Segment) -> tuple[Solution, Arr]:
+    def converted(constants: list[Array], segment: Segment) -> tuple[Solution, Array]:
         return jax.tree.unflatten(structure, eval_jaxpr(jaxpr, constants, *segment))
 
-    return jax.tree_util.Partial(converted, list(closed.consts)), shapes
+    return jax.tree_util.Partial(converted, list(closed.consts))
 
 
 def shot_of(flow: Flow, segment: Segment) -> Shot:
     """Runs `segment`, and differentiates it."""
 
-    def ends(x: Arr, duration: Arr) -> tuple[Any, Any]:
+    def ends(x: Array, duration: Array) -> tuple[tuple[Array, ...], tuple[Solution, Array]]:
         solution, levels = flow(segment._replace(x=x, duration=duration))
         return (solution.xs[-1], solution.xs[len(levels) // 5], levels[0]), (solution, levels)
 
@@ -181,23 +198,47 @@ def shot_of(flow: Flow, segment: Segment) -> Shot:
     return Shot(segment, solution, end[0], end[1], earlier[0], levels, level[0])
 
 
-_shoot = compiled(shot_of)
+@compiled
+def _shoot(flow: Flow, segment: Segment) -> Packed[Shot]:
+    return Packed.of(shot_of(flow, segment))
 
 
 @compiled
-def _shoot_regular(flow: Flow, segment: Segment) -> Shot:
+def _shoot_regular(flow: Flow, segment: Segment) -> tuple[Packed[Shot], Array]:
     with regular_path():
-        return shot_of(flow, segment)
+        shot = shot_of(flow, segment)
+    return Packed.of(shot), shot.solution.result
 
 
-def shoot(flow: Flow, segments: Segment) -> Shot:
-    """Runs each of `segments`. The code for sliding and rest is compiled once a run needs it."""
+def programs_of(flow: Flow) -> Programs:
+    """Answers `shoot`. Outside `jit`, the code for sliding and rest waits until a run needs it."""
 
-    def one(segment: Segment) -> Shot:
-        if not is_traced(flow, segment) and isinstance(flow, Simulator):
-            shot = to_host(_shoot_regular(flow, segment))
-            if shot.solution.result != Result.MAX_ACTIVE:
+    regular_first = isinstance(flow, Simulator) and not under_jit()
+
+    def answer(name: str, segment: Segment) -> Packed[Shot]:
+        if regular_first:
+            shot, result = _shoot_regular(flow, segment)
+            if np.asarray(result) != Result.MAX_ACTIVE:
                 return shot
-        return to_host(_shoot(flow, segment))
+        return _shoot(flow, segment)
 
-    return each(one, segments)
+    return answer
+
+
+def shoot(segment: Segment) -> Steps[Shot]:
+    """Asks for the run of one segment."""
+    return (yield "shoot", _typed(segment)).opened()
+
+
+def shoot_each(segments: Segment) -> Steps[Shot]:
+    """Asks for the run of each of the stacked `segments`."""
+    shots: list[Packed[Shot]] = []
+    for k in range(len(segments.t)):
+        shots.append((yield "shoot", _typed(take(segments, k))))
+    return stacked(shots).opened()
+
+
+def _typed(segment: Segment) -> Segment:
+    """`segment` with the types of a blank one, since others would be compiled again."""
+    t, duration, h, x = (np.asarray(value, segment.x.dtype) for value in segment[:4])
+    return Segment(t, duration, h, x, np.asarray(segment.mode, np.int32))

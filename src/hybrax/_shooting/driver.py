@@ -24,12 +24,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._jax.internals import eval_jaxpr, host_call
 
 T = TypeVar("T")
 G = TypeVar("G")
+# The arrays of requests and responses are JAX's inside a program, and NumPy's in an algorithm.
+Numeric: TypeAlias = Array | np.ndarray
 # An algorithm that returns a T. Its requests and responses are trees of arrays.
 Steps: TypeAlias = Generator[tuple[str, PyTree], PyTree, T]
 # Gives the response of the named program to a request.

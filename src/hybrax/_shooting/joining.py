@@ -48,6 +48,11 @@ def stacked(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
+def take(tree: T, index: int | slice | tuple[int, ...] | Array | np.ndarray) -> T:
+    """`leaf[index]` of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
 def select(
     parts: Solution, rows: int, wanted: Callable[[Log], np.ndarray] | None = None
 ) -> Selection:
@@ -99,19 +104,15 @@ def gathered(parts: Solution, selection: Selection) -> Solution:
         columns, structure = jax.tree.flatten(replace(log, count=None))
         columns = [entries(column, selection.entries[name]) for column in columns]
         fields[name] = jax.tree.unflatten(structure, columns)
-    return replace(jax.tree.map(lambda values: values[selection.last], parts), **fields)
+    return replace(take(parts, selection.last), **fields)
 
 
 def joined(parts: Solution, selection: Selection) -> Solution:
     """`parts`, which are in NumPy, as the solution of one run."""
     solution = gathered(parts, selection)
-    logs = {
-        name: replace(_padded(log, selection.entries[name] < 0), count=selection.counts[name])
-        for name, log in logs_of(solution).items()
+    logs: dict[str, PyTree] = {
+        name: _padded(name, solution, selection) for name in selection.entries
     }
-    if "switches" in logs:
-        before = np.searchsorted(logs["events"].ts, logs["switches"].ts, "right")
-        logs["switches"] = replace(logs["switches"], _events=before.astype(np.int32))
     steps = parts.stats.steps[selection.parts].sum(dtype=np.int32)
     stats = replace(joined_stats(parts.stats, int(selection.last)), steps=steps)
     return replace(solution, **logs, stats=stats)
@@ -119,18 +120,28 @@ def joined(parts: Solution, selection: Selection) -> Solution:
 
 def delayed(solution: Solution, delay: Array | np.ndarray) -> Solution:
     """`solution` with all its times later by `delay`. Stacked parts have a delay each."""
-    logs = {
-        name: replace(log, ts=log.ts + delay[..., None]) for name, log in logs_of(solution).items()
-    }
-    t, doubts = jax.tree.map(lambda t: t + delay, (solution.stats.t, solution.stats.doubts))
-    stats = replace(solution.stats, t=t, doubts=doubts)
-    return replace(solution, **logs, ts=solution.ts + delay[..., None], stats=stats)
+    xp = delay.__array_namespace__()
+
+    def later(ts: Array) -> Array:
+        # What never happened stays at infinity, and gets no derivative from the delay.
+        return xp.where(ts < np.inf, ts + (delay[..., None] if ts.ndim > delay.ndim else delay), ts)
+
+    logs = {name: replace(log, ts=later(log.ts)) for name, log in logs_of(solution).items()}
+    t, doubts = jax.tree.map(later, (solution.stats.t, solution.stats.doubts))
+    return replace(
+        solution, **logs, ts=later(solution.ts), stats=replace(solution.stats, t=t, doubts=doubts)
+    )
 
 
-def _padded(log: PyTree, unused: np.ndarray) -> PyTree:
-    """`log` with time infinity, and −1 for integers, in its `unused` entries."""
+def _padded(name: str, solution: Solution, selection: Selection) -> Log:
+    """A gathered log with its count. Its unused entries get time infinity, and −1 for integers."""
+    log, unused = getattr(solution, name), selection.entries[name] < 0
 
     def column(values: np.ndarray) -> np.ndarray:
         return np.where(unused, -1, values.T).T if values.dtype.kind == "i" else values
 
-    return replace(jax.tree.map(column, log), ts=np.where(unused, np.inf, log.ts))
+    fields = {"count": selection.counts[name], "ts": np.where(unused, np.inf, log.ts)}
+    if isinstance(log, Switches):  # Each says how many events came before it.
+        earlier = solution.events.ts[selection.entries["events"] >= 0]
+        fields["_events"] = np.searchsorted(earlier, fields["ts"], "right").astype(np.int32)
+    return replace(jax.tree.map(column, log), **fields)

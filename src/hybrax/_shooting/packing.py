@@ -17,7 +17,7 @@ T = TypeVar("T")
 Types: TypeAlias = tuple[tuple[tuple[int, ...], np.dtype], ...]  # Each leaf's shape and dtype.
 
 
-class Packed(Tree, Generic[T]):
+class Packed(Generic[T], Tree):
     """The leaves of a tree of type T, end to end in one vector for each dtype."""
 
     vectors: dict[str, Array | np.ndarray]
