@@ -1,18 +1,22 @@
 """Checks the statement of a problem, before anything is compiled."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._model.controls import Piecewise, PiecewiseConstant
 from .._model.traced import call_user
+from .._shooting.driver import Numeric
 from .._simulate import arguments
+from .._simulate.arguments import System
 from .._simulate.states import flattened, per_entry
+from .._solvers.integrator import Integrator
 from .problem import ControlProblem
+from .running_cost import Function
 from .variables import Variables, box
 
 # Without a cap from the user, a free t1 can stretch the run this many times...
@@ -31,20 +35,25 @@ _SIGNATURES = {
 
 
 def checked_problem(
-    system: Any,
-    guess: dict[str, Any],
-    free: dict[str, Any],
+    system: System,
+    guess: dict[str, PyTree],
+    free: dict[str, PyTree],
     *,
-    bounds: Any,
-    t0: Any,
-    h: Any,
+    bounds: PyTree,
+    t0: PyTree,
+    h: PyTree,
     steps: int | None,
-    tolerances: dict[str, Any],
-    **rest: Any,
+    tolerances: dict[str, PyTree],
+    mode: str | ArrayLike | None,
+    integrator: Integrator | None,
+    **functions: Function | None,
 ) -> ControlProblem:
-    """The problem in which `free` says what of `guess` varies. `rest` are its other fields."""
+    """The problem in which `free` says what of `guess` varies.
+
+    The `functions` are its costs and constraints.
+    """
     policy, params = guess["policy"], guess["params"]
-    _require_functions({name: rest[name] for name in _SIGNATURES if name in rest}, policy)
+    _require_functions(functions, policy)
     initial = guess["x0"] if callable(guess["x0"]) else None
     if initial is not None and free["x0"] is not False:
         raise ValueError("x0 is a function of the parameters, so use free_params, not free_x0.")
@@ -53,7 +62,7 @@ def checked_problem(
     x0 = guess["x0"] if initial is None else call_user("x0", initial, p=params)
     controls, saturation = _controls(guess["controls"], policy), None
     held = policy if controls is None else PiecewiseConstant(np.zeros(1), controls[:1])
-    system, x0, layout = flattened(system, x0, params, held)
+    on_vectors, x0, layout = flattened(system, x0, params, held)
     state = x0 if layout is None else layout.tree(x0)
     if isinstance(state, list | tuple) and isinstance(free["x0"], list):
         if not any(isinstance(name, str) for name in free["x0"]):
@@ -89,7 +98,7 @@ def checked_problem(
             lambda t, x: jnp.asarray(call_user("policy", policy, t=t, x=x)), x0[0], state
         )
         saturation = box("the policy", bounds, jax.ShapeDtypeStruct(u.shape, x0.dtype))
-    requests = free | {"controls": True, "policy": True, "t1": times}
+    requests = free | {"controls": True, "policy": True, "t1": times or False}
     if controls is not None and bounds is not None:
         requests["controls"] = box("controls", bounds, controls.astype(x0.dtype))
     guess = guess | {"x0": state if initial is None else None, "t1": t1, "controls": controls}
@@ -97,7 +106,7 @@ def checked_problem(
     # The path constraint's windows never straddle a change of the control.
     intervals = 1 if controls is None else len(controls)
     return ControlProblem(
-        system=system,
+        system=on_vectors,
         variables=Variables.of(guess, requests, x0.dtype),
         initial=initial,
         t0=t0,
@@ -106,11 +115,13 @@ def checked_problem(
         saturation=saturation,
         steps=cap,
         windows=intervals * math.ceil((needed or cap) / intervals),
-        **rest,
+        mode=mode,
+        integrator=integrator,
+        **functions,
     )
 
 
-def _require_functions(functions: dict[str, Any], policy: Any) -> None:
+def _require_functions(functions: dict[str, Function | None], policy: PyTree) -> None:
     if all(function is None for function in functions.values()):
         raise ValueError(f"Give at least one of {', '.join(functions)}.")
     for name, function in (functions | {"policy": policy}).items():
@@ -120,7 +131,7 @@ def _require_functions(functions: dict[str, Any], policy: Any) -> None:
         raise TypeError("A piecewise control is no policy. Pass its values as controls.")
 
 
-def _controls(controls: Any, policy: Any) -> Any:
+def _controls(controls: PyTree, policy: PyTree) -> Numeric | None:
     if controls is None:
         return None
     if policy is not None:
@@ -133,10 +144,12 @@ def _controls(controls: Any, policy: Any) -> Any:
     return controls if controls.dtype.kind == "f" else controls.astype(float)
 
 
-def _times(request: Any, t0: Any, t1: Any, dtype: Any) -> Any:
-    """The bounds on t1, or False if it is fixed."""
+def _times(
+    request: PyTree, t0: float | Array, t1: float | Array, dtype: np.dtype
+) -> tuple[Array, Array] | None:
+    """The bounds on t1, or None if it is fixed."""
     if request is None or (isinstance(request, bool | np.bool_) and not request):
-        return False
+        return None
     pair = (None, None) if isinstance(request, bool | np.bool_) else request
     lower, upper = box("t1", pair, jax.ShapeDtypeStruct((), dtype))
     if not is_traced(upper, t0) and float(upper) <= t0:

@@ -6,10 +6,8 @@ descent from a stuck guess is led away from breaking free. With each field read 
 its own mode, both are read at one point, and the creep rises with the force.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._model.callbacks import edge_callbacks
 from .._model.geometry import depth_and_normal
@@ -22,7 +20,7 @@ from .running_cost import Function
 FADE = 2
 
 
-def centred(system: HybridSystem | SwitchedSystem, eps: Array, **options: Any) -> Relaxed:
+def centred(system: HybridSystem | SwitchedSystem, eps: Array, **options: PyTree) -> Relaxed:
     """`system` relaxed by `eps`, with its fields shifted near pairs of edges without resets."""
     if isinstance(system, HybridSystem) and not isinstance(system, Mechanism):
         system = _with_shifts(system, eps)
@@ -47,7 +45,7 @@ def _shifted(system: HybridSystem, field: Function, edges: list[int], eps: Array
         near = jnp.clip(1 + depth / (FADE * eps), 0, 1)
         return eps / 2 * near**2 * (3 - 2 * near) * normal
 
-    def shifted(t: Array, state: Any, u: Any, p: Any) -> Any:
+    def shifted(t: Array, state: PyTree, u: PyTree, p: PyTree) -> PyTree:
         x = state if system._layout is None else system._layout.vector(state, eps.dtype)
         callbacks = edge_callbacks(system, x, p)
         x = x - sum(shift(callbacks[k].guard, t, x) for k in edges)

@@ -16,16 +16,16 @@ from .shooting import Shooting
 # Progress is judged over this many iterations, since BFGS makes it unevenly.
 WINDOW, FEW = 10, 4
 # A method that is blocked this many times, with no progress between them, has stalled.
-STRIKES = 6
+MOST_BLOCKS = 6
 # A run that nearly grazes a guard amplifies as an unstable one does, but not for so many points.
 LASTING = 6
 
 
-class Stop(Exception):
+class StageEnded(Exception):
     """Ends a stage at once, with the `Status` that is its argument."""
 
 
-class Move(NamedTuple):
+class Iteration(NamedTuple):
     """Whether an iteration `moved` to a new iterate, or was `blocked`, and its last `trial`."""
 
     moved: bool
@@ -40,7 +40,7 @@ class Method(Protocol):
 
     def open(self) -> None: ...
 
-    def iterate(self, descent: "Descent", escape: Vector | None) -> Steps[Move]: ...
+    def iterate(self, descent: "Descent", escape: Vector | None) -> Steps[Iteration]: ...
 
 
 class Descent:
@@ -69,21 +69,21 @@ class Descent:
         self.weights = weights
         self.bundle.clear()
         here = self.here._replace(gradient=None)
-        self.here = yield from self.sloped(here)
+        self.here = yield from self.with_gradient(here)
         if not self.here.ok:
-            raise Stop(Status.FAILED)
+            raise StageEnded(Status.FAILED)
 
-    def trial(self, z: Vector, sloped: bool) -> Steps[Sample]:
+    def trial(self, z: Vector, with_gradient: bool) -> Steps[Sample]:
         """The sample at the nearest point to `z` within the bounds."""
         if self.recorder.iterations >= self.last_iteration:
-            raise Stop(Status.MAX_ITERATIONS)
+            raise StageEnded(Status.MAX_ITERATIONS)
         z = self.goal.clip(z, self.here.rounding)
-        sample = yield from self.shooting.sample(z, self.weights if sloped else None)
+        sample = yield from self.shooting.sample(z, self.weights if with_gradient else None)
         sample = self._scored(sample)
         self.recorder.tried(sample)
         return sample
 
-    def sloped(self, sample: Sample) -> Steps[Sample]:
+    def with_gradient(self, sample: Sample) -> Steps[Sample]:
         """`sample` with its gradient."""
         if sample.gradient is not None:
             return sample
@@ -102,17 +102,21 @@ class Descent:
         self.recorder.accepted(self.here, self.shooting.eps)
         if not self.shooting.resolves(self.here):
             # With the shortest step still too long, the gradient is wrong.
-            raise Stop(Status.UNRESOLVED)
+            raise StageEnded(Status.UNRESOLVED)
 
     def minimise(
-        self, method: Method, goal_at: Callable[[Sample], Goal], trials: int, strikes: int = STRIKES
+        self,
+        method: Method,
+        goal_at: Callable[[Sample], Goal],
+        trials: int,
+        most_blocks: int = MOST_BLOCKS,
     ) -> Steps[Status | None]:
         """Iterates until it converges or stalls, or gives None once it has had its `trials`."""
         mark, age, blocks, escape = self.here.merit, 0, 0, None
         end = self.recorder.iterations + trials
         merits = [mark]
         method.open()
-        move = Move(False, False, self.here)
+        move = Iteration(False, False, self.here)
         while True:
             here = self.here
             goal = self.goal = goal_at(here)
@@ -120,10 +124,10 @@ class Descent:
             progress = gained > max(goal.gain, here.noise)
             review = move.blocked or (age >= WINDOW and not progress)
             blocked = move.blocked or (review and gained <= here.noise and method.monotone)
-            shortest = steepest = goal.projected(here.z, here.gradient * goal.unit)
+            shortest = steepest = goal.projected(here.z, here.merit_gradient * goal.unit)
             longest = 0.0
             if review:
-                entry = here.z, here.merit, here.gradient
+                entry = here.z, here.merit, here.merit_gradient
                 shortest, longest = bundle.shortest(entry, self.bundle, goal)
             slope, length = np.linalg.norm(steepest), np.linalg.norm(shortest)
             self.stationarity = min(length, slope) / goal.scale
@@ -142,10 +146,10 @@ class Descent:
             if len(recent) == FEW and recent.sum() < goal.enough and recent[-1] < 2 * recent[0]:
                 return Status.CONVERGED
             blocks = (0 if progress else blocks) + blocked
-            if blocks >= strikes:
+            if blocks >= most_blocks:
                 return Status.STALLED
             if self.growth > self.shooting.most_growth:
-                raise Stop(Status.UNSTABLE)
+                raise StageEnded(Status.UNSTABLE)
             if self.recorder.iterations >= end:
                 return None
 
@@ -175,7 +179,7 @@ def _faces_a_jump(here: Sample, trial: Sample, goal: Goal) -> bool:
     With more variables there may be a way along the jump, and no gradient shows it.
     """
     step = trial.z - here.z
-    slope = here.gradient @ step
+    slope = here.merit_gradient @ step
     jump = trial.merit - here.merit > goal.tolerance**2 * goal.scale + 100 * abs(slope)
     close = np.linalg.norm(step / goal.unit) <= goal.tolerance
     return bool(np.sum(goal.lower < goal.upper) == 1 and trial.ok and slope < 0 and close and jump)

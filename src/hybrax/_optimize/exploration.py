@@ -7,49 +7,58 @@ penalty function, and run with steps as long as that ranking allows.
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import Descent, Stop
+from .descent import Descent, StageEnded
 from .history import Recorder
 from .lagrangian import Lagrangian
-from .problem import Findings
+from .problem import RunFindings
 from .sample import Candidate, Goal, Sample, Status, Vector
 from .sampling import Sampler
 from .shooting import Shooting
 from .stage import COARSE, NEWTON_STIFFNESS, WarmStart, method_for
 
+C = TypeVar("C", float, np.ndarray)
+
 # The samples for each start. There are more once the landscape has proved hard.
 SAMPLES, MORE_SAMPLES = 32, 128
-# A descent has this many trials at a time. It gets more, so many times, for as long as PROMISE
-# times its last gain would make it the best.
+# A descent gets TRIALS trials. It gets as many again, up to EXTENSIONS times, if it would become
+# the best by gaining PROMISE times what it has just gained.
 TRIALS, EXTENSIONS, PROMISE = 15, 2, 2.0
-# The penalties double, between these, for as long as they are this share of the best merit.
+# The penalties start at FIRST_STIFFNESS. They double after each start, up to LAST_STIFFNESS, while
+# they make up more than the share SOFT of the best merit, as they do if it is far from feasible.
 FIRST_STIFFNESS, LAST_STIFFNESS, SOFT = 100.0, 1000.0, 0.1
-# They go all the way if the guess's own descent had to stiffen its penalties by this factor.
-# Few starts then find a good basin, so it does not end early for want of gains.
+# A problem is hard if the descent from the guess had to stiffen its penalties by this factor. Few
+# starts then find a good basin, so the penalties always double, and the search does not end early.
 HARD = 100
-# If the best point then still violates a constraint by this share, every third batch is a few
-# needle variations of it. The best of many would be one that changes nothing.
+# If the penalties have stopped growing and the best point still violates a constraint by the share
+# UNMET of its size, every third batch has NEEDLES needle variations of that point. They are few,
+# since the best of many would be one that changes nothing.
 UNMET, NEEDLES = 0.01, 4
-# It ends after so many starts, plus PERSISTENCE times those until the last gain of this share.
+# The search ends after PATIENCE + PERSISTENCE · k starts, where start k was the last to lower the
+# best merit by the share GAIN.
 PATIENCE, PERSISTENCE, GAIN = 4, 12, 0.05
 # A start whose descent ends at once counts as this much of one.
 BRIEF = 0.25
 # Merits that agree to this share are taken for one basin.
 SAME_BASIN = 0.06
-# Near samples are about the best basin with this chance, else about the next with it, and so on.
+# Near samples are taken about the basin of rank k, which is geometric with this chance of success.
 GREED = 0.25
-# A rough run takes at least so many steps, each with this error at most.
+# Samples are run with long steps: at least FEWEST_STEPS, each with a relative error of at most
+# ROUGH_ERROR, or chosen to meet ROUGH_RTOL.
 FEWEST_STEPS, ROUGH_ERROR, ROUGH_RTOL = 32, 1e-3, 1e-5
 
 
 def explored(
     limit: Shooting, recorder: Recorder, own: WarmStart, starts: int
 ) -> Steps[tuple[list[WarmStart], float]]:
-    """The ends of further descents, the best first, and the merit of `own`, the guess's."""
+    """Where further descents ended, the best first, and the merit of `own` in the same measure.
+
+    `own` is where the descent from the guess ended.
+    """
     if not starts or recorder.left < 8 * TRIALS:
         return [], np.inf
     sampler, ends, spent, last_gain = Sampler(limit, own.last.z), [own.last], 0.0, 0.0
@@ -71,7 +80,7 @@ def explored(
         count = MORE_SAMPLES if soft or last_gain else SAMPLES
         unmet = best.excess(UNMET * lagrangian.sizes) > 1 and not stiffens
         if unmet and sampler.controls.any() and start % 3 == 2:
-            zs = sampler.needled(best.z, NEEDLES)
+            zs = sampler.needle_variations(best.z, NEEDLES)
         elif start % 2:
             basins = _ranked(ends, lagrangian, SAME_BASIN)
             zs = sampler.near(basins[(sampler.random.geometric(GREED) - 1) % len(basins)].z, count)
@@ -92,22 +101,24 @@ def explored(
     del recorder.rows[rows:]
 
     merit = _merit(lagrangian, own.last.cost, own.last.violation)
-    # Its own penalties are scaled by gradients, which are no measure beside a graze.
+    # The merit of a stage has penalties that are scaled by gradients, which are huge beside a
+    # graze. So it is trusted only if the constraints are nearly met.
     if own.status == Status.CONVERGED and own.last.excess(UNMET * lagrangian.sizes) <= 1:
         merit = min(merit, own.merit)
-    # With softer penalties than these, a rival could slide back to where the guess led.
+    # With softer penalties than these, a restart could slide back to where the guess led.
     kept = dataclasses.replace(Lagrangian.unknown(limit.layout), softest=lagrangian.penalties)
-    rivals = [
+    restarts = [
         WarmStart.at(end.z, limit)._replace(
             lagrangian=kept, merit=_merit(lagrangian, end.cost, end.violation)
         )
         for end in _ranked(ends, lagrangian, COARSE)
         if end is not own.last
     ]
-    return rivals, merit
+    return restarts, merit
 
 
-def _merit(lagrangian: Lagrangian, costs: Any, violations: np.ndarray) -> Any:
+def _merit(lagrangian: Lagrangian, costs: C, violations: np.ndarray) -> C:
+    """The penalty function by which points are ranked, for one point or a row of them."""
     merits = costs + violations**2 @ lagrangian.penalties / 2
     return np.nan_to_num(merits, nan=np.inf, posinf=np.inf)
 
@@ -122,7 +133,10 @@ def _ranked(ends: list[Candidate], lagrangian: Lagrangian, same: float) -> list[
 
 
 def _chosen(
-    costs: Vector, findings: Findings, lagrangian: Lagrangian, random: np.random.Generator
+    costs: Vector,
+    findings: RunFindings[np.ndarray],
+    lagrangian: Lagrangian,
+    random: np.random.Generator,
 ) -> int | None:
     """The best of the samples with about some random number of events, or None if all failed.
 
@@ -147,7 +161,7 @@ def _prepared(
     intervals = problem.variables.intervals
     h = float(given.t1 - given.t0) / (intervals * -(-FEWEST_STEPS // intervals))
     while True:
-        rough = limit.but(h=max(h, limit.h), rtol=ROUGH_RTOL)
+        rough = Shooting(limit.plan, given, h=max(h, limit.h), rtol=ROUGH_RTOL)
         costs, findings = yield from rough.batch(np.vstack([own.last.z, zs[1:]]))
         errors = np.where(findings.ok, findings.error, np.inf)
         if problem.tolerances or h <= limit.h or max(errors[0], np.median(errors)) <= ROUGH_ERROR:
@@ -181,11 +195,11 @@ def _descended(
         gains = COARSE**2 * scale, 3 * COARSE * scale
         return Goal(rough.lower, rough.upper, unit, scale, COARSE, COARSE, *gains)
 
-    with contextlib.suppress(Stop):
+    with contextlib.suppress(StageEnded):
         yield from descent.open(penalty.weights)
         for _ in range(EXTENSIONS + 1):
             before = descent.here.merit
-            status = yield from descent.minimise(method, goal, TRIALS, strikes=1)
+            status = yield from descent.minimise(method, goal, TRIALS, most_blocks=1)
             gain = before - descent.here.merit
             if status is not None or descent.here.merit - best > PROMISE * gain:
                 break

@@ -5,8 +5,6 @@ secant estimate of the rest (Dennis, Martínez and Tapia, 1989). The constraints
 inside their penalties, so a step sees which of them it will meet.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .lagrangian import Weights
@@ -28,7 +26,7 @@ class GaussNewton:
     def __init__(self, size: int) -> None:
         self.rest, self.damping = np.zeros((size, size)), FIRST_DAMPING
         self._last: tuple[object, Weights, np.ndarray] | None = None
-        self._programme: Any = None
+        self._programme: Quadratic | None = None
 
     def forget(self) -> None:
         """Drops the secants."""
@@ -60,7 +58,7 @@ class GaussNewton:
         slopes = here.linear
         change = slopes.factor @ step
         cost = here.cost + slopes.cost @ step + change @ change / 2
-        return here.merit - weights.merit(cost, here.rows + slopes.rows @ step)
+        return np.float64(here.merit - weights.merit(cost, here.rows + slopes.rows @ step))
 
     def corrected(self, here: Sample, trial: Sample, weights: Weights, goal: Goal) -> Vector:
         """The last step again, allowing for all that the linearisation missed at `trial`.
@@ -107,6 +105,7 @@ class GaussNewton:
     def _minimum(
         self, here: Sample, weights: Weights, goal: Goal, gradient: Vector, rows: Vector
     ) -> Vector:
+        assert self._programme is not None
         equal, soft = weights.floors == -np.inf, self._soft
         gradient = gradient + weights.forces(rows)[equal] @ here.linear.rows[equal]
         values = (rows + weights.margins - weights.floors)[soft] * np.sqrt(weights.penalties[soft])

@@ -36,7 +36,7 @@ def relaxed(limit: Shooting, recorder: Recorder) -> Steps[tuple[WarmStart, bool]
     share, most = recorder.most // (2 * len(widths)), NEWTON_TRIALS if newton else RELAXED_TRIALS
 
     for width in widths:
-        shooting = limit.but(program="relaxed", eps=float(width), least_h=least_h)
+        shooting = Shooting(plan, given, "relaxed", eps=float(width), least_h=least_h)
         trials = min(int(np.ceil(most * (width / widths.max()) ** (1 if newton else 0.5))), share)
         end = yield from solve(shooting, recorder, start.moved(start.last.z), trials, fine=False)
         # A strip that could not be run has taught nothing.

@@ -6,11 +6,12 @@ for an equality and w = max(c, −λ/ρ) for an inequality.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .problem import Layout
+from .._shooting.driver import Numeric
+from .problem import A, ConstraintRows
 from .sample import Sample, Vector
 from .variables import SHRINK
 
@@ -27,23 +28,22 @@ LEAST_REACH = 1e-6
 class Weights(NamedTuple):
     """The merit function, for NumPy or JAX. `floors` are the least values of w."""
 
-    cost: Any
-    multipliers: Any
-    penalties: Any
-    margins: Any
-    floors: Any
+    cost: Numeric | float  # Its factor in a gradient.
+    multipliers: Numeric
+    penalties: Numeric
+    margins: Numeric
+    floors: Numeric
 
-    def excess(self, rows: Any) -> Any:
+    def excess(self, rows: Numeric) -> Numeric:
         """The values w."""
-        xp = rows.__array_namespace__()
-        return xp.maximum(rows + self.margins, self.floors)
+        return rows.__array_namespace__().maximum(rows + self.margins, self.floors)
 
-    def merit(self, cost: Any, rows: Any) -> Any:
+    def merit(self, cost: Numeric | float, rows: Numeric) -> Numeric:
         """The function that a round minimises."""
         w = self.excess(rows)
         return cost + w @ (self.multipliers + self.penalties * w / 2)
 
-    def forces(self, rows: Any) -> Any:
+    def forces(self, rows: A) -> A:
         """The derivative of the merit in `rows`, which is also the next multiplier."""
         xp, w = rows.__array_namespace__(), self.excess(rows)
         return xp.where(w > self.floors, self.multipliers + self.penalties * w, 0)
@@ -70,10 +70,10 @@ class Lagrangian:
     scale: float
     sizes: Vector
     softest: Vector
-    layout: Layout
+    layout: ConstraintRows
 
     @staticmethod
-    def unknown(layout: Layout) -> "Lagrangian":
+    def unknown(layout: ConstraintRows) -> "Lagrangian":
         """The Lagrangian before any run."""
         rows, each = np.zeros(len(layout.owner)), np.zeros(layout.components)
         return Lagrangian(rows, rows, each, each, 0.0, each, each, layout)
@@ -129,7 +129,7 @@ class Lagrangian:
 
     def error(self, rows: Vector) -> Vector:
         """How far each constraint is from being met with a complementary multiplier."""
-        return self.layout.largest(abs(self.weights.excess(rows)))
+        return self.layout.largest(np.abs(self.weights.excess(rows)))
 
     def improving(self, rows: Vector) -> np.ndarray:
         """Which constraints this round has served well."""
@@ -150,7 +150,7 @@ class Lagrangian:
             errors=error,
         )
 
-    def hopeless(self, rounding: float) -> bool:
+    def is_too_stiff(self, rounding: float) -> bool:
         """Whether a penalty has grown until the cost is nearly lost in its rounding."""
         return bool(np.any(self.stiffness > rounding**-0.85))
 
@@ -160,6 +160,9 @@ class Lagrangian:
         return float(abs(self.multipliers) @ self.sizes[self.layout.owner])
 
 
-def _revised(previous: Any, size: Any, real: Any, shrink: float) -> Any:
+def _revised(
+    previous: Vector | float, size: Vector | float, real: np.ndarray | bool, shrink: float
+) -> Vector:
+    """A newly measured `size`, where it is `real`, but no less than `shrink` times the previous."""
     unknown = np.where(previous > 0, previous, 1)
     return np.where(real & np.isfinite(size), np.maximum(size, shrink * previous), unknown)

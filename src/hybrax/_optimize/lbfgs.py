@@ -25,7 +25,7 @@ class LBFGS:
 
     def learn(self, old: Sample, new: Sample, length: float, weights: Weights, goal: Goal) -> None:
         """Takes in a step, if the merit curves upwards along it."""
-        s, y = (new.z - old.z) / goal.unit, (new.gradient - old.gradient) * goal.unit
+        s, y = (new.z - old.z) / goal.unit, (new.merit_gradient - old.merit_gradient) * goal.unit
         if s @ y > new.rounding**0.75 * np.linalg.norm(s) * np.linalg.norm(y):
             kept = slice(-min(MEMORY, 4 * len(s)), None)
             self.s = np.vstack([self.s, s / np.sqrt(s @ y)])[kept]
@@ -36,7 +36,7 @@ class LBFGS:
 
         It heads for the minimum over the free variables, and fixes each one that meets a bound.
         """
-        gradient, (lower, upper) = here.gradient * goal.unit, goal.room(here.z)
+        gradient, (lower, upper) = here.merit_gradient * goal.unit, goal.room(here.z)
         step, free = np.zeros_like(gradient), np.where(gradient > 0, lower < 0, upper > 0)
         # The curvature θ in the directions that no pair has seen is the least so far. The usual
         # choice, the newest, grows without bound at a kink (Asl and Overton, 2021).

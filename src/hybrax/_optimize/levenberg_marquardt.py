@@ -7,7 +7,7 @@ Far from a minimum, secants only mislead. Near one, or along a kink, they are wh
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import Descent, Move
+from .descent import Descent, Iteration
 from .gauss_newton import GaussNewton
 from .line_search import LineSearch
 from .sample import Vector
@@ -39,12 +39,12 @@ class LevenbergMarquardt:
         if not self.model.rest.any():
             self.slow = 0
 
-    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Move]:
+    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Iteration]:
         """One step, with its corrections."""
         here, goal, weights, model = descent.here, descent.goal, descent.weights, self.model
         if self.slow >= PATIENCE and not self.thorough:
             self.slow = 0
-            return Move(moved=False, blocked=True, trial=here)
+            return Iteration(moved=False, blocked=True, trial=here)
         if self.slow >= PATIENCE or escape is not None:
             self.slow = PATIENCE
             return (yield from self.line_search.iterate(descent, escape))
@@ -58,7 +58,7 @@ class LevenbergMarquardt:
             return (yield from self.iterate(descent, escape))
 
         # A gradient costs several runs, so it waits unless the trial is likely to be kept.
-        best = yield from descent.trial(here.z + step, sloped=abs(self.ratio - 1) < 0.05)
+        best = yield from descent.trial(here.z + step, with_gradient=abs(self.ratio - 1) < 0.05)
         for _ in range(CORRECTIONS):
             if not best.ok or here.merit - best.merit > GOOD * predicted:
                 break
@@ -66,12 +66,12 @@ class LevenbergMarquardt:
             change = np.linalg.norm((here.z + again - best.z) / goal.unit)
             if not 1e-3 < change / np.linalg.norm(step / goal.unit) < 2:
                 break
-            trial = yield from descent.trial(here.z + again, sloped=False)
+            trial = yield from descent.trial(here.z + again, with_gradient=False)
             if not (trial.ok and trial.merit < best.merit):
                 break
             best = trial
         if best.ok and best.merit < here.merit:
-            best = yield from descent.sloped(best)
+            best = yield from descent.with_gradient(best)
         gain = here.merit - best.merit if best.ok else -np.inf
         self.ratio = gain / predicted
         model.damp(1 / FACTOR if self.ratio > GOOD else 1 if self.ratio > POOR else FACTOR)
@@ -84,4 +84,4 @@ class LevenbergMarquardt:
         self.slow = 0 if pays else self.slow + 1
         if gain > 0:
             yield from descent.accept(best)
-        return Move(moved=gain > 0, blocked=False, trial=best)
+        return Iteration(moved=gain > 0, blocked=False, trial=best)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import Descent, Move
+from .descent import Descent, Iteration
 from .gauss_newton import GaussNewton
 from .lbfgs import FIRST_STEP, LBFGS
 from .sample import Vector
@@ -23,7 +23,7 @@ MOST_TRIALS = 40
 KINKED = 0.05
 
 
-class End(NamedTuple):
+class BracketEnd(NamedTuple):
     """One end of the bracket: the multiple of the direction, and the merit and its slope."""
 
     at: float
@@ -42,7 +42,7 @@ class LineSearch:
     def open(self) -> None:
         """Prepares for a new merit function."""
 
-    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Move]:
+    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Iteration]:
         """One search. After one that was blocked, `escape` is a short step that should descend."""
         here, goal, weights, model = descent.here, descent.goal, descent.weights, self.model
         newton = isinstance(model, GaussNewton) and escape is None
@@ -50,21 +50,21 @@ class LineSearch:
             model.forget()
         direction = model.step(here, weights, goal) if escape is None else escape
         # Rounding can spoil a model that is very stiff.
-        if escape is None and not -np.inf < direction @ here.gradient < 0:
-            steepest = -goal.projected(here.z, here.gradient * goal.unit)
+        if escape is None and not -np.inf < direction @ here.merit_gradient < 0:
+            steepest = -goal.projected(here.z, here.merit_gradient * goal.unit)
             direction, newton = FIRST_STEP * goal.unit * steepest / np.linalg.norm(steepest), False
-        first_slope, bend = here.gradient @ direction, np.zeros_like(direction)
-        low, high = End(0, here.merit, first_slope), End(np.inf, np.inf, 1)
+        first_slope, bend = here.merit_gradient @ direction, np.zeros_like(direction)
+        low, high = BracketEnd(0, here.merit, first_slope), BracketEnd(np.inf, np.inf, 1)
         at, candidate = 1.0, None
 
         for trials in range(1, MOST_TRIALS + 1):
             # A gradient costs several runs, so it waits unless the trial is likely to be kept.
-            sloped = not newton or at < KINKED or (trials == 1 and self.length == 1)
-            sample = yield from descent.trial(here.z + at * direction + at**2 * bend, sloped)
-            rise = sample.merit - here.merit
-            lower = rise < DECREASE * min(here.gradient @ (sample.z - here.z - at**2 * bend), 0)
+            with_gradient = not newton or at < KINKED or (trials == 1 and self.length == 1)
+            sample = yield from descent.trial(here.z + at * direction + at**2 * bend, with_gradient)
+            rise, straight = sample.merit - here.merit, sample.z - here.z - at**2 * bend
+            lower = rise < DECREASE * min(here.merit_gradient @ straight, 0)
             if sample.ok and (lower or rise <= here.noise):
-                sample = yield from descent.sloped(sample)
+                sample = yield from descent.with_gradient(sample)
             slope, heading = np.nan, direction + 2 * at * bend
             if sample.gradient is not None:
                 slope = sample.gradient @ np.where(goal.open(sample.z, heading), heading, 0)
@@ -78,7 +78,7 @@ class LineSearch:
                     bend = change
                     continue
 
-            end = End(at, sample.merit if sample.ok else np.inf, slope)
+            end = BracketEnd(at, sample.merit if sample.ok else np.inf, slope)
             low, high, candidate = (end, high, sample) if good else (low, end, candidate)
             length = (high.at - low.at) * np.linalg.norm(direction / goal.unit)
             worthless = -(high.at - low.at) * first_slope <= max(here.noise, goal.gain / 100)
@@ -93,10 +93,10 @@ class LineSearch:
         if candidate is not None:
             model.learn(here, candidate, low.at, weights, goal)
             yield from descent.accept(candidate)
-        return Move(moved=candidate is not None, blocked=candidate is None, trial=sample)
+        return Iteration(moved=candidate is not None, blocked=candidate is None, trial=sample)
 
 
-def _next_trial(low: End, high: End) -> float:
+def _next_trial(low: BracketEnd, high: BracketEnd) -> float:
     """First the minimum of a parabola, and after that the kink between the two tangents."""
     width = np.float64(high.at - low.at)
     if width == np.inf:

@@ -5,8 +5,6 @@ segment starts in the mode in which the one before it ended. A run passes throug
 it cannot be cut, until a point is accepted at which it can.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._shooting.driver import Steps
@@ -14,14 +12,14 @@ from .._shooting.joining import joined, select, stacked
 from .._simulate.solution import Solution
 from .lagrangian import Weights
 from .path_constraint import NODES
-from .problem import Findings
-from .sample import Sample, Slopes, Vector
-from .segments import Mesh, Segment, tangents
-from .shooting import Shooting
+from .problem import RunFindings
+from .sample import Mesh, Sample, Slopes, Vector
+from .segments import SegmentRun, tangents
+from .shooting import Part, Shooting
 
 SEGMENTS = 32
-# A descent gives way to multiple shooting once a run amplifies a change of its start by the first
-# number. An answer that does so by the second is sought by it too.
+# A descent gives way to multiple shooting once its run amplifies a change of the start by UNSTABLE.
+# Multiple shooting is also tried after a descent whose answer amplifies one by DOUBTFUL.
 UNSTABLE, DOUBTFUL = 1e6, 1e4
 # The segments must close to this power of the rounding, relative to the size of each state.
 CLOSURE = 0.55
@@ -35,7 +33,7 @@ class MultipleShooting(Shooting):
     """Its variables are those of `single` and then the nodes. The defects are its first rows."""
 
     def __init__(self, single: Shooting, count: int | None) -> None:
-        vars(self).update(vars(single), most_growth=np.inf)
+        super().__init__(single.plan, single.given)
         self.single = single
         problem, self.n = single.plan.problem, len(single.blank.start)
         count = min(count or SEGMENTS, problem.windows)
@@ -57,7 +55,9 @@ class MultipleShooting(Shooting):
 
         A very unstable run is followed only until it has left those scales, and then it stays put.
         """
-        x0 = (yield from self.part(z, None, False, span=(0, 0)))[0].points[-1, : self.n]
+        # A run over no windows ends where it starts.
+        empty, _ = yield from self.part(z, None, False, self._part(z, 0, 0, 0))
+        x0 = empty.points[-1, : self.n]
         w, of_cost = np.append(z, np.tile(x0, len(self.cuts) - 2)), Weights.summing(1.0, z[:0])
         sample = yield from self.sample(w, of_cost)
         if sample.ok:
@@ -119,31 +119,31 @@ class MultipleShooting(Shooting):
         # The mesh may have changed since `z` was found, and that alone can double a defect.
         if np.any(abs(self._whole(z, segments).rows[: self.defects]) > 2 * self.closure):
             return None
-        modes += [int(segment.sample.findings.mode) for segment in segments]
+        modes += [segment.mode for segment in segments]
         for k, (first, last, *_) in enumerate(segments):
             part = self._part(z, first, last, modes[k])
-            parts.append((yield from self.solution(z[: self.size], **part)))
+            parts.append((yield from self.solution(z[: self.size], part)))
             if k:
                 part = self._part(z, segments[k - 1].first, last, modes[k - 1])
-                both = yield from self.solution(z[: self.size], **part)
+                both = yield from self.solution(z[: self.size], part)
                 if not np.all(abs(both.xs[-1] - parts[-1].xs[-1]) <= AGREEMENT * self.scales):
                     return None
         whole = stacked(parts)
         return joined(whole, select(whole, len(parts[0].ts))), len(parts)
 
-    def _part(self, z: Vector, first: int, last: int, mode: int) -> dict[str, Any]:
+    def _part(self, z: Vector, first: int, last: int, mode: int) -> Part:
         """What to run between two cuts."""
         start = z[self.size :].reshape(-1, self.n)[first - 1] if first else np.zeros(self.n)
-        return {"span": self.cuts[[first, last]], "mode": mode, "start": start}
+        return Part(self.cuts[[first, last]], mode, start)
 
-    def _segments(self, z: Vector, weights: Weights | None) -> Steps[list[Segment]]:
+    def _segments(self, z: Vector, weights: Weights | None) -> Steps[list[SegmentRun]]:
         """The runs between the nodes that serve, up to any that fails. It moves those of `z`."""
-        nodes, segments = z[self.size :].reshape(-1, self.n), list[Segment]()
+        nodes, segments = z[self.size :].reshape(-1, self.n), list[SegmentRun]()
 
-        def run(first: int, last: int) -> Steps[Segment]:
-            part = self._part(z, first, last, segments[-1].sample.findings.mode if first else 0)
-            sample, solution = yield from self.part(z[: self.size], weights, True, **part)
-            return Segment(first, last, sample, solution.opened())
+        def run(first: int, last: int) -> Steps[SegmentRun]:
+            part = self._part(z, first, last, segments[-1].mode if first else 0)
+            sample, solution = yield from self.part(z[: self.size], weights, True, part)
+            return SegmentRun(first, last, sample, solution.opened())
 
         before = yield from run(0, 1)
         for k, node in enumerate(nodes, 1):
@@ -165,26 +165,26 @@ class MultipleShooting(Shooting):
             before = yield from run(segments.pop().first, k + 1)
         return [*segments, before]
 
-    def _place(self, segments: list[Segment], cut: int) -> tuple[float, float]:
+    def _place(self, segments: list[SegmentRun], cut: int) -> tuple[float, float]:
         """The time of `cut` and the length of a window, given the first `segments`."""
         t0, first = float(self.given.t0), segments[0]
         window = (float(first.solution.stats.t) - t0) / self.cuts[first.last]
         return t0 + self.cuts[cut] * window, window
 
-    def _crossed(self, z: Vector, before: Segment, after: Segment) -> Steps[bool]:
+    def _crossed(self, z: Vector, before: SegmentRun, after: SegmentRun) -> Steps[bool]:
         """Whether an event has crossed the node between two segments, but the node has not.
 
         The defect then leaps, and runs from its two ends have different events.
         """
-        part = self._part(z, after.first, after.last, before.sample.findings.mode)
+        part = self._part(z, after.first, after.last, before.mode)
         end = before.sample.points[-1, : self.n]
-        leapt = abs(end - part["start"]) > LEAP * self.mesh.gaps[after.first - 1]
+        leapt = abs(end - part.start) > LEAP * self.mesh.gaps[after.first - 1]
         if not (leapt.any() and before.solution.edge_names):
             return False
-        onward, _ = yield from self.part(z[: self.size], None, False, **part | {"start": end})
+        onward, _ = yield from self.part(z[: self.size], None, False, part._replace(start=end))
         return bool(onward.findings.events != after.sample.findings.events)
 
-    def _whole(self, z: Vector, segments: list[Segment]) -> Sample:
+    def _whole(self, z: Vector, segments: list[SegmentRun]) -> Sample:
         """The sample of the whole, from those of the segments."""
         n, size, layout = self.n, self.size, self.single.layout
         runs, firsts = [s.sample for s in segments], np.array([s.first for s in segments])
@@ -205,7 +205,9 @@ class MultipleShooting(Shooting):
         filled = slice(first, first + len(logged[0]))
         sources[filled], places[filled] = logged[0], first + logged[1]
 
-        def gathered(arrays: Any, sources: np.ndarray, places: Any) -> np.ndarray:
+        def gathered(
+            arrays: list[np.ndarray], sources: np.ndarray, places: np.ndarray
+        ) -> np.ndarray:
             rows = np.empty_like(arrays[0], order="C")
             for k, array in enumerate(arrays):
                 rows[sources == k] = array[places[sources == k]]
@@ -221,7 +223,7 @@ class MultipleShooting(Shooting):
                 wide[sources == k, ..., size + (cut - 1) * n : size + cut * n] = own
             return wide
 
-        findings = Findings(
+        findings = RunFindings(
             *(np.max(each, 0) for each in zip(*(r.findings for r in runs), strict=True))
         )
         each = np.arange(len(owners))
@@ -248,7 +250,7 @@ class MultipleShooting(Shooting):
             cost=spread(np.array([part.cost for part in linear]), numbers).sum(0),
             rows=np.vstack([closing, rows]),
             points=spread(gathered([part.points for part in linear], owners, each), owners),
-            hessians=gathered([part.hessians for part in linear], owners, each),
+            hessians=gathered([np.asarray(part.hessians) for part in linear], owners, each),
             growth=max(part.growth for part in linear),
         )
         passed = {k: s for s in segments for k in range(s.first + 1, s.last)}

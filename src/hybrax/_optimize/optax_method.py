@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import Descent, Move
+from .descent import Descent, Iteration
 from .sample import Sample, Vector
 
 # The steps without a new best point after which the updates are halved.
@@ -26,24 +26,24 @@ class OptaxMethod:
         self.failed: Vector | None = None
         self.state = None
 
-    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Move]:
+    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Iteration]:
         """One update, or after a failed run a retreat by half."""
         last = self.last or descent.here
         if self.failed is None:
-            gradient = descent.goal.projected(last.z, last.gradient)
+            gradient = descent.goal.projected(last.z, last.merit_gradient)
             step, self.state = yield from descent.shooting.update(
                 last, gradient, descent.weights, self.state
             )
             z = last.z + self.damping * np.asarray(step)
         else:
             z = (last.z + self.failed) / 2
-        sample = yield from descent.trial(z, sloped=True)
+        sample = yield from descent.trial(z, with_gradient=True)
         self.idle += 1
         self.last, self.failed = (sample, None) if sample.ok else (last, sample.z)
         if sample.ok and sample.merit < descent.here.merit:
             self.idle = 0
             yield from descent.accept(sample)
         if self.idle < PATIENCE:
-            return Move(moved=sample.ok, blocked=False, trial=sample)
+            return Iteration(moved=sample.ok, blocked=False, trial=sample)
         self.damping, self.idle, self.last, self.failed = self.damping / 2, 0, None, None
-        return Move(moved=True, blocked=self.damping < sample.rounding**0.5, trial=sample)
+        return Iteration(moved=True, blocked=self.damping < sample.rounding**0.5, trial=sample)

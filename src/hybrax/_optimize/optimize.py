@@ -1,12 +1,11 @@
 """`optimize`: from the user's arguments to an `Optimum`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
@@ -25,6 +24,9 @@ from .planning import planned
 from .problem import ControlProblem
 from .search import Outcome, Procedure
 from .shooting import Given
+
+if TYPE_CHECKING:
+    import optax
 
 Function = Callable[..., ArrayLike]
 Numbers = ArrayLike | Sequence[ArrayLike | Sequence[float]]
@@ -58,7 +60,7 @@ def optimize(
     integrator: Integrator | None = None,
     execution: Literal["both", "relaxed", "limit"] = "both",
     eps: Numbers | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_iterations: int = MAX_ITERATIONS,
     tol: ArrayLike | None = None,
     constraint_tol: Numbers | None = None,
@@ -167,7 +169,7 @@ def optimize(
         blanks.pop("width", None)
     t0, t1 = (jnp.asarray(t).astype(dtype) for t in (problem.t0, variables.at(guess)["t1"]))
     bounds, numbers = (variables.lower, variables.upper), (tol, constraint_tol, np.int32(most))
-    given = Given(guess, *bounds, t0, t1, eps, *numbers, seed, blanks)
+    given = Given._make([guess, *bounds, t0, t1, eps, *numbers, seed, blanks])
     rows = max(most, MAX_ITERATIONS) + SPARE_ROWS
     procedure = Procedure(starts, search.segments, rows, bool(progress))
     shapes = Outcome.shapes(guess, plan.layout.components, run, rows)
@@ -175,7 +177,7 @@ def optimize(
     return _optimum(problem, outcome, plan.layout.equalities, asked=search.segments is not None)
 
 
-def _seed(seed: Any) -> Any:
+def _seed(seed: PyTree) -> jax.Array | np.uint32:
     if is_traced(seed) and seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer):
         return seed.astype(jnp.uint32)
     if is_traced(seed) or np.ndim(seed) or np.asarray(seed).dtype.kind not in "iu":
@@ -183,7 +185,7 @@ def _seed(seed: Any) -> Any:
     return np.uint32(int(seed) % 2**32)
 
 
-def _positive(name: str, value: Any, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
+def _positive(name: str, value: PyTree, dtype: np.dtype, shape: tuple[int, ...]) -> jax.Array:
     value = positive(name, value)
     if value.shape not in ((), shape):
         raise ValueError(f"{name} has shape {value.shape}, where {shape} or a scalar is needed.")

@@ -1,7 +1,7 @@
 """A path constraint along a run: its values at nodes and events, and its peaks between them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ NODES = 5
 POINTS = 33
 
 # A constraint as a function of the time, the state and the number of the window.
-Constraint = Callable[[Array, Array, Any], Float[Array, " components"]]
+Constraint = Callable[[Array, Array, Array], Float[Array, " components"]]
 
 
 class PathValues(NamedTuple):
@@ -47,7 +47,7 @@ def along(
     windows = len(times) // (NODES - 1)
     number = np.arange(windows, dtype=np.int32)
     nodes = (NODES - 1) * number[:, None] + np.arange(NODES)
-    over_windows = jax.vmap(jax.vmap(constraint, (0, 0, None)))
+    over_windows: Callable[..., Array] = jax.vmap(jax.vmap(constraint, (0, 0, None)))
     ts, xs = solution.ts[nodes], solution.xs[nodes]
     covered = (span[0] <= number) & (number < span[1])
     reached = ((times <= solution.stats.t)[nodes] & covered[:, None])[..., None]

@@ -1,19 +1,19 @@
 """The problem: from the variables, through one run, to the cost and the constraints."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._jax.compiled import compiled
 from .._jax.tree import Tree, static
 from .._model.controls import PiecewiseConstant
 from .._model.outcomes import Result
-from .._model.systems import HybridSystem
+from .._model.systems import HybridSystem, SwitchedSystem
 from .._model.traced import call_user
 from .._simulate.arguments import starting_mode
 from .._simulate.simulate import simulate
@@ -26,7 +26,7 @@ from .variables import Flat, Variables
 Scalar = Float[Array, ""]
 Rows = Float[Array, " rows"]
 Components = Float[Array, " components"]
-Shared = Any  # An array of JAX inside a program, and of NumPy in the search.
+A = TypeVar("A", Array, np.ndarray)  # The first inside a program, and the second in the search.
 
 # The cap on the steps of a relaxed run. It bounds the time that a narrow strip can take.
 MOST_RELAXED_STEPS = 2**16
@@ -41,22 +41,22 @@ class Saturated(eqx.Module):
     lower: Array
     upper: Array
 
-    def __call__(self, t: Any, x: Array) -> Array:
+    def __call__(self, t: ArrayLike, x: Array) -> Array:
         u = jnp.asarray(self.policy(t, x)).astype(self.lower.dtype)
         return jnp.clip(u, self.lower, self.upper)
 
 
-class Setting(NamedTuple):
+class Setting(NamedTuple, Generic[A]):
     """How to run: the windows in `span`, in steps of `h` or to no less than `rtol`.
 
     A run that starts after the first window does so in `mode`. `eps` is for the relaxation.
     """
 
-    span: Shared
-    mode: Shared
-    h: Shared
-    rtol: Shared
-    eps: Shared
+    span: A
+    mode: A
+    h: A
+    rtol: A
+    eps: A
 
 
 class Values(NamedTuple):
@@ -67,21 +67,21 @@ class Values(NamedTuple):
     points: Float[Array, "nodes+1 n+m"]
 
 
-class Findings(NamedTuple):
+class RunFindings(NamedTuple, Generic[A]):
     """What a run shows, beside its values."""
 
-    violation: Shared  # The true worst violation of each constraint.
-    ok: Shared
-    result: Shared
-    resolving_h: Shared
-    magnitude: Shared  # Of the state.
-    error: Shared  # Of one step.
-    doubted: Shared  # Whether the step is too long.
-    events: Shared
-    mode: Shared  # At the end.
+    violation: A  # The true worst violation of each constraint.
+    ok: A
+    result: A
+    resolving_h: A
+    magnitude: A  # Of the state.
+    error: A  # Of one step.
+    doubted: A  # Whether the step is too long.
+    events: A  # Their number.
+    mode: A  # At the end.
 
 
-class Layout(NamedTuple):
+class ConstraintRows(NamedTuple):
     """The rows of the constraint values: the equalities, then the path constraints at `places`."""
 
     equalities: int
@@ -111,14 +111,14 @@ class ControlProblem(Tree):
     The run is cut into equal `windows`, of about a step, that never straddle a change of control.
     """
 
-    system: Any
+    system: HybridSystem | SwitchedSystem
     variables: Variables
     initial: Function | None  # x0 as a function of the parameters.
-    t0: Any
-    h: Any
-    mode: Any
+    t0: float | Array
+    h: float | Array
+    mode: str | ArrayLike | None
     integrator: Integrator | None
-    tolerances: dict[str, Any]  # Of a limit run, if its steps are chosen.
+    tolerances: dict[str, PyTree]  # Of a limit run, if its steps are chosen.
     saturation: tuple[Array, Array] | None
     running_cost: Function | None
     terminal_cost: Function | None
@@ -127,11 +127,11 @@ class ControlProblem(Tree):
     steps: int = static()
     windows: int = static()
 
-    def state(self, x: Array) -> Any:
+    def state(self, x: Array) -> PyTree:
         """The vector `x` as the user's functions see it."""
         return x if self.system._layout is None else self.system._layout.tree(x)
 
-    def run(self, z: Flat) -> dict[str, Any]:
+    def run(self, z: Flat) -> dict[str, PyTree]:
         """The arguments of `simulate` at `z`, but for the system and the grid."""
         choice = self.variables.at(z)
         t0, t1 = (jnp.asarray(t).astype(z.dtype) for t in (self.t0, choice["t1"]))
@@ -155,7 +155,7 @@ class ControlProblem(Tree):
             "throw": False,
         }
 
-    def part(self, z: Flat, start: Array, setting: Setting) -> dict[str, Any]:
+    def part(self, z: Flat, start: Array, setting: Setting[Array]) -> dict[str, PyTree]:
         """The same for the windows of `setting`.
 
         If they begin with the first, `start` is added to x0, and otherwise it replaces x0.
@@ -167,7 +167,7 @@ class ControlProblem(Tree):
         run["t0"], run["t1"] = self._times(z, setting, np.array([0, self.windows]))
         return run | {"h": setting.h, "steps": self.steps}
 
-    def solution(self, z: Flat, start: Array, setting: Setting) -> Solution:
+    def solution(self, z: Flat, start: Array, setting: Setting[Array]) -> Solution:
         """The limit execution of the user's own system."""
         return simulate(self.system, **self.part(z, start, setting), **self.tolerances)
 
@@ -184,8 +184,13 @@ class ControlProblem(Tree):
         return [value.size for value in jax.eval_shape(lambda: _checked(self))]
 
     def measure(
-        self, z: Flat, start: Array, setting: Setting, relaxation: Function | None, on_grid: bool
-    ) -> tuple[Values, tuple[Findings, Rows, Solution]]:
+        self,
+        z: Flat,
+        start: Array,
+        setting: Setting[Array],
+        relaxation: Function | None,
+        on_grid: bool,
+    ) -> tuple[Values, tuple[RunFindings[Array], Rows, Solution]]:
         """The cost and the constraints at `z`, with the shortfalls of `PathValues` and the run.
 
         It is a `part` of the limit execution or of `relaxation(system)`. Only one that ends with
@@ -218,7 +223,7 @@ class ControlProblem(Tree):
             system, run["steps"] = relaxation(system), max(self.steps, MOST_RELAXED_STEPS)
         solution = simulate(system, save="steps" if on_grid else times, **run)
 
-        def held(t: Array, x: Array, window: Array) -> Any:
+        def held(t: Array, x: Array, window: Array) -> PyTree:
             if isinstance(control, PiecewiseConstant):
                 return control.on_piece(window // (self.windows // len(control.values)), t)
             return None if control is None else control(t, self.state(x[:n]))
@@ -246,7 +251,7 @@ class ControlProblem(Tree):
         violation = jnp.concatenate([jnp.abs(residual), jnp.maximum(path.worst, 0)])
         stats, whole = solution.stats, last | (solution.result == int(Result.SUCCESS))
         doubts = stats.doubts or {}
-        findings = Findings(
+        findings = RunFindings(
             violation=violation,
             ok=solution.ok & whole & jnp.isfinite(cost + jnp.sum(violation)),
             result=solution.result,
@@ -284,17 +289,17 @@ class ControlProblem(Tree):
         inner = jax.vmap(jax.jacfwd(jax.jacfwd(running)))(points[:-1], ts[:-1], jnp.diff(ts))
         return jnp.concatenate([inner, last])
 
-    def _times(self, z: Flat, setting: Setting, places: np.ndarray) -> Array:
+    def _times(self, z: Flat, setting: Setting[Array], places: np.ndarray) -> Array:
         """The times of `places`, which count windows, but kept within the span."""
         t0, t1 = (jnp.asarray(t).astype(z.dtype) for t in (self.t0, self.variables.at(z)["t1"]))
         kept = jnp.clip(places.astype(t0.dtype), *setting.span.astype(t0.dtype))
         return jnp.where(kept == self.windows, t1, t0 + (t1 - t0) * (kept / self.windows))
 
-    def _call(self, name: str, **args: Any) -> Array:
+    def _call(self, name: str, **args: PyTree) -> Array:
         """The cost or constraint `name` at a vector `x`. An absent one is empty."""
         return self._value(name, args["x"].dtype, **args | {"x": self.state(args["x"])})
 
-    def _value(self, name: str, dtype: Any, **args: Any) -> Array:
+    def _value(self, name: str, dtype: np.dtype, **args: PyTree) -> Array:
         function = getattr(self, name)
         if function is None:
             return jnp.zeros(0, dtype)

@@ -1,10 +1,9 @@
 """A running cost as one more state, so that the integrator takes it through every event."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._model.callbacks import EdgeCallbacks, edge_callbacks
 from .._model.layout import Layout
@@ -13,12 +12,12 @@ from .._model.shapes import Polytope
 from .._model.systems import Edge, HybridSystem, SwitchedSystem, laid_out, layout_of
 from .._model.triggers import Clock, When
 
-Function = Callable[..., Any]
+Function = Callable[..., PyTree]
 
 
 def with_running_cost(
-    system: HybridSystem | SwitchedSystem, rate: Function, x: Array, params: Any
-) -> Any:
+    system: HybridSystem | SwitchedSystem, rate: Function, x: Array, params: PyTree
+) -> HybridSystem | SwitchedSystem:
     """`system`, on vectors like `x` with a last entry that integrates `rate(t, x, u, p)`.
 
     Its callbacks see the pair of the two. Guards do not read the cost and resets keep it. In
@@ -32,7 +31,7 @@ def with_running_cost(
     if isinstance(system, Mechanism):
         return laid_out(system.integrating(rate), layout)
     if isinstance(system, SwitchedSystem):
-        return laid_out(SwitchedSystem(field(system.field), _blind(system.surfaces)), layout)
+        return laid_out(SwitchedSystem(field(system.field), _on_state(system.surfaces)), layout)
     extended = HybridSystem(
         {name: field(inner) for name, inner in system.modes.items()},
         [_edge(callbacks, x) for callbacks in edge_callbacks(system, x, params)],
@@ -44,7 +43,8 @@ def with_running_cost(
     return laid_out(extended, layout)
 
 
-def _blind(inner: Function) -> Function:
+def _on_state(inner: Function) -> Function:
+    """`inner` of the state alone, for the pair of the state and the cost."""
     return lambda t, x, p: inner(t, x[0], p)
 
 
@@ -56,17 +56,17 @@ def _edge(callbacks: EdgeCallbacks, x: Array) -> Edge:
     elif inner is not None:
         reset = lambda t, x, p, i: (inner(t, x[0], p, i), x[1])  # noqa: E731
 
-    def arrival(t: Array, x: Any, p: Any) -> Any:
+    def arrival(t: Array, x: PyTree, p: PyTree) -> PyTree:
         return edge.arrival(t, x[0], p) if callable(edge.arrival) else edge.arrival, 0.0
 
     if not isinstance(guard, Clock):
-        guard = When(_blind(guard.condition)) if isinstance(guard, When) else _blind(guard)
+        guard = When(_on_state(guard.condition)) if isinstance(guard, When) else _on_state(guard)
     return Edge(
         edge.source,
         edge.target,
         guard,
         reset,
-        enabled=None if edge.enabled is None else _blind(edge.enabled),
+        enabled=None if edge.enabled is None else _on_state(edge.enabled),
         arrival=None if edge.arrival is None else arrival,
         name=edge.name,
     )

@@ -3,11 +3,11 @@
 import enum
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .problem import Findings
+from .problem import RunFindings
 
 Vector = np.ndarray
 
@@ -57,6 +57,22 @@ class Slopes:
         return np.nan_to_num(np.einsum("rk,rkv->rv", roots, self.points[point]), False, 0, 0, 0)
 
 
+class Mesh(NamedTuple):
+    """How multiple shooting cut a run. The nodes are numbered from 1, as the cuts are.
+
+    Attributes:
+        passed: The nodes that the run passed through without a cut.
+        idle: Those of them that have no event near, and so could serve again.
+        gaps: The size of the defect at each node.
+        tangents: For each node that is held on a guard, the projector onto its directions along it.
+    """
+
+    passed: frozenset[int]
+    idle: frozenset[int]
+    gaps: np.ndarray
+    tangents: dict[int, np.ndarray]
+
+
 class Sample(NamedTuple):
     """The run at `z`, and the merit function there, which is the augmented Lagrangian.
 
@@ -68,12 +84,12 @@ class Sample(NamedTuple):
     rows: Vector
     points: np.ndarray
     shortfall: Vector
-    findings: Findings
+    findings: RunFindings[np.ndarray]
     rounding: float
     slopes: Slopes | None = None
-    gradient: Any = None
+    gradient: Vector | None = None
     merit: float = 0.0
-    mesh: Any = None  # Of multiple shooting.
+    mesh: Mesh | None = None  # Of multiple shooting.
 
     @property
     def ok(self) -> bool:
@@ -86,6 +102,12 @@ class Sample(NamedTuple):
         """The `slopes`, of a sample that is known to have them."""
         assert self.slopes is not None
         return self.slopes
+
+    @property
+    def merit_gradient(self) -> Vector:
+        """The `gradient`, of a sample that is known to have one."""
+        assert self.gradient is not None
+        return self.gradient
 
     @property
     def noise(self) -> float:

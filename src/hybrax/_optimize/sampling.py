@@ -51,7 +51,7 @@ class Sampler:
                 )
         return samples.clip(self.shooting.lower, self.shooting.upper)
 
-    def needled(self, centre: Vector, count: int) -> np.ndarray:
+    def needle_variations(self, centre: Vector, count: int) -> np.ndarray:
         """`centre`, with one of its weaker controls as large as its largest, in each sample.
 
         Such needle variations see past a dead zone or sticking, where there is no gradient.

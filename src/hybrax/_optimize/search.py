@@ -7,10 +7,11 @@
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._shooting.driver import Steps
 from .._simulate.solution import Solution
@@ -23,33 +24,35 @@ from .sample import Candidate, Status, Vector
 from .shooting import Given, Shooting
 from .stage import COARSE, WarmStart, solve
 
-# The most further starts that go on, and their trials in a coarse and in a fine stage.
-RIVALS, RIVAL_TRIALS, FINE_TRIALS = 3, 150, 1500
+# The most further starts that are descended from at length, and the trials that each gets in its
+# coarse and in its fine stage.
+MOST_RESTARTS, RESTART_TRIALS, FINE_TRIALS = 3, 150, 1500
 # A coarse stage ends within this part of the cost that polishing would reach.
 COARSE_COST = 1e-2
-# One that ends within this share of the variables' size of an answer would only find it again.
+# A coarse stage that ends this near a known answer, relative to the size of the variables, is not
+# polished, since that would only find the answer again.
 SAME_POINT = 0.02
 
 
 class Outcome(NamedTuple):
     """The answer, with its cost, violations and run on the limit execution."""
 
-    z: Any
-    cost: Any
-    violations: Any
-    tolerances: Any
-    stationarity: Any
-    history: Any
-    points: Any  # The rows of the `history` that are used.
-    status: Any
-    segments: Any
-    iterations: Any
-    rejected: Any
-    failure: Any
+    z: Float[Array, " variables"]
+    cost: Float[Array, ""]
+    violations: Float[Array, " constraints"]
+    tolerances: Float[Array, " constraints"]
+    stationarity: Float[Array, ""]
+    history: Float[Array, "rows 3"]
+    points: Int[Array, ""]  # The rows of the `history` that are used.
+    status: Int[Array, ""]
+    segments: Int[Array, ""]
+    iterations: Int[Array, ""]
+    rejected: Int[Array, ""]
+    failure: Int[Array, ""]
     solution: Solution
 
     @staticmethod
-    def shapes(z: Any, constraints: int, solution: Solution, rows: int) -> "Outcome":
+    def shapes(z: Array, constraints: int, solution: Solution, rows: int) -> "Outcome":
         """An outcome of the right shapes, given those of its `solution`."""
         reals = [np.zeros(shape, z.dtype) for shape in (z.shape, (), constraints, constraints, ())]
         run, zero = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), solution), np.int32(0)
@@ -138,15 +141,15 @@ class Procedure:
         guess = start = WarmStart.at(limit.given.guess.astype(float), limit)
         if (self.segments or 1) > 1:
             return (yield from self._in_segments(limit, recorder, guess.last.z))
-        rushed = False
+        cut_short = False
         if limit.plan.relaxation is not None:
-            start, rushed = yield from homotopy.relaxed(limit, recorder)
+            start, cut_short = yield from homotopy.relaxed(limit, recorder)
         if limit.plan.polishes:
             answer = yield from self._on_limit(limit, recorder, guess, start)
         else:
             answer = yield from _judged(limit, start)
         # A relaxation that was cut short has not shown that the constraints cannot be met.
-        if rushed and answer.status == Status.INFEASIBLE:
+        if cut_short and answer.status == Status.INFEASIBLE:
             return answer._replace(status=Status.MAX_ITERATIONS)
         return answer
 
@@ -155,19 +158,24 @@ class Procedure:
     ) -> Steps[Answer]:
         """The best answer from `start`, from further starts, and from multiple shooting."""
         tol, shoots, z = float(limit.given.tol), limit.plan.shoots, guess.last.z
-        wary = limit.but(most_growth=UNSTABLE if shoots else np.inf)
-        own = yield from solve(wary, recorder, start.moved(start.last.z), recorder.left // 2, False)
+        until_unstable = Shooting(
+            limit.plan, limit.given, most_growth=UNSTABLE if shoots else np.inf
+        )
+        own = yield from solve(
+            until_unstable, recorder, start.moved(start.last.z), recorder.left // 2, False
+        )
         segmented = None
         if own.status == Status.UNSTABLE:
             segmented = yield from self._in_segments(limit, recorder, z)
             if segmented.converged and segmented.joined:
                 return segmented
-            trials = RIVAL_TRIALS if segmented.converged else recorder.left // 2
+            trials = RESTART_TRIALS if segmented.converged else recorder.left // 2
             own = yield from solve(limit, recorder, own, min(trials, recorder.left), False)
-        rivals, merit = yield from explored(limit, recorder, own, self.starts)
-        first, others = _leading(rivals, merit, COARSE)
+        restarts, merit = yield from explored(limit, recorder, own, self.starts)
+        first, others = _leading(restarts, merit, COARSE)
         answer = yield from _polished(limit, recorder, own, first, segmented)
-        # A merit is only a promise. If the answer has not kept it, the next in line have a turn.
+        # The restarts were ranked by rough runs. If the polished answer costs more than the merits
+        # of the next few, those are polished too.
         first, _ = _leading(others, answer.point.cost if answer.converged else np.inf, GAIN)
         answer = yield from _polished(limit, recorder, None, first, answer)
 
@@ -185,7 +193,7 @@ class Procedure:
             if segmented.converged:
                 return answer.or_better(segmented, tol, distant=True)
 
-        # A winner that has only used up its share gets the trials that are left.
+        # If the best start has not converged, it continues with the rest of `max_iterations`.
         if answer.status == Status.MAX_ITERATIONS and recorder.left and answer is not segmented:
             end = yield from solve(limit, recorder, answer.end, recorder.left, True)
             answer = Answer.of(end, limit).or_better(answer, tol, distant=False)
@@ -231,28 +239,32 @@ def _reported(shooting: MultipleShooting, end: WarmStart) -> Steps[Answer]:
 
 
 def _leading(
-    rivals: list[WarmStart], merit: float, share: float
+    restarts: list[WarmStart], merit: float, share: float
 ) -> tuple[list[WarmStart], list[WarmStart]]:
-    """The first few `rivals` that beat `merit` by this `share`, and the others."""
-    count = sum(merit - rival.merit > share * abs(rival.merit) for rival in rivals[:RIVALS])
-    return rivals[:count], rivals[count:]
+    """The first few `restarts` that beat `merit` by this `share`, and the others."""
+    count = sum(
+        merit - restart.merit > share * abs(restart.merit) for restart in restarts[:MOST_RESTARTS]
+    )
+    return restarts[:count], restarts[count:]
 
 
 def _polished(
     limit: Shooting,
     recorder: Recorder,
     own: WarmStart | None,
-    rivals: list[WarmStart],
+    restarts: list[WarmStart],
     found: Answer | None,
 ) -> Steps[Answer]:
-    """The best of `found`, the `rivals` and the guess's `own` descent, once they converge."""
+    """The best of `found`, the `restarts` and the guess's `own` descent, once they converge."""
     tol, recorder.task, ends = float(limit.given.tol), "polish", []
-    for rival in rivals:
-        trials = min(RIVAL_TRIALS, recorder.left // 4)
-        ends.append((yield from solve(limit, recorder, rival, trials, False)))
-    gained = 0.0  # By polishing. At kinks it is large, and then the ranking says little.
+    for restart in restarts:
+        trials = min(RESTART_TRIALS, recorder.left // 4)
+        ends.append((yield from solve(limit, recorder, restart, trials, False)))
+    # The most that polishing has gained so far. Among kinks it is large, and then a start whose
+    # merit is that much higher may still end as the best.
+    gained = 0.0
     for start in sorted(ends, key=lambda end: end.merit):
-        if start.status != Status.FAILED and _promises(limit, start, found, gained):
+        if start.status != Status.FAILED and _may_beat(limit, start, found, gained):
             trials = min(FINE_TRIALS, recorder.left // 2)
             other = Answer.of((yield from solve(limit, recorder, start, trials, True)), limit)
             gained = max(gained, start.merit - other.point.cost) if other.converged else gained
@@ -261,7 +273,7 @@ def _polished(
     if own is None:
         assert found is not None
         return found
-    if own.status != Status.FAILED and _promises(
+    if own.status != Status.FAILED and _may_beat(
         limit, own, found, gained + COARSE_COST * abs(own.merit)
     ):
         own = yield from solve(limit, recorder, own, recorder.left, True)
@@ -271,7 +283,7 @@ def _polished(
     return answer if found is None else answer.or_better(found, tol, distant=True)
 
 
-def _promises(limit: Shooting, start: WarmStart, answer: Answer | None, slack: float) -> bool:
+def _may_beat(limit: Shooting, start: WarmStart, answer: Answer | None, slack: float) -> bool:
     """Whether `start`, the end of a coarse stage, may beat `answer` if it gains `slack`."""
     if answer is None or not answer.converged or answer.point.doubted > start.last.doubted:
         return True

@@ -18,13 +18,18 @@ from .sample import Sample, Vector
 CLEARANCE = 0.37
 
 
-class Segment(NamedTuple):
+class SegmentRun(NamedTuple):
     """The `sample` and the `solution` between the cuts `first` and `last`."""
 
     first: int
     last: int
     sample: Sample
     solution: Solution
+
+    @property
+    def mode(self) -> int:
+        """The mode in which it ends."""
+        return int(self.sample.findings.mode)
 
     @property
     def held(self) -> bool:
@@ -40,20 +45,7 @@ class Segment(NamedTuple):
         return bool(gap > CLEARANCE * window and not unlogged)
 
 
-class Mesh(NamedTuple):
-    """How a run was cut. The nodes are numbered from 1, as the cuts are.
-
-    It `passed` through some nodes, of which those that are `idle` have no event near them. `gaps`
-    are the sizes of the defects, and `tangents` as that function gives them.
-    """
-
-    passed: frozenset[int]
-    idle: frozenset[int]
-    gaps: np.ndarray
-    tangents: dict[int, np.ndarray]
-
-
-def tangents(segments: list[Segment], unit: Vector, scales: Vector) -> dict[int, np.ndarray]:
+def tangents(segments: list[SegmentRun], unit: Vector, scales: Vector) -> dict[int, np.ndarray]:
     """For each node that is held, the projector onto the directions in which it can move.
 
     They are those in which the variables, and the node before, move the end of its segment.

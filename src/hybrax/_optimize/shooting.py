@@ -1,16 +1,18 @@
 """Single shooting: the problem as a function of its variables, on one execution."""
 
-import copy
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .._shooting.driver import Steps
 from .._shooting.packing import Packed
 from .._simulate.solution import Solution
 from .lagrangian import Weights
-from .problem import Findings, Setting
-from .programs import Plan, Request, Update
+from .problem import RunFindings, Setting
+from .programs import Plan, RunRequest, Update
 from .sample import Sample, Slopes, Vector
 
 # A relaxed step is this much of the largest that resolves the strips, so speeds may still rise.
@@ -18,41 +20,59 @@ HEADROOM = 0.7
 
 
 class Given(NamedTuple):
-    """The numbers that a search starts from. `blanks` has a request for each of its programs."""
+    """The numbers that a search starts from. They may be traced, but it gets them in NumPy."""
 
-    guess: Any
-    lower: Any
-    upper: Any
-    t0: Any
-    t1: Any
-    eps: Any
-    tol: Any
-    constraint_tol: Any
-    max_iterations: Any
-    seed: Any
-    blanks: dict[str, Any]
+    guess: Vector
+    lower: Vector
+    upper: Vector
+    t0: np.ndarray
+    t1: np.ndarray
+    eps: np.ndarray | None
+    tol: np.ndarray
+    constraint_tol: Vector | None
+    max_iterations: np.ndarray
+    seed: np.ndarray
+    blanks: dict[str, PyTree]  # A request for each of the programs.
+
+
+class Part(NamedTuple):
+    """The part of a run that covers the windows in `span`, from `mode` and the state `start`."""
+
+    span: np.ndarray
+    mode: int
+    start: Vector
 
 
 class Shooting:
-    """Asks the `program` for runs. A relaxed step may shrink as far as `least_h`."""
+    """Asks the `program` for runs, in steps of `h`, which by default is the user's.
 
-    def __init__(self, plan: Plan, given: Given) -> None:
+    Chosen steps need meet no tighter tolerance than `rtol`. A relaxed run has strips of width
+    `eps`, and its step may shrink as far as `least_h`. A stage ends once its runs amplify a change
+    of their start by `most_growth`.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        given: Given,
+        program: str = "limit",
+        *,
+        h: float | None = None,
+        least_h: float = 0.0,
+        rtol: float = 0.0,
+        eps: float = 0.0,
+        most_growth: float = np.inf,
+    ) -> None:
         self.plan, self.given, self.layout = plan, given, plan.layout
         self.kinds = plan.problem.variables.kinds()
         self.lower, self.upper = given.lower.astype(float), given.upper.astype(float)
-        self.program, self.blank = "limit", given.blanks["limit"].opened()
+        self.program, self.blank = program, given.blanks[program].opened()
         self.dtype = self.blank.zs.dtype
         self.newton = plan.forward and plan.optimizer is None
-        self.most_growth, self.defects = np.inf, 0
+        self.most_growth, self.defects = most_growth, 0
         self.rounding = float(np.finfo(self.dtype).eps)
-        self.h, self.least_h, self.rtol, self.eps = float(self.blank.setting.h), 0.0, 0.0, 0.0
-
-    def but(self, **changes: Any) -> "Shooting":
-        """The same with other settings."""
-        other = copy.copy(self)
-        vars(other).update(changes)
-        other.blank = self.given.blanks[other.program].opened()
-        return other
+        self.h = float(self.blank.setting.h) if h is None else h
+        self.least_h, self.rtol, self.eps = least_h, rtol, eps
 
     def sizes(self, z: Vector, previous: Vector) -> tuple[Vector, Vector]:
         """The typical size of each variable, and units in which a step of one changes a group."""
@@ -78,54 +98,54 @@ class Shooting:
         """Whether the step resolves the strips of `sample`."""
         return not sample.findings.resolving_h < self.dtype.type(self.h)
 
-    def request(self, zs: Any, weights: Weights | None = None, **part: Any) -> Request:
-        """For runs of `zs`, or of the `part` of them that has a `span`, `mode` and `start`."""
-        blank, real = self.blank, self.dtype.type
-        rows = blank.zs.copy()
+    def request(
+        self,
+        zs: Sequence[Vector] | np.ndarray,
+        weights: Weights | None = None,
+        part: Part | None = None,
+    ) -> RunRequest[np.ndarray]:
+        """For whole runs of `zs`, or for one `part` of them."""
+        blank, rows = self.blank, self.blank.zs.copy()
         rows[: len(zs)] = zs
-        span = np.asarray(part.get("span", blank.setting.span), np.int32)
-        setting = Setting(
-            span, np.int32(part.get("mode", 0)), real(self.h), real(self.rtol), real(self.eps)
+        span, mode, start = part or Part(blank.setting.span, 0, blank.start)
+        setting = Setting(span, np.array(mode), *np.array([self.h, self.rtol, self.eps]))
+        merit = blank.weights if weights is None or blank.weights is None else weights
+        request = RunRequest(
+            rows, np.array(len(zs)), start, setting, np.array(weights is not None), merit
         )
-        merit = blank.weights
-        if merit is not None and weights is not None:
-            merit = Weights(*(np.asarray(leaf, self.dtype) for leaf in weights))
-        start = np.asarray(part.get("start", blank.start), self.dtype)
-        return Request(
-            rows, np.int32(len(zs)), start, setting, np.bool_(weights is not None), merit
-        )
+        return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), request, blank)
 
-    def batch(self, zs: np.ndarray) -> Steps[tuple[Vector, Findings]]:
+    def batch(self, zs: np.ndarray) -> Steps[tuple[Vector, RunFindings[np.ndarray]]]:
         """The cost and the findings of each of `zs`."""
         parts, size = [], len(self.blank.zs)
         for chunk in (zs[i : i + size] for i in range(0, len(zs), size)):
             costs, findings, *_ = (yield self.program, Packed.of(self.request(chunk))).runs.opened()
             parts.append([x[: len(chunk)] for x in (costs, *findings)])
         costs, *findings = map(np.concatenate, zip(*parts, strict=True))
-        return costs.astype(float), Findings(*findings)
+        return costs.astype(float), RunFindings(*findings)
 
     def sample(self, z: Vector, weights: Weights | None = None) -> Steps[Sample]:
         """The run at `z`. With `weights` it has its slopes, or else the gradient of their merit."""
         return (yield from self.part(z, weights, False))[0]
 
-    def solution(self, z: Vector, **part: Any) -> Steps[Solution]:
+    def solution(self, z: Vector, part: Part | None = None) -> Steps[Solution]:
         """The limit execution of the user's own system at `z`, or a `part` of it."""
         own = "solution" in self.given.blanks
-        response = yield "solution" if own else "limit", Packed.of(self.request([z], **part))
+        response = yield "solution" if own else "limit", Packed.of(self.request([z], part=part))
         return (response if own else response.solution).opened()
 
     def part(
-        self, z: Vector, weights: Weights | None, in_start: bool, **part: Any
-    ) -> Steps[tuple[Sample, Packed]]:
+        self, z: Vector, weights: Weights | None, in_start: bool, part: Part | None = None
+    ) -> Steps[tuple[Sample, Packed[Solution]]]:
         """The sample and the solution of a `part` of the run. Slopes may be `in_start` too."""
-        request = self.request([z], weights, **part)
+        request = self.request([z], weights, part)
         response = yield self.program, Packed.of(request)
         _, findings, values, shortfall = response.runs.opened()
         z, n = request.zs[0].astype(float), len(request.start)
         cost, rows, points = (np.asarray(leaf, float) for leaf in values)
-        findings = Findings(*(leaf[0] for leaf in findings))
+        findings = RunFindings(*(leaf[0] for leaf in findings))
         sample = Sample(z, float(cost), rows, points, shortfall, findings, self.rounding)
-        if not request.sloped:
+        if not request.with_gradient:
             return sample, response.solution
         derivatives = np.asarray(response.slopes, float)
         if not self.plan.forward:
@@ -138,17 +158,15 @@ class Shooting:
         slopes = Slopes(cost[kept], rows[kept].T, points[kept].transpose(1, 2, 0), hessians, growth)
         return sample._replace(slopes=slopes), response.solution
 
-    def update(self, last: Sample, gradient: Vector, weights: Weights, state: Any) -> Steps[Any]:
+    def update(
+        self, last: Sample, gradient: Vector, weights: Weights, state: PyTree
+    ) -> Steps[tuple[Array, PyTree]]:
         """The Optax optimiser's step from `last`, and its next state. The first state is None."""
         name = f"{self.program} update"
         fresh, state = state is None, self.given.blanks[name].state if state is None else state
         merit, gradient = (np.asarray(value, self.dtype) for value in (last.merit, gradient))
-        return (
-            yield (
-                name,
-                Update(self.request([last.z], weights), merit, gradient, state, np.bool_(fresh)),
-            )
-        )
+        request = self.request([last.z], weights)
+        return (yield name, Update(request, merit, gradient, state, np.array(fresh)))
 
 
 def _growth(jacobian: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import STRIKES, Descent, Method, Stop
+from .descent import MOST_BLOCKS, Descent, Method, StageEnded
 from .history import Recorder
 from .lagrangian import FIRST_STIFFNESS, Lagrangian, Weights
 from .lbfgs import LBFGS
@@ -71,7 +71,7 @@ def solve(
     rounds = _Rounds(descent, lagrangian, unit, fine)
     try:
         status = yield from rounds.run()
-    except Stop as stop:
+    except StageEnded as stop:
         status = stop.args[0]
     here = descent.here
     return WarmStart(
@@ -93,9 +93,10 @@ def _measured(
         finite = np.isfinite(here.rows)
         gradients = [here.slopes.cost, *(means[:, finite] @ here.slopes.rows[finite])]
     else:
-        gradients = [here.gradient]
+        gradients = [here.merit_gradient]
         for mean in means:
-            gradients.append((yield from shooting.sample(z, Weights.summing(0.0, mean))).gradient)
+            sample = yield from shooting.sample(z, Weights.summing(0.0, mean))
+            gradients.append(sample.merit_gradient)
     reach = np.linalg.norm(np.array(gradients) * unit, axis=1)
     # A node that is passed through has no slopes, but may serve later.
     defects = slice(1, 1 + shooting.defects)
@@ -124,9 +125,9 @@ class _Rounds:
 
         for _ in range(MOST_ROUNDS):
             goal = functools.partial(self._goal, aim)
-            strikes = STRIKES if fine else 2
+            most_blocks = MOST_BLOCKS if fine else 2
             while True:
-                status = yield from descent.minimise(method, goal, ROUND_TRIALS, strikes)
+                status = yield from descent.minimise(method, goal, ROUND_TRIALS, most_blocks)
                 lagrangian, here = self.lagrangian, descent.here
                 error, improving = lagrangian.error(here.rows), lagrangian.improving(here.rows)
                 settled = (error <= targets) | ((error <= tolerances) & ~improving)
@@ -137,7 +138,7 @@ class _Rounds:
                     return status
             aim = last_aim if met else max(min(aim, np.max(error / lagrangian.sizes)), last_aim)
             self.lagrangian = lagrangian.updated(here, tolerances if met else targets)
-            if self.lagrangian.hopeless(here.rounding):
+            if self.lagrangian.is_too_stiff(here.rounding):
                 break
             yield from descent.open(self.lagrangian.weights)
         return Status.INFEASIBLE

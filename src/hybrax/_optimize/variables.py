@@ -1,14 +1,15 @@
 """What is optimised: the user's choice of it, as one vector with bounds and units."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jax.tree_util import KeyPath
+from jaxtyping import Array, Float, PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.tree import Tree
@@ -31,19 +32,19 @@ class Variables(Tree):
     Both are dicts with the keys controls, policy, x0, params and t1.
     """
 
-    free: dict[str, Any]
-    fixed: dict[str, Any]
+    free: dict[str, PyTree]
+    fixed: dict[str, PyTree]
     lower: Flat
     upper: Flat
 
     @staticmethod
-    def of(guess: dict[str, Any], requests: dict[str, Any], dtype: Any) -> "Variables":
+    def of(guess: dict[str, PyTree], requests: dict[str, PyTree], dtype: np.dtype) -> "Variables":
         """Frees the leaves of `guess` that `requests` names, each within its bounds."""
         free, fixed, lower, upper = {}, {}, [], []
         for name in sorted(guess):
             pairs, structure = jax.tree_util.tree_flatten_with_path(guess[name])
             _require_known(name, requests[name], [_names(path) for path, _ in pairs])
-            chosen: list[Any] = []
+            chosen: list[Array | None] = []
             # As elsewhere in Equinox, the Python floats in a module are settings.
             real = eqx.is_inexact_array if name == "policy" else _is_inexact
             for path, leaf in pairs:
@@ -71,12 +72,12 @@ class Variables(Tree):
         """The first guess."""
         return ravel_pytree(self.free)[0]
 
-    def tree(self, z: Flat) -> dict[str, Any]:
+    def tree(self, z: Flat) -> dict[str, PyTree]:
         """The free leaves at `z`, under the keys that have any."""
         parts = ravel_pytree(self.free)[1](z)
         return {name: part for name, part in parts.items() if jax.tree.leaves(part)}
 
-    def at(self, z: Flat) -> dict[str, Any]:
+    def at(self, z: Flat) -> dict[str, PyTree]:
         """All leaves at `z`."""
         free = self.tree(z)
         return {
@@ -132,7 +133,7 @@ def _is_inexact(leaf: object) -> bool:
     return eqx.is_inexact_array(leaf) or isinstance(leaf, float | complex)
 
 
-def _names(path: tuple[Any, ...]) -> tuple[Any, ...]:
+def _names(path: KeyPath) -> tuple[Hashable, ...]:
     """The keys, attributes and indices along a path into a tree."""
     return tuple(
         next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))
@@ -140,7 +141,7 @@ def _names(path: tuple[Any, ...]) -> tuple[Any, ...]:
     )
 
 
-def _as_mapping(request: Any) -> Mapping[Any, Any] | None:
+def _as_mapping(request: PyTree) -> Mapping[Hashable, PyTree] | None:
     if hasattr(request, "_asdict"):
         return request._asdict()
     if isinstance(request, str):
@@ -150,7 +151,7 @@ def _as_mapping(request: Any) -> Mapping[Any, Any] | None:
     return request if isinstance(request, Mapping) else None
 
 
-def _request_for(request: Any, names: tuple[Any, ...]) -> tuple[Any, bool]:
+def _request_for(request: PyTree, names: tuple[Hashable, ...]) -> tuple[PyTree, bool]:
     """The part of `request` that covers one leaf, and whether it names that very leaf."""
     depth = 0
     while (mapping := _as_mapping(request)) is not None:
@@ -159,7 +160,7 @@ def _request_for(request: Any, names: tuple[Any, ...]) -> tuple[Any, bool]:
     return False if request is None else request, depth == len(names) > 0
 
 
-def _require_known(what: str, request: Any, paths: list[tuple[Any, ...]]) -> None:
+def _require_known(what: str, request: PyTree, paths: list[tuple[Hashable, ...]]) -> None:
     for name, part in (_as_mapping(request) or {}).items():
         below = [path[1:] for path in paths if path[:1] == (name,)]
         if not below:
@@ -168,14 +169,14 @@ def _require_known(what: str, request: Any, paths: list[tuple[Any, ...]]) -> Non
         _require_known(f"{what}[{name!r}]", part, below)
 
 
-def _finite(label: str, leaf: Any) -> Array:
+def _finite(label: str, leaf: PyTree) -> Array:
     value = numbers(label, leaf)
     if not is_traced(value) and not np.all(np.isfinite(value)):
         raise ValueError(f"The first guess for {label} must be finite.")
     return jnp.asarray(value)
 
 
-def _limits(label: str, request: Any, value: Array) -> tuple[Array, Array]:
+def _limits(label: str, request: PyTree, value: Array) -> tuple[Array, Array]:
     """The bounds that `request` puts on `value`. An entry that stays fixed has equal bounds."""
     if isinstance(request, tuple | list) and request and all(map(_is_flag, request)):
         request = np.asarray(request)
@@ -193,23 +194,25 @@ def _limits(label: str, request: Any, value: Array) -> tuple[Array, Array]:
     )
 
 
-def _is_flag(value: Any) -> bool:
+def _is_flag(value: object) -> bool:
     return isinstance(value, bool | np.bool_)
 
 
-def _fitted(what: str, array: Array, like: Any) -> Array:
+def _fitted(what: str, array: Array, like: Array | np.ndarray | jax.ShapeDtypeStruct) -> Array:
     try:
         return jnp.broadcast_to(array, like.shape)
     except ValueError:
         raise ValueError(f"{what} has shape {array.shape}, not {like.shape}.") from None
 
 
-def box(label: str, bounds: Any, like: Any) -> tuple[Array, Array]:
+def box(
+    label: str, bounds: PyTree, like: Array | np.ndarray | jax.ShapeDtypeStruct
+) -> tuple[Array, Array]:
     """`bounds`, a pair in which None is no bound, as two arrays shaped like `like`."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"The bounds on {label} must be a pair (lower, upper): got {bounds!r}.")
 
-    def side(what: str, bound: Any, default: float) -> Array:
+    def side(what: str, bound: PyTree, default: float) -> Array:
         array = jnp.asarray(numbers(what, default if bound is None else bound))
         return _fitted(what, array.astype(like.dtype), like)
 

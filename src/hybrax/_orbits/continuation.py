@@ -62,7 +62,7 @@ def continuation(
         max_points: The most orbits in a branch.
         switch: How many times in a row to switch to the new branch at a period doubling or a
             branch point. With 3, a cascade is followed to period 8.
-        **search: PyTree other arguments of `periodic_orbit`, such as `forced` and `drifting`.
+        **search: Any other arguments of `periodic_orbit`, such as `forced` and `drifting`.
 
     Returns:
         A `Branch`, with the orbits, the bifurcations and the reason for its end. Those that were
