@@ -25,7 +25,7 @@ class StageEnded(Exception):
     """Ends a stage at once, with the `Status` that is its argument."""
 
 
-class Iteration(NamedTuple):
+class MethodStep(NamedTuple):
     """Whether an iteration `moved` to a new iterate, or was `blocked`, and its last `trial`."""
 
     moved: bool
@@ -40,7 +40,7 @@ class Method(Protocol):
 
     def open(self) -> None: ...
 
-    def iterate(self, descent: "Descent", escape: Vector | None) -> Steps[Iteration]: ...
+    def iterate(self, descent: "Descent", escape: Vector | None) -> Steps[MethodStep]: ...
 
 
 class Descent:
@@ -116,7 +116,7 @@ class Descent:
         end = self.recorder.iterations + trials
         merits = [mark]
         method.open()
-        move = Iteration(False, False, self.here)
+        move = MethodStep(False, False, self.here)
         while True:
             here = self.here
             goal = self.goal = goal_at(here)

@@ -7,7 +7,7 @@ Far from a minimum, secants only mislead. Near one, or along a kink, they are wh
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import Descent, Iteration
+from .descent import Descent, MethodStep
 from .gauss_newton import GaussNewton
 from .line_search import LineSearch
 from .sample import Vector
@@ -39,12 +39,12 @@ class LevenbergMarquardt:
         if not self.model.rest.any():
             self.slow = 0
 
-    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Iteration]:
+    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[MethodStep]:
         """One step, with its corrections."""
         here, goal, weights, model = descent.here, descent.goal, descent.weights, self.model
         if self.slow >= PATIENCE and not self.thorough:
             self.slow = 0
-            return Iteration(moved=False, blocked=True, trial=here)
+            return MethodStep(moved=False, blocked=True, trial=here)
         if self.slow >= PATIENCE or escape is not None:
             self.slow = PATIENCE
             return (yield from self.line_search.iterate(descent, escape))
@@ -84,4 +84,4 @@ class LevenbergMarquardt:
         self.slow = 0 if pays else self.slow + 1
         if gain > 0:
             yield from descent.accept(best)
-        return Iteration(moved=gain > 0, blocked=False, trial=best)
+        return MethodStep(moved=gain > 0, blocked=False, trial=best)

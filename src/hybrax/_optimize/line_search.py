@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import Descent, Iteration
+from .descent import Descent, MethodStep
 from .gauss_newton import GaussNewton
 from .lbfgs import FIRST_STEP, LBFGS
 from .sample import Vector
@@ -42,7 +42,7 @@ class LineSearch:
     def open(self) -> None:
         """Prepares for a new merit function."""
 
-    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Iteration]:
+    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[MethodStep]:
         """One search. After one that was blocked, `escape` is a short step that should descend."""
         here, goal, weights, model = descent.here, descent.goal, descent.weights, self.model
         newton = isinstance(model, GaussNewton) and escape is None
@@ -93,7 +93,7 @@ class LineSearch:
         if candidate is not None:
             model.learn(here, candidate, low.at, weights, goal)
             yield from descent.accept(candidate)
-        return Iteration(moved=candidate is not None, blocked=candidate is None, trial=sample)
+        return MethodStep(moved=candidate is not None, blocked=candidate is None, trial=sample)
 
 
 def _next_trial(low: BracketEnd, high: BracketEnd) -> float:

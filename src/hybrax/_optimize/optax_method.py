@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._shooting.driver import Steps
-from .descent import Descent, Iteration
+from .descent import Descent, MethodStep
 from .sample import Sample, Vector
 
 # The steps without a new best point after which the updates are halved.
@@ -26,7 +26,7 @@ class OptaxMethod:
         self.failed: Vector | None = None
         self.state = None
 
-    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[Iteration]:
+    def iterate(self, descent: Descent, escape: Vector | None) -> Steps[MethodStep]:
         """One update, or after a failed run a retreat by half."""
         last = self.last or descent.here
         if self.failed is None:
@@ -44,6 +44,6 @@ class OptaxMethod:
             self.idle = 0
             yield from descent.accept(sample)
         if self.idle < PATIENCE:
-            return Iteration(moved=sample.ok, blocked=False, trial=sample)
+            return MethodStep(moved=sample.ok, blocked=False, trial=sample)
         self.damping, self.idle, self.last, self.failed = self.damping / 2, 0, None, None
-        return Iteration(moved=True, blocked=self.damping < sample.rounding**0.5, trial=sample)
+        return MethodStep(moved=True, blocked=self.damping < sample.rounding**0.5, trial=sample)
