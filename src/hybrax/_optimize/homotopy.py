@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .driver import Steps
+from .._shooting.driver import Steps
+from .._shooting.packing import Packed
 from .eps_schedule import SCHEDULE
 from .history import Recorder
-from .packing import Packed
 from .problem import MOST_RELAXED_STEPS
 from .sample import Status
 from .shooting import Shooting
@@ -36,7 +36,7 @@ def relaxed(limit: Shooting, recorder: Recorder) -> Steps[tuple[WarmStart, bool]
     share, most = recorder.most // (2 * len(widths)), NEWTON_TRIALS if newton else RELAXED_TRIALS
 
     for width in widths:
-        shooting = limit.but(program="relaxed", eps=float(width), least_h=least_h)
+        shooting = Shooting(plan, given, "relaxed", eps=float(width), least_h=least_h)
         trials = min(int(np.ceil(most * (width / widths.max()) ** (1 if newton else 0.5))), share)
         end = yield from solve(shooting, recorder, start.moved(start.last.z), trials, fine=False)
         # A strip that could not be run has taught nothing.

@@ -244,7 +244,10 @@ def map_states(function: Callable[[States], States], solution: Solution) -> Solu
     events, switches, state = solution.events, solution.switches, solution.state
     if state is not None:
         x = jax.tree.map(lambda rows: rows[0], function(jax.tree.map(lambda v: v[None], state.x)))
-        state = replace(state, x=x, _layout=_layout_unless_vector(x, state.t.ndim))
+        layout = _layout_unless_vector(x, state.t.ndim)
+        # A tool may drop last entries that it had added, such as a running cost.
+        place = state._place if layout else state._place[..., : 2 + x.shape[-1]]
+        state = replace(state, x=x, _layout=layout, _place=place)
     return replace(
         solution,
         state=state,
