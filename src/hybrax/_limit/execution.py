@@ -16,6 +16,7 @@ from .._model.tolerances import loose, rounding, shortest_flight
 from .._solvers.integrator import Integrator
 from .._solvers.monitor import Monitor
 from .._solvers.step_control import Controller, Tolerances
+from . import audit
 from .approach import doubted
 from .event_functions import EventFunctions
 from .event_iteration import DONE, JUMP, RELEASE, Move
@@ -135,6 +136,7 @@ class Limit(Execution):
             monitor=Monitor.new(x),
             doubts=Doubts.none(t),
             note=none,
+            breach=none,
             chatter=jnp.int32(0),
             piece=none,
             slope=jnp.zeros_like(x) if self._is_smooth else None,
@@ -258,7 +260,10 @@ class Limit(Execution):
 
     def stats(self, state: LimitState) -> dict[str, Any]:
         size, doubts = self.model.moving(state.size), state.doubts._asdict()
-        return stats_of(state.monitor, state.controller, size, doubts) | {"_note": state.note}
+        return stats_of(state.monitor, state.controller, size, doubts) | {
+            "_note": state.note,
+            "_breach": state.breach,
+        }
 
     def events(
         self, active_set: ActiveSet, piece: Index, controller: Controller | None = None
@@ -339,7 +344,10 @@ class Limit(Execution):
                 events.model.passes(mode), stop.slot
             )
             raised["jump"] = (stop.cause == LEAPT) & (stop.tau > 0) & declared
-        doubts = now.doubts.at(stop.t, **raised)
+        if stop.breach is not None and can.guards:
+            taken = stop.breach._replace(happened=stop.breach.happened & (stop.tau > 0))
+            state = _audited(events.model, state, taken)
+        doubts = state.doubts.at(stop.t, **raised)
         return stop, replace(
             state, monitor=select(stop.tau > 0, monitor, now.monitor), doubts=doubts
         )
@@ -436,6 +444,9 @@ class Limit(Execution):
             replace(state, active_set=active_set),
             replace(events, active_set=active_set),
         )
+        if self.tolerances:
+            fixed = lax.stop_gradient((state, move.x, move.velocity, model.h))
+            state = _audited(model, state, audit.of_move(*fixed))
         t, x = state.t, move.x
         if order:
             x += tangent_only(state.x)
@@ -560,6 +571,12 @@ class Limit(Execution):
 
 def _guards_leaving(model: Model, mode: int) -> int:
     return sum(edge.width for edge in model.leaving(mode) if edge.clock is None)
+
+
+def _audited(model: GuardModel, state: LimitState, breach: audit.Breach) -> LimitState:
+    """`state` with the doubt that `breach` raises, if it has happened."""
+    doubts = state.doubts.at(state.t, audit=breach.happened)
+    return replace(state, doubts=doubts, breach=audit.code_of(model, state, breach))
 
 
 def _noted(state: LimitState, note: Array) -> LimitState:

@@ -209,7 +209,7 @@ class Regular(Execution):
     def stats(self, state: RegularState) -> dict[str, Any]:
         return stats_of(
             state.monitor, state.controller, self.model.moving(state.size), state.doubts._asdict()
-        ) | {"_note": jnp.int32(-1)}
+        ) | dict.fromkeys(["_note", "_breach"], jnp.int32(-1))
 
     def jump(self, state: RegularState, guard: Index, tick: Index) -> tuple[RegularState, Entry]:
         return self._jumped(state, first(self.model.numbers(state.mode) == guard), tick)

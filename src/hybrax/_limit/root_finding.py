@@ -18,6 +18,7 @@ from .._model.model import Index, Time, Vector, lookup
 from .._model.tolerances import GRAZING, loose, rounding
 from .._solvers.monitor import StepError
 from .._solvers.step_control import Tolerances, Trial
+from . import audit
 from .bracketing import PARTS, Probe, crossing, may_peak, misfit, sampled, sampled_peak
 from .event_functions import PROJECT, STAY, STEP, EventFunctions, EventValues
 from .state import ABOVE, BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE, Values
@@ -55,6 +56,7 @@ class Stop(NamedTuple):
     error: StepError
     approach: Approach | None = None
     trial: Trial | None = None
+    breach: audit.Breach | None = None
 
 
 class _Bracket(NamedTuple):
@@ -70,6 +72,7 @@ class _Bracket(NamedTuple):
     start: tuple[EventValues, EventValues]  # The first values and slopes.
     grazed: Bool[Array, ""]
     trial: Trial | None
+    breach: audit.Breach
 
 
 @jax.jit  # So that each derivative skips it as one operation, and all share its trace.
@@ -115,7 +118,8 @@ def locate(
             found = found._replace(multipliers=here.multipliers)
 
         def begin() -> _Bracket:
-            aim, window = _levels(causes, past, here.values, noise_near(here), slack)
+            noise = noise_near(here)
+            aim, window = _levels(causes, past, here.values, noise, slack)
             start = found._replace(values=here.values - aim)
             hit = (start.values > window) & ~project
             done = jnp.any(hit) | project
@@ -129,6 +133,7 @@ def locate(
                 hit=hit,
                 done=done,
                 start=(start.values, start.slopes),
+                breach=audit.of_flow(causes, slots, here.values, noise, tolerances is not None),
             )
 
         def refine() -> _Bracket:
@@ -187,6 +192,7 @@ def locate(
         (zeros, zeros),
         no,
         trial,
+        audit.Breach(no, jnp.int32(0), jnp.int32(0)),
     )
     search = lax.while_loop(lambda search: ~search.done, probe, start)
 
@@ -221,6 +227,7 @@ def locate(
         error=end.error,
         approach=Approach(values, slopes, search.window[:count], errors, search.grazed),
         trial=search.trial,
+        breach=search.breach,
     )
 
 

@@ -132,6 +132,7 @@ class Doubts(NamedTuple):
     energy: Time
     ambiguous: Time
     order: Time
+    audit: Time
     jump: Time
 
     @staticmethod
@@ -165,6 +166,7 @@ class LimitState(Tree):
     monitor: Monitor
     doubts: Doubts
     note: Index  # Which switch is in doubt, and why: see `outcomes.SWITCH_DOUBTS`.
+    breach: Index  # The first law that was broken, and where: see `outcomes.LAWS`.
     chatter: Index  # Recent switches, or UNWATCHED.
     piece: Index  # Of the control, in the last advance.
     slope: Vector | None  # The field here, for a model with no guards or with contacts.

@@ -99,9 +99,9 @@ class Doubt(NamedTuple):
 
     Attributes:
         text: What the user is told. It may have the fields {t}, the time at which the doubt arose;
-            {switches}, {kinks} and {guards}, the parts of the code that are in doubt; {error}, the
-            largest of a step; {h}, a step that resolves the strips; and {runs}, how many of a batch
-            have it.
+            {switches}, {kinks} and {guards}, the parts of the code that are in doubt; {breach}, the
+            law that is broken; {error}, the largest of a step; {h}, a step that resolves the
+            strips; and {runs}, how many of a batch have it.
         derivative: The lowest order of derivative that is in doubt, where 0 is the run itself. The
             user hears of it only on taking that many.
         timed: Whether it is a key of `Stats.doubts`. A tool flags any other kind itself.
@@ -152,6 +152,11 @@ DOUBTS = {
     "energy": Doubt(
         "the impact at t = {t} gains energy, as Newton's law can with friction or with "
         "unequal restitutions. Lower the restitution."
+    ),
+    "audit": Doubt(
+        "from t = {t} the run breaks a law of the motion, since {breach}. An event there was "
+        "misjudged, so the rest of the run cannot be trusted. Change rtol or the start a little, "
+        "and compare."
     ),
     "joined": Doubt(
         "the motion is so unstable that the solution is joined from {segments} segments. A single "
@@ -219,4 +224,11 @@ SWITCH_DOUBTS = (
     "switches without end, and is no longer watched",
     "is a switch in a reset, and was crossed during rest; put friction in the field",
     "is a jump in the far mode of a slide, where it is not watched",
+)
+# The laws of the audit. A breach is one of these, plus their number times an edge.
+PASSED, FORCED, MOVED = range(3)
+LAWS = (
+    "it goes on beyond {edge}",
+    "the force that holds it on {edge} is out of range",
+    "it is moved a long way to reach {edge}",
 )

@@ -114,6 +114,7 @@ def with_doubts_of_model(
     stats |= {"rejected": jnp.int32(0), "error": jnp.zeros_like(never), "_note": jnp.int32(-1)}
     remarks, doubts = model.caveats.remarks, dict(own.get("doubts", {}))
     stats |= own | {"_sources": sources(model), "_remarks": remarks, "doubts": doubts}
+    stats = {"_breach": jnp.int32(-1), "_edge_names": model.edge_names} | stats
     if suspicion is not None:
         doubts["switch"] = jnp.minimum(doubts.get("switch", never), suspicion.t)
         stats["_suspect"] = suspicion.suspect

@@ -25,7 +25,7 @@ from .._jax.callbacks import at_run_time, on_host, tied, when_differentiated
 from .._jax.internals import known_values
 from .._model.outcomes import DOUBTS, AccuracyWarning
 from .._relaxed.relax import Relaxed
-from .messages import member, switches_in_doubt
+from .messages import law_broken, member, switches_in_doubt
 from .record import Flags
 from .solution import Stats
 from .throw import Failure
@@ -192,6 +192,7 @@ def _sentence(
         kinks=", ".join(first._remarks.kinks),
         guards=" and ".join(f"edge {name!r}" for name in first._remarks.unreached),
         switches=switches_in_doubt(first),
+        breach=law_broken(-1 if first._breach is None else int(first._breach), first._edge_names),
         error=f"{0 if first.error is None else float(first.error):.0%}",
         runs=f"{count} relaxed runs" if flags.ndim else "a relaxed run",
         h=_advised(float(np.broadcast_to(stats.resolving_h, flags.shape)[flags].min())),

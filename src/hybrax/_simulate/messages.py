@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.outcomes import MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, Result
+from .._model.outcomes import LAWS, MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, Result
 
 _MESSAGES = {
     Result.SUCCESS: "Reached t = {t}.",
@@ -68,6 +68,13 @@ def switches_in_doubt(stats: Any) -> str:
     if stats._suspect is not None and stats._suspect >= 0:
         noted.append(stats._remarks.suspects[int(stats._suspect)])
     return "; ".join([*stats._unhandled, *noted])
+
+
+def law_broken(breach: int, edge_names: Sequence[str]) -> str:
+    """The words for a breach of the audit."""
+    edge, law = divmod(breach, len(LAWS))
+    name = repr(edge_names[edge]) if 0 <= edge < len(edge_names) else "a switch in its code"
+    return LAWS[law].format(edge=name)
 
 
 def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, stats: Any) -> str:

@@ -120,12 +120,14 @@ class Stats(eqx.Module):
     _note: Int[Array, ""] | None = None
     _index: Int[Array, ""] | None = None  # Which of the guards of `edge`, if it has several.
     _suspect: Int[Array, ""] | None = None  # The one of the `_remarks` whose test held, or −1.
+    _breach: Int[Array, ""] | None = None  # See `outcomes.LAWS`.
     _stalled: Bool[Array, ""] | None = None  # The chosen steps had stopped moving the state.
     _chosen: bool = eqx.field(static=True, default=False)
     _remedies: tuple[str, ...] = eqx.field(
         static=True, default=()
     )  # For each edge's endless jumps.
     _sources: tuple[str, ...] = eqx.field(static=True, default=())
+    _edge_names: tuple[str, ...] = eqx.field(static=True, default=())
     _remarks: Remarks = eqx.field(static=True, default=Remarks())
 
     @property
@@ -139,11 +141,11 @@ def joined_stats(parts: Stats, last: int | Array) -> Stats:
     number `last`. It has the doubts of them all, each with the figures for its message.
     """
     earliest = jax.tree.map(lambda values: values.min(), (parts.doubts, parts.resolving_h))
-    largest = jax.tree.map(lambda values: values.max(), (parts.error, parts._note, parts._suspect))
+    figures = {name: getattr(parts, name) for name in ("error", "_note", "_suspect", "_breach")}
     return replace(
         jax.tree.map(lambda x: x.any(0) if x.dtype == bool else x[last], parts),
         **dict(zip(("doubts", "resolving_h"), earliest, strict=True)),
-        **dict(zip(("error", "_note", "_suspect"), largest, strict=True)),
+        **jax.tree.map(lambda values: values.max(), figures),
     )
 
 

@@ -1,0 +1,79 @@
+"""Checks a run on the constrained path by laws that hold however its events were decided.
+
+Whether to fire, rest or let go is decided within tolerances, and a tolerance is widened where
+rounding leaves a decision with nothing to do. A wrong decision would go unnoticed, since the run
+then follows the wrong motion accurately. But that motion breaks a law:
+
+| Law      | What holds                                                                        |
+|----------|-----------------------------------------------------------------------------------|
+| PASSED   | A flow begins on the proper side of each guard, gap and slip.                     |
+| FORCED   | Each multiplier is in range: contacts push, and friction is within its cone.      |
+| MOVED    | Putting the state on a guard that was located moves it by a negligible distance.  |
+
+A breach is a doubt. Nothing here is differentiated.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._jax.arrays import epsilon, first
+from .._model.model import Index, Scalar, Vector, lookup
+from .._model.outcomes import FORCED, LAWS, MOVED, PASSED
+from .._model.tolerances import rounding
+from .guard_model import GuardModel
+from .state import CROSSED, OUTSIDE, PLUNGED, LimitState
+
+
+class Breach(NamedTuple):
+    """Whether a `law` is broken, and by the guard in which `slot`."""
+
+    happened: Bool[Array, ""]
+    law: Index
+    slot: Index
+
+
+def gross(like: Array) -> float:
+    """A share that no chain of roundings or step errors reaches: 7e-4, or 4e-2 in float32."""
+    return float(epsilon(like) ** 0.2)
+
+
+def of_flow(
+    causes: np.ndarray,
+    slots: np.ndarray,
+    values: Float[Array, " functions"],
+    noise: Float[Array, " functions"],
+    chosen: bool,
+) -> Breach:
+    """That of a flow whose event functions begin with these `values` and rounding errors.
+
+    `causes` and `slots` are their layout. A fixed step may pass a guard by its own error, which has
+    a doubt of its own, so guards count only if the steps are `chosen`.
+    """
+    audited = (causes != OUTSIDE) & ((causes != CROSSED) | chosen)
+    broken = audited & (noise > 0) & (values > gross(values) / rounding(values) * noise)
+    laws = np.where(causes == CROSSED, PASSED, FORCED)
+    return Breach(jnp.any(broken), lookup(laws, first(broken)), lookup(slots, first(broken)))
+
+
+def of_move(state: LimitState, x: Vector, velocity: Vector, h: Scalar) -> Breach:
+    """That of the move from `state` to `x`, in a run of chosen steps.
+
+    A guard that is plunged into is reached in no time, but over any distance.
+    """
+    iteration, speed = state.iteration, jnp.abs(velocity)
+    allowed = gross(x) * (state.size + h * speed) + 4 * rounding(x) * jnp.abs(state.t) * speed
+    far = jnp.any(jnp.abs(x - state.x) > allowed + rounding(x) * jnp.max(state.size))
+    located = iteration.located & (iteration.cause != PLUNGED)
+    return Breach(located & far, jnp.int32(MOVED), iteration.slot)
+
+
+def code_of(model: GuardModel, state: LimitState, breach: Breach) -> Index:
+    """The first breach of the run, as `Stats` keeps it, once it has had this one."""
+    bound = model.bound
+    edges = np.r_[bound.owners, np.arange(bound.signs), [len(bound.edge_names)] * bound.switches, 0]
+    guard = model.numbers(state.active_set.mode)[breach.slot]
+    code = breach.law + len(LAWS) * lookup(edges, jnp.maximum(guard, 0))
+    return jnp.where(breach.happened & (state.breach < 0), code, state.breach)
