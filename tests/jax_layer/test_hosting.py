@@ -27,7 +27,7 @@ def compilations(monkeypatch):
         return executable(kernel)
 
     monkeypatch.setattr(hosting._Kernel, "executable", noted)
-    monkeypatch.setattr("hybrax._model.model.HEAVY", 0)
+    monkeypatch.setattr("hybrax._model.model.LARGE_MODEL", 0)
     return seen
 
 

@@ -1,4 +1,4 @@
-"""The tight loop that takes a light model's plain steps misses no event and changes no value."""
+"""The tight loop that takes a small model's plain steps misses no event and changes no value."""
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def test_rows_events_and_derivatives_are_those_of_the_full_search(glides, monkey
     slopes, sol = runs()
     assert glides and np.any(sol.on_guard)
     glides.clear()
-    monkeypatch.setattr(model, "LIGHT", 0)
+    monkeypatch.setattr(model, "SMALL_MODEL", 0)
     full_slopes, full = runs()
     assert not glides
     assert np.array_equal(sol.ts, full.ts) and np.array_equal(sol.events.kinds, full.events.kinds)

@@ -133,7 +133,7 @@ class ContactFunctions(EventFunctions):
 
         def padded(*parts: Any, padding: float = 0) -> Array:
             values = jnp.concatenate(parts)
-            extra = [(0, self.model.can.slots - 2 * k)] + [(0, 0)] * (values.ndim - 1)
+            extra = [(0, self.model.capabilities.slots - 2 * k)] + [(0, 0)] * (values.ndim - 1)
             return jnp.pad(values, extra, constant_values=padding)
 
         motion = Constrained(
@@ -145,7 +145,7 @@ class ContactFunctions(EventFunctions):
             projected=x + mechanics.lifted(x, dq, dv),
         )
         # Only the magnitudes of the jet are read.
-        rows, zeros = here.rows, jnp.zeros(self.model.can.slots, x.dtype)
+        rows, zeros = here.rows, jnp.zeros(self.model.capabilities.slots, x.dtype)
         blank, rest = jnp.zeros_like(rows[:k]), [(0, 0), (0, len(x) - 2 * mechanics.dof)]
         g_x = jnp.pad(padded(jnp.c_[rows[:k], blank], jnp.c_[blank, rows[k:]]), rest)
         rate_x = jnp.pad(padded(jnp.c_[blank, rows[:k]], jnp.c_[blank, blank]), rest)

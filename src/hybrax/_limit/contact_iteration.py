@@ -91,7 +91,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     """The next move. A bounce that is shorter than `flight` is not followed."""
     mechanics, active_set, iteration = model.bound.mechanics, state.active_set, state.iteration
     assert mechanics is not None and state.slope is not None
-    k, t, x, h, slots = mechanics.count, state.t, state.x, model.h, model.can.slots
+    k, t, x, h, slots = mechanics.count, state.t, state.x, model.h, model.capabilities.slots
 
     def guards(t: Time, x: Vector) -> Array:
         return model.guards(active_set.mode, t, x)
@@ -105,11 +105,11 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     touch, old = _touch(mechanics, here, state, h), basis_of(active_set, k)
     still = negligible(x) * (touch.size + h * push)
     still += jnp.pad(still[:k], (k, 0))  # An impact passes its rounding on to the slip.
-    rising, creep = here.speeds[:k], still[:k] + 3 * jnp.sqrt(push[:k] * touch.near)
-    closing = touch.touching & (rising < -creep)
+    rising, resting_speed = here.speeds[:k], still[:k] + 3 * jnp.sqrt(push[:k] * touch.near)
+    closing = touch.touching & (rising < -resting_speed)
 
     bounced = iteration.reset & (iteration.jumps > 0) & (mechanics.restitution < 1)
-    slow = rising <= jnp.maximum(creep, jnp.where(bounced, flight * push[:k] / 2, 0))
+    slow = rising <= jnp.maximum(resting_speed, jnp.where(bounced, flight * push[:k] / 2, 0))
     # A slip that friction would stop as soon as that bounce ends is not followed either.
     cut = 4 * mechanics.friction * jnp.max(jnp.where(touch.touching & slow, jnp.abs(rising), 0))
     stopped = (jnp.abs(here.speeds[k:]) <= still[k:] + cut) | (
@@ -139,8 +139,10 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
 
     velocity = jnp.where(iteration.located, state.slope, f)
     speeds = rate(guards, t, x, velocity)[1]
-    brisk = jnp.abs(speeds) > jnp.pad(jnp.append(creep, still[k:] / h), (0, slots - 2 * k))
-    crossed = (iteration.cause == CROSSED) & at(brisk, iteration.slot)
+    transversal = jnp.abs(speeds) > jnp.pad(
+        jnp.append(resting_speed, still[k:] / h), (0, slots - 2 * k)
+    )
+    crossed = (iteration.cause == CROSSED) & at(transversal, iteration.slot)
     switched = iteration.located & (iteration.slot >= 2 * k)
     enters, leaves = (now == HELD) & (said != HELD), (said == HELD) & (now != HELD)
     leaves &= jnp.append(jnp.ones(k, bool), basis.pushes)
@@ -190,7 +192,9 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         x=x,
         velocity=velocity,
         speed=at(speeds, slot),
-        crossing=(iteration.moves == 0) & makes("switch", "crossing", "impact") & at(brisk, slot),
+        crossing=(iteration.moves == 0)
+        & makes("switch", "crossing", "impact")
+        & at(transversal, slot),
         grazing=(iteration.cause == CROSSED)
         & jnp.any(
             only(iteration.slot, k) & (free[:k] > 0) & (-rising <= soon * free[:k]) & closing

@@ -25,16 +25,18 @@ PATIENCE = 16
 
 def contact_execution(limit: Limit) -> "Contacts":
     """That of the mechanism whose free motion and guards `limit` runs."""
-    can = limit.model.can._replace(
+    capabilities = limit.model.capabilities._replace(
         edge_pairs=False,
         pairs=True,
         impacts=True,
         far_edges=False,
         roots=False,
         kinks=False,
-        light=False,
+        is_small=False,
     )
-    return Contacts(replace(limit.model, can=can), limit.integrator, limit.tolerances)
+    return Contacts(
+        replace(limit.model, capabilities=capabilities), limit.integrator, limit.tolerances
+    )
 
 
 class Contacts(Limit):
@@ -47,7 +49,7 @@ class Contacts(Limit):
 
     def start(self, t: Time, x: Vector, mode: Mode) -> LimitState:
         state = super().start(t, x, mode)
-        rests = jnp.arange(self.model.can.slots, dtype=jnp.int32) < self.count
+        rests = jnp.arange(self.model.capabilities.slots, dtype=jnp.int32) < self.count
         return replace(
             state, slope=jnp.zeros_like(x), active_set=state.active_set._replace(tangent=rests)
         )

@@ -67,18 +67,24 @@ class EventFunctions(Tree):
 
     def layout(self) -> tuple[np.ndarray, np.ndarray]:
         """The cause and the slot that each event function stands for."""
-        can = self.model.can
-        blocks = [LET_GO] * can.seams + [LET_GO] + [PUSHED] * can.pairs
-        blocks += [LET_GO] * can.conditions
-        blocks = blocks + [PUSHED] * can.far_edges if can.holds else []
-        causes = [CROSSED] * can.slots + [OUTSIDE] * can.faces
-        causes += [cause for cause in blocks for _ in range(can.slots)]
-        slots = [*range(can.slots)] + [0] * can.faces + [*range(can.slots)] * len(blocks)
+        capabilities = self.model.capabilities
+        blocks = [LET_GO] * capabilities.leaps + [LET_GO] + [PUSHED] * capabilities.pairs
+        blocks += [LET_GO] * capabilities.conditions
+        blocks = blocks + [PUSHED] * capabilities.far_edges if capabilities.holds else []
+        causes = [CROSSED] * capabilities.slots + [OUTSIDE] * capabilities.faces
+        causes += [cause for cause in blocks for _ in range(capabilities.slots)]
+        slots = (
+            [*range(capabilities.slots)]
+            + [0] * capabilities.faces
+            + [*range(capabilities.slots)] * len(blocks)
+        )
         return np.array(causes), np.array(slots)
 
     def either(self, active: Any, free: Any) -> Any:
         """`active()` while a guard constrains the motion, and otherwise `free()`."""
-        return lax.cond(self.is_constrained, active, free) if self.model.can.holds else free()
+        return (
+            lax.cond(self.is_constrained, active, free) if self.model.capabilities.holds else free()
+        )
 
     def free_field(self, t: Time, x: Vector) -> Vector:
         """The field of the mode."""
@@ -89,7 +95,7 @@ class EventFunctions(Tree):
     ) -> Step:
         """One step of the integrator along the field of the mode."""
         return self.integrator.attempt(
-            self.free_field, t, x, dt, first, self.model.can.light, estimated
+            self.free_field, t, x, dt, first, self.model.capabilities.is_small, estimated
         )
 
     def step_error(self, unprojected: Any, x: Vector, dt: Array) -> StepError:
@@ -107,7 +113,7 @@ class EventFunctions(Tree):
         assert end.unprojected is not None
         found = self.step_error(end.unprojected, x, dt)
         error = jnp.maximum(found.error, jnp.abs(end.x - end.unprojected[0].x))
-        if not self.model.can.holds:
+        if not self.model.capabilities.holds:
             return found._replace(error=error)
         # Each state may inherit the rounding of the others, as a position does that of its speed.
         noise = rounding(x) * end.reaction + epsilon(x) * jnp.max(end.reaction)
@@ -134,8 +140,10 @@ class EventFunctions(Tree):
         """
         error, x, y, size = map(self.model.continuous, (error, x, y, size))
         largest = self.model.moving(jnp.maximum(size, jnp.maximum(jnp.abs(x), jnp.abs(y))))
-        sources = self.model.can.coupling.sources(jnp.where((error > 0) | (x != y), largest, 0))
-        if self.model.can.holds:
+        sources = self.model.capabilities.coupling.sources(
+            jnp.where((error > 0) | (x != y), largest, 0)
+        )
+        if self.model.capabilities.holds:
             sources = jnp.where(self.is_constrained, jnp.max(largest), sources)
         return tolerances.ratio(error, x, y, size, sources)
 
@@ -183,7 +191,7 @@ class EventFunctions(Tree):
         g = jnp.where(status == FREE, g, jnp.where(status == ABOVE, -g, -1))
         return (
             jnp.concatenate([g, self.model.bound.outside(mode.number, x)])
-            if self.model.can.faces
+            if self.model.capabilities.faces
             else g
         )
 
@@ -199,14 +207,14 @@ class EventFunctions(Tree):
         model, active_set = self.model, self.active_set
         active = active_set.status == ACTIVE
         blocks = [(active, -motion.near, motion.noise)]
-        if model.can.seams:
+        if model.capabilities.leaps:
             blocks.insert(0, (self.leapt(motion, jet, x), jnp.ones_like(jet.g), 0 * jet.g))
-        if model.can.pairs:
+        if model.capabilities.pairs:
             blocks.append((active & jnp.isfinite(motion.far), -motion.far, motion.noise))
-        if model.can.conditions:
+        if model.capabilities.conditions:
             xs = jnp.where(active_set.tangent[:, None], jet.incoming(model.h), jet.x[None])
             blocks.append((active, -model.enabled(active_set.mode, jet.t, xs), 0 * motion.noise))
-        if model.can.far_edges:
+        if model.capabilities.far_edges:
             blocks.append((active & ~active_set.impact, *far_margins(model, active_set, jet)))
         values = jnp.concatenate([jnp.where(on, value, -1) for on, value, _ in blocks])
         return values, jnp.concatenate([jnp.where(on, noise, 0) for on, _, noise in blocks])
@@ -221,7 +229,7 @@ class EventFunctions(Tree):
         """
 
         def free() -> Evaluation:
-            if self.model.can.light:
+            if self.model.capabilities.is_small:
                 stayed = jax.tree.map(lambda _: x, jax.eval_shape(self.free_step, t, x, dt, first))
                 step = lax.cond(
                     plan == STEP, lambda: self.free_step(t, x, dt, first), lambda: stayed
@@ -244,7 +252,9 @@ class EventFunctions(Tree):
         if self.model.bound.triggers:  # A condition may be true by a tie, and stay so.
             passes = self.model.passes(self.active_set.mode)
             tied = (values > 0) & (slopes[: len(values)] == 0)
-            values = jnp.where(tied & jnp.pad(passes, (0, self.model.can.faces)), 1, values)
+            values = jnp.where(
+                tied & jnp.pad(passes, (0, self.model.capabilities.faces)), 1, values
+            )
         return here._replace(
             values=jnp.concatenate([values, here.values]),
             slopes=or_zero(slopes),
@@ -258,7 +268,9 @@ class EventFunctions(Tree):
 
         def noise(here: Evaluation) -> EventValues:
             size = spread(jnp.abs(t) + h, jnp.abs(x) + h * jnp.abs(here.velocity))
-            size += jnp.pad(jnp.nan_to_num(here.spread, posinf=0), (0, self.model.can.faces))
+            size += jnp.pad(
+                jnp.nan_to_num(here.spread, posinf=0), (0, self.model.capabilities.faces)
+            )
             drift = jnp.abs(here.slopes[len(size) :]) * (jnp.abs(t) + h)
             return jnp.concatenate([rounding(x) * size, here.noise + rounding(x) * drift])
 
@@ -266,21 +278,23 @@ class EventFunctions(Tree):
 
     def _working(self) -> tuple["EventFunctions", Any]:
         """The same on a working set, and what takes its blocks of values to all the slots."""
-        if not self.model.can.working:
+        if not self.model.capabilities.working:
             return self, lambda values, _: values
         own = WorkingSet.holding(self.model, self.active_set)
 
         def widened(values: Array, padding: float) -> Array:
-            others = jnp.full(self.model.can.slots, padding, values.dtype)
-            blocks = values.reshape(-1, own.model.can.slots)
+            others = jnp.full(self.model.capabilities.slots, padding, values.dtype)
+            blocks = values.reshape(-1, own.model.capabilities.slots)
             return jax.vmap(own.widened, (0, None))(blocks, others).ravel()
 
         return EventFunctions(own.model, self.integrator, own.narrowed(self.active_set)), widened
 
     def _free(self, x: Vector, velocity: Vector) -> Evaluation:
-        can = self.model.can
-        margins = jnp.zeros(len(self.layout()[0]) - can.slots - can.faces, x.dtype)
-        slots = jnp.zeros(can.slots, x.dtype)
+        capabilities = self.model.capabilities
+        margins = jnp.zeros(
+            len(self.layout()[0]) - capabilities.slots - capabilities.faces, x.dtype
+        )
+        slots = jnp.zeros(capabilities.slots, x.dtype)
         return Evaluation(
             x, velocity, margins - 1, margins, margins, slots, slots, jnp.zeros_like(x)
         )
@@ -301,7 +315,7 @@ class EventFunctions(Tree):
         They are calls from one place, so that the constrained motion, which is most of the code,
         is compiled once.
         """
-        if self.model.can.working:
+        if self.model.capabilities.working:
             events, widened = self._working()
             here = events._constrained_step(t, x, dt, end, first, plan, stencil, estimated)
             names = ("slopes", "noise", "spread", "multipliers")
@@ -324,7 +338,9 @@ class EventFunctions(Tree):
 
             def project() -> Evaluation:
                 # A guard that has leapt away must not take the state with it.
-                stays = jnp.any(self.leapt(motion, jet, y)) if self.model.can.seams else False
+                stays = (
+                    jnp.any(self.leapt(motion, jet, y)) if self.model.capabilities.leaps else False
+                )
                 return memo._replace(x=jnp.where(stays, y, motion.projected))
 
             def measure() -> Evaluation:

@@ -95,7 +95,7 @@ class _Feasibility(NamedTuple):
 
 def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     """The next move, among all the slots of `model`."""
-    active_set, iteration, slots = state.active_set, state.iteration, model.can.slots
+    active_set, iteration, slots = state.active_set, state.iteration, model.capabilities.slots
     passes = model.passes(active_set.mode)
     guarded = model.is_guarded(active_set.mode) | passes  # The state is not put on these.
     t, duration = state.t, jnp.abs(state.t) + model.h
@@ -114,7 +114,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
 
     none = jnp.zeros(slots, bool)
     feasible = _Feasibility(jet.f, active_set.tangent, none, none, none)
-    if model.can.holds:
+    if model.capabilities.holds:
         feasible = lax.cond(
             jnp.any(active_set.active),
             lambda: _feasibility(model, state, jet, flight),
@@ -129,7 +129,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     knocked_off = (jnp.abs(jet.g) > now.reach) | (
         active_set.tangent & (jnp.abs(jet.rate) > now.still)
     )
-    unseated = held & (
+    detached = held & (
         ((iteration.reset | iteration.switched) & knocked_off)
         | ~now.enabled
         | forced(LET_GO)
@@ -148,11 +148,11 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     # The first of these that has any guard names the move.
     urgent = forced(MUST_JUMP) | forced(PUSHED) | forced(LET_GO) | forced(STALLED)
     chosen = fires
-    for group in (trial, held & fails, trial & fails, unseated, urgent):
+    for group in (trial, held & fails, trial & fails, detached, urgent):
         chosen = jnp.where(jnp.any(group), group, chosen)
     this = chosen & only(first(chosen), slots)
 
-    pushed = this & held & ~unseated & (forced(PUSHED) | feasible.far_fails)
+    pushed = this & held & ~detached & (forced(PUSHED) | feasible.far_fails)
     released = this & held
     accepted = this & trial & ~fails
     rejected = this & trial & fails
@@ -161,7 +161,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         tangent=feasible.tangent | (active_set.tangent & trial & ~this)
     )
     tried = none
-    if model.can.holds:
+    if model.capabilities.holds:
         active_set, tried = _begin_trials(model, state, active_set, jet, now, firing, flight)
     passes_on = rejected & (feasible.far_fails | feasible.tangent)
     jumps = jnp.any((firing & ~tried) | passes_on | (this & forced(MUST_JUMP)))
@@ -183,7 +183,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     snap = onto_guard(jet.g, jet.g_t, jet.g_x, slot, size, duration)
     action = jnp.where(jumps, JUMP, jnp.where(jnp.any(released), RELEASE, PIVOT))
     doubtful = none
-    if model.can.regular:
+    if model.capabilities.regular:
         doubtful = (
             firing
             & now.touching
@@ -266,7 +266,7 @@ def _begin_trials(
     new = active_set._replace(partner=partner, tangent=slow, impact=impact)
     if active_set.singular is not None:
         root = jnp.zeros_like(found)
-        if model.can.roots:
+        if model.capabilities.roots:
             root |= (
                 firing
                 & ~impact
@@ -276,7 +276,7 @@ def _begin_trials(
                     lambda: jnp.array(False),
                 )
             )
-            # A brisk crossing would leave again at once.
+            # A transversal crossing would leave again at once.
             root &= slow | (iteration.cause == REACHED)
         new = new._replace(
             singular=root | (firing & (iteration.cause == STALLED)),
@@ -301,7 +301,7 @@ def _feasibility(
     opposed = (iteration.speed > noise) & (far_speed < -noise)
     both_slow = (jnp.abs(far_speed) <= 4 * iteration.slow + noise) & ~opposed
     stalled = jnp.zeros_like(trial)
-    if model.can.kinks:
+    if model.capabilities.kinks:
         both_slow |= jnp.isinf(iteration.slow)
         stalled = stalls(active_set, jet, rows, state.size)
     active_set = active_set._replace(
@@ -315,7 +315,7 @@ def _feasibility(
     # The flight on the far side must be short too.
     long_flight = iteration.speed > jnp.maximum(flight * motion.far, 0)
     far_fails |= resting & long_flight & (iteration.slow <= flight * motion.near)
-    if model.can.impacts:
+    if model.capabilities.impacts:
         far_fails |= resting & lax.cond(
             jnp.any(resting),
             lambda: _still_changing(model, state, jet, motion, first(resting)),

@@ -23,7 +23,7 @@ from .state import NOTHING, REACHED, LimitState
 HIGHEST_DERIVATIVE = 3
 
 
-def retime(
+def tied_to_event(
     event: Callable[[Time, Vector], Array],
     field: Field,
     t: Time,
@@ -65,15 +65,17 @@ def with_derivatives(
     at_once = (stop.tau == 0) & ~stop.arrived & (stop.slope == 0)
     t = stop.t + tangent_only(jnp.where(stop.arrived, target, jnp.where(at_once, state.t, 0)))
     here = events.step(state.t, state.x, stop.tau + tangent_only(t - state.t))
-    end, can = (t, stop.x + tangent_only(here.x)), events.model.can
-    if can.guards or can.faces:
-        passed = ((stop.number >= can.slots) | (stop.cause >= REACHED)) & (stop.slope > 0)
+    end, capabilities = (t, stop.x + tangent_only(here.x)), events.model.capabilities
+    if capabilities.guards or capabilities.faces:
+        passed = ((stop.number >= capabilities.slots) | (stop.cause >= REACHED)) & (stop.slope > 0)
         end = lax.cond(
             passed, lambda t, x: _at_margin(events, stop, t, x, here.values, order), _same, *end
         )
-    if can.seams:
+    if capabilities.leaps:
         leapt = (stop.cause != NOTHING) & (stop.slope == 0) & (stop.tau > 0)
-        end = lax.cond(leapt, lambda t, x: _at_seam(events, stop, t, x, order), _same, *end)
+        end = lax.cond(
+            leapt, lambda t, x: _at_discontinuity(events, stop, t, x, order), _same, *end
+        )
     if stop.multipliers is not None:
         stop = stop._replace(multipliers=stop.multipliers + tangent_only(here.multipliers))
     return stop._replace(t=end[0], x=end[1])
@@ -96,27 +98,37 @@ def _at_margin(
         return stopping(t, x, now)
 
     value = stopping(t, x, margins)
-    return retime(event, events.field, t, x, value, stop.velocity, stop.slope, order)
+    return tied_to_event(event, events.field, t, x, value, stop.velocity, stop.slope, order)
 
 
-def _at_seam(
+def _at_discontinuity(
     events: EventFunctions, stop: Stop, t: Time, x: Vector, order: int
 ) -> tuple[Time, Vector]:
-    """Ties the time to the seam at which a guard has just leapt, such as the tick of a clock."""
+    """Ties the time to the discontinuity at which a guard has just leapt, such as a tick."""
     fixed, mode = lax.stop_gradient(events.model), events.active_set.mode
     values, slopes = rate(
-        lambda t, x: fixed.bound.seam_values(mode.number, t, x), stop.t, stop.x, stop.velocity
+        lambda t, x: fixed.bound.discontinuity_values(mode.number, t, x),
+        stop.t,
+        stop.x,
+        stop.velocity,
     )
     delays = jnp.where(slopes == 0, jnp.inf, jnp.abs(values / slopes))
     index = first(delays == jnp.min(delays))
 
-    def seam(t: Time, x: Vector) -> Array:
-        return at(events.model.bound.seam_values(mode.number, t, x), index)
+    def discontinuity(t: Time, x: Vector) -> Array:
+        return at(events.model.bound.discontinuity_values(mode.number, t, x), index)
 
     return lax.cond(
         at(delays, index) <= loose(x) * (jnp.abs(stop.t) + fixed.h),
-        lambda: retime(
-            seam, events.field, t, x, seam(t, x), stop.velocity, at(slopes, index), order
+        lambda: tied_to_event(
+            discontinuity,
+            events.field,
+            t,
+            x,
+            discontinuity(t, x),
+            stop.velocity,
+            at(slopes, index),
+            order,
         ),
         lambda: (t, x),
     )

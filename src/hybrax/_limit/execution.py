@@ -20,7 +20,7 @@ from . import audit
 from .approach import doubted
 from .event_functions import EventFunctions
 from .event_iteration import DONE, JUMP, RELEASE, Move
-from .event_sensitivity import retime, with_derivatives
+from .event_sensitivity import tied_to_event, with_derivatives
 from .fast_path import FreeFlow
 from .guard_model import MANY, Capabilities, GuardModel
 from .memory import Memory
@@ -74,22 +74,30 @@ def limit_execution(
     more. With none it keeps to the regular path. None gives the jet of every guard.
     """
     h = lax.stop_gradient(jnp.where(time_scale > 0, time_scale, 1))
-    can = Capabilities.of(model)
-    if active == 0 and can.guards and has_regular_path(model):
+    capabilities = Capabilities.of(model)
+    if active == 0 and capabilities.guards and has_regular_path(model):
         return Regular(
-            GuardModel(model, h, jnp.int32(0), can.allowing(model, 0)), integrator, tolerances
+            GuardModel(model, h, jnp.int32(0), capabilities.allowing(model, 0)),
+            integrator,
+            tolerances,
         )
     if active is not None:
-        can = can.allowing(model, active or int(_is_worth_compiling_whole(model, can)))
-    return Limit(GuardModel(model, h, jnp.int32(0), can), integrator, tolerances)
+        capabilities = capabilities.allowing(
+            model, active or int(_is_worth_compiling_whole(model, capabilities))
+        )
+    return Limit(GuardModel(model, h, jnp.int32(0), capabilities), integrator, tolerances)
 
 
-def _is_worth_compiling_whole(model: Model, can: Capabilities) -> bool:
+def _is_worth_compiling_whole(model: Model, capabilities: Capabilities) -> bool:
     """Whether a model is small and apt to slide, as friction is, so that a first try without the
     code for sliding would only add to the wait.
     """
-    apt = can.edges_hold or model.signs > 0 or any("sign" in f.primitives for f in model.fields)
-    return apt and not model.heavy and can.slots <= MANY
+    apt = (
+        capabilities.edges_hold
+        or model.signs > 0
+        or any("sign" in f.primitives for f in model.fields)
+    )
+    return apt and not model.is_large and capabilities.slots <= MANY
 
 
 class Limit(Execution):
@@ -101,33 +109,35 @@ class Limit(Execution):
 
     @property
     def codes(self) -> int:
-        return 1 + self.model.bound.signs + self.model.bound.switches + self.model.can.slots
+        return (
+            1 + self.model.bound.signs + self.model.bound.switches + self.model.capabilities.slots
+        )
 
     @property
     def partial(self) -> bool:
-        return self.model.can.partial
+        return self.model.capabilities.partial
 
     def start(self, t: Time, x: Vector, mode: Mode) -> LimitState:
-        can, none = self.model.can, jnp.int32(-1)
-        iteration = Iteration.new(can.slots, x.dtype, jnp.int32(NOTHING), jnp.int32(0))
-        size, flags = jnp.abs(lax.stop_gradient(x)), jnp.zeros(can.slots, bool)
-        active_set = ActiveSet.free(self.model.bound.sided(mode, t, x), can.slots)
+        capabilities, none = self.model.capabilities, jnp.int32(-1)
+        iteration = Iteration.new(capabilities.slots, x.dtype, jnp.int32(NOTHING), jnp.int32(0))
+        size, flags = jnp.abs(lax.stop_gradient(x)), jnp.zeros(capabilities.slots, bool)
+        active_set = ActiveSet.free(self.model.bound.sided(mode, t, x), capabilities.slots)
         spent = self.model.entered(active_set.mode, t, x)
         active_set = active_set._replace(status=jnp.where(spent, ABOVE, active_set.status))
-        if can.slides and (can.roots or can.kinks):
+        if capabilities.slides and (capabilities.roots or capabilities.kinks):
             active_set = active_set._replace(singular=flags, size=size)
-        if can.working:
+        if capabilities.working:
             active_set = active_set._replace(near=flags)
         return LimitState(
             t=t,
             x=x,
             active_set=active_set,
             iteration=iteration._replace(reset=jnp.array(True)),
-            iterating=jnp.array(can.guards > 0),
+            iterating=jnp.array(capabilities.guards > 0),
             arrived=jnp.array(False),
             size=size,
-            speeds=jnp.zeros(can.guards, x.dtype),
-            multipliers=jnp.zeros(can.slots, x.dtype) if can.slides else None,
+            speeds=jnp.zeros(capabilities.guards, x.dtype),
+            multipliers=jnp.zeros(capabilities.slots, x.dtype) if capabilities.slides else None,
             recent_jumps=jnp.int32(0),
             slack=jnp.ones_like(t),
             controller=Controller.new(*lax.stop_gradient((x, self.model.h)))
@@ -152,9 +162,9 @@ class Limit(Execution):
 
     def resumed(self, fresh: LimitState, memory: Memory, moved: Array, new_run: bool) -> LimitState:
         # Other parameters may have moved the guards, and a working set is chosen at an instant.
-        reset, examined = moved | memory.unsettled, new_run or self.model.can.working > 0
+        reset, examined = moved | memory.unsettled, new_run or self.model.capabilities.working > 0
         anew, active_set = jnp.array(new_run), memory.active_set(fresh.active_set)
-        outgrown = jnp.any(active_set.active) & self.model.can.regular
+        outgrown = jnp.any(active_set.active) & self.model.capabilities.regular
         return replace(
             fresh,
             active_set=active_set,
@@ -175,18 +185,24 @@ class Limit(Execution):
 
     def jump(self, state: LimitState, guard: Index, tick: Index) -> tuple[LimitState, Entry]:
         slot = first(self.model.numbers(state.active_set.mode) == guard)
-        fresh = Iteration.new(self.model.can.slots, state.x.dtype, jnp.int32(NOTHING), slot)
+        fresh = Iteration.new(
+            self.model.capabilities.slots, state.x.dtype, jnp.int32(NOTHING), slot
+        )
         after = replace(state, iteration=fresh, iterating=jnp.array(True), arrived=jnp.array(False))
         after = self._jump(after, slot, guard, tick)
         after = replace(after, failed_edge=jnp.where(after.result == Result.SUCCESS, -1, guard))
         return after, self._entry(jnp.array(True), jnp.int32(EventKind.JUMP), slot, state, after)
 
     def point(self, state: LimitState) -> Point:
-        can, bound, active_set = self.model.can, self.model.bound, state.active_set
+        capabilities, bound, active_set = (
+            self.model.capabilities,
+            self.model.bound,
+            state.active_set,
+        )
         active, (number, signs, _) = active_set.status == ACTIVE, active_set.mode
         point = Point(state.t, state.x, number, jnp.any(active))
         declared = bound.slots + bound.signs
-        if can.edge_pairs or bound.signs:
+        if capabilities.edge_pairs or bound.signs:
             multipliers = 0 if state.multipliers is None else state.multipliers
             weights = jnp.where(active & ~active_set.impact, multipliers, 0).astype(state.x.dtype)
             flipped, weights = (
@@ -202,10 +218,12 @@ class Limit(Execution):
     def advance(
         self, state: LimitState, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[LimitState, Entry, Bool[Array, ""]]:
-        can, events, start = self.model.can, self.motion(state, piece), state.t
+        capabilities, events, start = self.model.capabilities, self.motion(state, piece), state.t
         if self.model.bound.switches:  # Their guards may read the control.
             changed = piece != state.piece
-            fresh = Iteration.new(can.slots, state.x.dtype, jnp.int32(NOTHING), jnp.int32(0))
+            fresh = Iteration.new(
+                capabilities.slots, state.x.dtype, jnp.int32(NOTHING), jnp.int32(0)
+            )
             iteration = select(changed & ~state.iterating, fresh, state.iteration)
             iteration = iteration._replace(switched=iteration.switched | changed)
             state = replace(
@@ -216,7 +234,7 @@ class Limit(Execution):
             )
         if self._is_smooth:
             state, entry = self._smooth(events, state, target)
-        elif can.guards == 0:
+        elif capabilities.guards == 0:
             state, entry = self._flow(events, state, target, order, early)
         else:
             state, entry = lax.cond(
@@ -243,9 +261,13 @@ class Limit(Execution):
         return self.point(replace(state, t=t, x=here.x, multipliers=multipliers))
 
     def fast_paths(self, order: int) -> tuple[FastPath, ...]:
-        # A heavier model gains too little for the time that a second loop takes to compile.
-        can, switches = self.model.can, self.model.bound.switches
-        worth_it = (can.light or switches) and can.guards > 0 and self.tolerances is None
+        # A larger model gains too little for the time that a second loop takes to compile.
+        capabilities, switches = self.model.capabilities, self.model.bound.switches
+        worth_it = (
+            (capabilities.is_small or switches)
+            and capabilities.guards > 0
+            and self.tolerances is None
+        )
         return (FreeFlow(self),) if worth_it else ()
 
     def motion(self, state: LimitState, piece: Index) -> EventFunctions:
@@ -274,7 +296,10 @@ class Limit(Execution):
 
     @property
     def _is_smooth(self) -> bool:
-        return self.model.can.guards == self.model.can.faces == 0 and self.tolerances is None
+        return (
+            self.model.capabilities.guards == self.model.capabilities.faces == 0
+            and self.tolerances is None
+        )
 
     def _smooth(self, events: EventFunctions, state: LimitState, target: Time) -> Advance:
         """A fixed step of a model in which nothing can happen."""
@@ -283,7 +308,7 @@ class Limit(Execution):
         slope = lax.cond(
             piece == events.model.piece, lambda: slope, lambda: events.free_field(t, x)
         )
-        if self.model.can.light:
+        if self.model.capabilities.is_small:
             step = events.free_step(t, x, dt, slope)
             slope = events.free_field(target, step.x)
         else:
@@ -321,8 +346,11 @@ class Limit(Execution):
     ) -> tuple[Stop, LimitState]:
         """Where the step to `end` stops on its way to `target`, and `state` with what it showed."""
         events, now, end, target = lax.stop_gradient((events, state, end, target))
-        tolerances, can = with_noise(self.tolerances, events, now.t, now.x), self.model.can
-        if tolerances is not None and can.guards == can.faces == 0:
+        tolerances, capabilities = (
+            with_noise(self.tolerances, events, now.t, now.x),
+            self.model.capabilities,
+        )
+        if tolerances is not None and capabilities.guards == capabilities.faces == 0:
             stop = whole_step(events, now.t, now.x, end, tolerances, now.size)
         else:
             so_far = now.size, now.monitor.longest
@@ -331,20 +359,24 @@ class Limit(Execution):
             stop, after, result = judged_flow(events, now, end, target, stop, tolerances, order > 0)
             state = replace(state, controller=after, result=result)
         error = stop.error
-        if can.holds:  # At rest, the stages differ by the rounding of the forces that cancel.
+        if (
+            capabilities.holds
+        ):  # At rest, the stages differ by the rounding of the forces that cancel.
             plain = jnp.max(error.error) > rounding(now.t) * jnp.max(self.model.moving(now.size))
             error = error._replace(
                 stiffness=jnp.where(plain | ~events.is_constrained, error.stiffness, 0)
             )
         monitor = events.monitored(now.monitor, error, now.t, stop.tau, now.size, bool(tolerances))
         stop, raised = doubted(stop, self.integrator.order, tolerances is None)
-        if can.guards and not can.seams:  # A guard that leaps then has a jump that was not found.
+        if (
+            capabilities.guards and not capabilities.leaps
+        ):  # A guard that leaps then has a jump that was not found.
             mode = now.active_set.mode
             declared = (stop.slot < events.model.edge_slots + self.model.bound.signs) & ~at(
                 events.model.passes(mode), stop.slot
             )
             raised["jump"] = (stop.cause == LEAPT) & (stop.tau > 0) & declared
-        if stop.breach is not None and can.guards:
+        if stop.breach is not None and capabilities.guards:
             taken = stop.breach._replace(happened=stop.breach.happened & (stop.tau > 0))
             state = _audited(events.model, state, taken)
         doubts = state.doubts.at(stop.t, **raised)
@@ -356,8 +388,8 @@ class Limit(Execution):
         self, events: EventFunctions, state: LimitState, target: Time, order: int, early: Array
     ) -> Advance:
         """Flows until something happens. A flow of no length puts the state on a new guard."""
-        can, active_set = self.model.can, state.active_set
-        entering = (state.iteration.entering >= 0) & can.holds
+        capabilities, active_set = self.model.capabilities, state.active_set
+        entering = (state.iteration.entering >= 0) & capabilities.holds
         target = jnp.where(early, lax.stop_gradient(state.t) + tangent_only(target), target)
         target, blind = jnp.where(entering, state.t, target), entering | early
         end = target
@@ -370,12 +402,12 @@ class Limit(Execution):
         stop, state = self._search(events, state, end, target, blind, order)
         stop = with_derivatives(events, state, end, stop, order) if order else stop
 
-        iteration = Iteration.new(can.slots, state.x.dtype, stop.cause, stop.slot)
+        iteration = Iteration.new(capabilities.slots, state.x.dtype, stop.cause, stop.slot)
         carried = state.iteration._replace(entering=jnp.int32(-1))
         result = jnp.where(stop.cause == OUTSIDE, jnp.int32(Result.LEFT_DOMAIN), state.result)
         examined = (stop.cause != NOTHING) | (state.slack > 1)
         if (
-            can.kinks and state.controller is not None
+            capabilities.kinks and state.controller is not None
         ):  # A slide whose steps vanish may have stalled.
             examined |= events.is_constrained & (
                 state.controller.dt < loose(stop.t) * jnp.abs(stop.t)
@@ -392,20 +424,24 @@ class Limit(Execution):
             slope=None if state.slope is None else stop.velocity,
             result=jnp.where(stop.cause == BROKE, jnp.int32(Result.NONFINITE), result),
         )
-        if not can.holds:
+        if not capabilities.holds:
             return after, Entry.nothing(state.x, self.codes)
         after = _noted(
             after,
             unwatched(*lax.stop_gradient((events.model, state, stop.t, stop.x, stop.velocity))),
         )
-        if can.found and not self.model.bound.mechanics and may_multiply(events.model):
+        if capabilities.found and not self.model.bound.mechanics and may_multiply(events.model):
             fixed = lax.stop_gradient((events.model, active_set, stop.t, stop.x))
             ambiguous = slides_on_product(*fixed) & (stop.tau > 0)
             after = replace(after, doubts=after.doubts.at(state.t, ambiguous=ambiguous))
         slot = jnp.maximum(state.iteration.entering, 0)
         kind = jnp.where(at(active_set.tangent, slot), int(EventKind.REST), int(EventKind.SLIDE))
-        free = active_set._replace(status=jnp.where(only(slot, can.slots), FREE, active_set.status))
-        logged = entering & (slot < can.slots)  # Beyond the slots, it was only a projection.
+        free = active_set._replace(
+            status=jnp.where(only(slot, capabilities.slots), FREE, active_set.status)
+        )
+        logged = entering & (
+            slot < capabilities.slots
+        )  # Beyond the slots, it was only a projection.
         return after, self._entry(logged, kind, slot, replace(state, active_set=free), after)
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
@@ -457,7 +493,7 @@ class Limit(Execution):
             t, x = lax.cond(
                 # A kink has no saltation, and its time matters only to higher derivatives.
                 move.crossing & ~(at(model.is_kink(active_set.mode), move.slot) & (order == 1)),
-                lambda: retime(
+                lambda: tied_to_event(
                     guard, events.field, t, x, guard(t, x), move.velocity, move.speed, order
                 ),
                 lambda: (t, x),
@@ -466,15 +502,15 @@ class Limit(Execution):
         done, numbers = move.action == DONE, model.numbers(active_set.mode)
         number = at(numbers, move.slot)
         # A crossing after which there is nothing to do was integration error.
-        in_vain = done & (state.iteration.cause >= CROSSED) & (state.iteration.cause <= PUSHED)
-        in_vain &= jnp.all(move.active_set.status == active_set.status)
-        endless = move.iteration.moves > LONGEST_CHAIN + CHAIN_PER_SLOT * model.can.slots
+        spurious = done & (state.iteration.cause >= CROSSED) & (state.iteration.cause <= PUSHED)
+        spurious &= jnp.all(move.active_set.status == active_set.status)
+        endless = move.iteration.moves > LONGEST_CHAIN + CHAIN_PER_SLOT * model.capabilities.slots
         before, iteration = replace(state, t=t, x=x), move.iteration
         if (
-            model.can.slides
+            model.capabilities.slides
         ):  # A run that resumes a slide needs a flow of no length for its weights.
             projects = done & iteration.resumed & jnp.any(move.active_set.active)
-            entering = jnp.where(projects, model.can.slots, iteration.entering)
+            entering = jnp.where(projects, model.capabilities.slots, iteration.entering)
             iteration = iteration._replace(entering=entering)
         after = replace(
             before,
@@ -482,7 +518,7 @@ class Limit(Execution):
             iteration=iteration,
             iterating=~done,
             arrived=state.arrived & done,
-            slack=jnp.where(in_vain, SLACK_GROWTH, 1) * state.slack,
+            slack=jnp.where(spurious, SLACK_GROWTH, 1) * state.slack,
             monitor=state.monitor.interrupted(),
             doubts=state.doubts.at(t, **self._doubts(*lax.stop_gradient((model, state, move)))),
         )
@@ -497,17 +533,17 @@ class Limit(Execution):
             timed &= ~fact(model, active_set, "guarded")
             change = jnp.where(at(timed, jnp.maximum(switch, 0)), -SWITCHES_PER_STEP, 1)
             chatter = jnp.where(crossed, jnp.maximum(after.chatter + change, 0), after.chatter)
-            hopeless = (switch >= 0) & (endless | (chatter > MOST_CHATTER)) & ~done
+            gives_up = (switch >= 0) & (endless | (chatter > MOST_CHATTER)) & ~done
             line = lookup(lines(model.bound), active_set.mode.number, jnp.maximum(switch, 0))
             iteration = after.iteration._replace(
-                moves=jnp.where(hopeless, 0, after.iteration.moves)
+                moves=jnp.where(gives_up, 0, after.iteration.moves)
             )
             after = replace(
-                after, chatter=jnp.where(hopeless, UNWATCHED, chatter), iteration=iteration
+                after, chatter=jnp.where(gives_up, UNWATCHED, chatter), iteration=iteration
             )
             after, endless = (
-                _noted(after, jnp.where(hopeless, note(model, CHATTERS, line), -1)),
-                endless & ~hopeless,
+                _noted(after, jnp.where(gives_up, note(model, CHATTERS, line), -1)),
+                endless & ~gives_up,
             )
 
         # Blame falls on the last two edges to move, or else on one that is active.

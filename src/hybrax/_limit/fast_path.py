@@ -52,7 +52,7 @@ class FreeFlow(NamedTuple):
         if events.model.bound.switches:
             # The guard of a switch can cost as much as the field, so only its ends are read.
             inner = sampled(a, b, lambda tau, x: fixed.boundaries(t + tau, x, False))
-            inner = inner[:, : events.model.can.slots - events.model.bound.switches]
+            inner = inner[:, : events.model.capabilities.slots - events.model.bound.switches]
         else:
             inner = sampled(a, b, lambda tau, x: fixed.boundaries(t + tau, x))
         valid &= sampled_peak(a, b, inner) < 0 if inner.size else True

@@ -38,9 +38,9 @@ class GuardJet(NamedTuple):
 
     def spread(self, velocity: Vector, h: Array) -> Values:
         """The magnitudes that meet in the change of each guard over a step with `velocity`."""
-        pace = jnp.maximum(jnp.abs(self.f), jnp.abs(velocity))
-        push = matvec(jnp.abs(self.rate_x), pace) + jnp.abs(self.rate_t)
-        return h * (matvec(jnp.abs(self.g_x), pace) + h * push)
+        fastest = jnp.maximum(jnp.abs(self.f), jnp.abs(velocity))
+        push = matvec(jnp.abs(self.rate_x), fastest) + jnp.abs(self.rate_t)
+        return h * (matvec(jnp.abs(self.g_x), fastest) + h * push)
 
     def speed_directions(self) -> Rows:
         """For each guard, a change of state that leaves g alone and raises ġ by one.

@@ -38,11 +38,11 @@ class Capabilities(NamedTuple):
     impacts: bool  # Some reset could hold the state on its guard.
     conditions: bool  # Some edge has an `enabled`.
     far_edges: bool  # Something in a far mode could end a slide.
-    seams: bool  # Some guard can leap.
+    leaps: bool  # Some guard can leap.
     roots: bool  # Two fields may meet as a root of the distance to their guard.
     kinks: bool  # A guard between two fields may have a kink.
     affine: bool  # The field is affine in the multipliers.
-    light: bool  # The model is small enough to be compiled several times over.
+    is_small: bool  # The model is small enough to be compiled several times over.
     coupling: Coupling
     regular: bool = False  # It keeps to the regular path, and stops where a guard might hold.
     working: int = 0  # The slots for edges in a working set, if there is need of one.
@@ -69,13 +69,15 @@ class Capabilities(NamedTuple):
 
     def allowing(self, model: Model, active: int) -> "Capabilities":
         """Those with no more code than so many `active` guards need."""
-        can = self._replace(regular=self.holds and active == 0)
-        slots = max(active + SPARE if can.holds else 0, LEAST_WORKING_SET)
+        capabilities = self._replace(regular=self.holds and active == 0)
+        slots = max(active + SPARE if capabilities.holds else 0, LEAST_WORKING_SET)
         # A working set is chosen in one mode, so a slide to another must see all its guards.
         entered = {e.target for e in model.edges if e.target != e.source and model.returns(e)}
-        if can.holds and np.any(model.widths[[*entered]] > slots):
-            return can
-        return can._replace(working=slots) if model.slots > max(slots, MANY) else can
+        if capabilities.holds and np.any(model.widths[[*entered]] > slots):
+            return capabilities
+        return (
+            capabilities._replace(working=slots) if model.slots > max(slots, MANY) else capabilities
+        )
 
     @staticmethod
     def of(model: Model) -> "Capabilities":
@@ -98,13 +100,13 @@ class Capabilities(NamedTuple):
                 for edge in paired
                 for back in model.returns(edge)
             ),
-            seams=any(owner and owner.seams for owner in (*edges, model.surfaces)),
+            leaps=any(owner and owner.discontinuities for owner in (*edges, model.surfaces)),
             roots=bool(plain or found or model.signs)
             and any(f.primitives & {"sqrt", "pow", "cbrt"} for f in model.fields),
             kinks=any(owner and owner.lifted for owner in (*paired, model.surfaces))
             or _has_kinked_jump(model),
             affine=_is_affine(model),
-            light=model.light,
+            is_small=model.is_small,
             coupling=Coupling.of([field.jaxpr for field in model.fields], len(model.discrete)),
         )
 
@@ -125,13 +127,13 @@ class GuardModel(Tree):
     bound: Model
     h: Float[Array, ""]
     piece: Index
-    can: Capabilities = static()
+    capabilities: Capabilities = static()
     working_set: Int[Array, " working"] | None = None
 
     @property
     def edge_slots(self) -> int:
         """The number of slots that come before those of surfaces and switches."""
-        return self.can.slots - self.bound.signs - self.bound.switches
+        return self.capabilities.slots - self.bound.signs - self.bound.switches
 
     def time_scale(self, longest: Array, tau: Array | float = 0.0) -> Array:
         """The time over which the motion changes, `tau` into a step, for judging a graze.
@@ -190,11 +192,11 @@ class GuardModel(Tree):
             every = jax.vmap(lambda x: self.enabled(mode, t, x))(xs)
             return jnp.sum(jnp.where(np.eye(len(xs), dtype=bool), every, 0), 1)
         margins = self.narrowed(mode, self.bound.enabled(mode.number, t, xs), 1)
-        return jnp.append(margins, jnp.ones(self.can.slots - len(margins), xs.dtype))
+        return jnp.append(margins, jnp.ones(self.capabilities.slots - len(margins), xs.dtype))
 
     def numbers(self, mode: Mode) -> Int[Array, " slots"]:
         """The number of the guard in each slot, or −1."""
-        surfaces = jnp.arange(len(self.bound.owners), self.can.guards, dtype=jnp.int32)
+        surfaces = jnp.arange(len(self.bound.owners), self.capabilities.guards, dtype=jnp.int32)
         return self.narrowed(mode, jnp.append(self.bound.guards_of(mode.number), surfaces), -1)
 
     def per_slot(
@@ -227,7 +229,7 @@ class GuardModel(Tree):
     def entered(self, mode: Mode, t: Time, x: Vector) -> Flags:
         """The slots that are spent as `mode` is entered: see `Model.true_on_entry`."""
         spent = self.bound.true_on_entry(mode.number, *lax.stop_gradient((t, x)))
-        return jnp.pad(spent, (0, self.can.slots - len(spent)))
+        return jnp.pad(spent, (0, self.capabilities.slots - len(spent)))
 
     def is_surface(self, mode: Mode) -> Flags:
         """The slots that hold surfaces or switches."""

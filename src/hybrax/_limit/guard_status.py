@@ -40,13 +40,13 @@ def guard_status(
     if jet.g_still is not None:  # A guard's force also moves a state that sums its impulses.
         speed += matvec(jet.g_still, velocity)
     push = jet.rate_t + matvec(jet.rate_x, velocity)  # g̈
-    pace = jnp.maximum(jnp.abs(jet.f), jnp.abs(velocity))
+    fastest = jnp.maximum(jnp.abs(jet.f), jnp.abs(velocity))
     size = matvec(jnp.abs(jet.g_x), jnp.abs(x)) + jet.spread(velocity, h)
     size += jnp.abs(jet.g_t) * (jnp.abs(jet.t) + h)
     near = tiny * size
     reach = jnp.maximum(loose(x) * size, 4 * state.slack * near)
-    push_noise = tiny * (matvec(jnp.abs(jet.rate_x), pace) + jnp.abs(jet.rate_t))
-    speed_noise = tiny * (matvec(jnp.abs(jet.g_x), pace) + jnp.abs(jet.g_t)) + h * push_noise
+    push_noise = tiny * (matvec(jnp.abs(jet.rate_x), fastest) + jnp.abs(jet.rate_t))
+    speed_noise = tiny * (matvec(jnp.abs(jet.g_x), fastest) + jnp.abs(jet.g_t)) + h * push_noise
     speed_noise += tiny * (matvec(jnp.abs(jet.rate_x), jnp.abs(x)) + jnp.abs(jet.rate_t * jet.t))
     still = speed_noise + 3 * jnp.sqrt(jnp.abs(push)) * jnp.sqrt(state.slack * near)
 
@@ -75,9 +75,9 @@ def guard_status(
     slow, slow_speed = slow | stalled, jnp.where(stalled, jnp.inf, slow_speed)
 
     enabled = jnp.ones_like(slow)
-    if model.can.conditions:
+    if model.capabilities.conditions:
         xs = jet.incoming(h)
-        nudged = jnp.max(jnp.abs(xs - x[None]), 1) <= loose(x) * jnp.max(jnp.abs(x) + h * pace)
+        nudged = jnp.max(jnp.abs(xs - x[None]), 1) <= loose(x) * jnp.max(jnp.abs(x) + h * fastest)
         resting = state.active_set.active & state.active_set.tangent
         xs = jnp.where((resting | (nudged & (speed <= speed_noise)))[:, None], xs, x[None])
         enabled = model.enabled(state.active_set.mode, jet.t, xs) > 0

@@ -51,7 +51,7 @@ def constrained_at(
         table, kept = eliminate(normals @ normals.T, [g], resting, resting, jnp.sum(normals**2, 1))
         return x - vecmat(jnp.where(kept, table[:, -1], 0), normals)
 
-    if model.can.pairs:
+    if model.capabilities.pairs:
         curved = jnp.any(resting)
         jet = active_jet(model, active_set, t, lax.cond(curved, lifted, lambda: x), curved)
     else:
@@ -63,7 +63,7 @@ def constrained(
     model: GuardModel, active_set: ActiveSet, jet: GuardJet, directions: Rows
 ) -> Constrained:
     """The constrained motion, given the directions dᵢ."""
-    if model.can.affine:
+    if model.capabilities.affine:
         return _solve(active_set, jet, jet.f, directions)
     return _equivalent_control(model, active_set, jet, directions)
 

@@ -39,7 +39,7 @@ def find_partners(
     A surface is its own partner.
     """
     surface, itself = model.is_surface(mode), jnp.arange(len(wanted), dtype=jnp.int32)
-    if not model.can.edges_hold:
+    if not model.capabilities.edges_hold:
         return wanted & surface, itself, jnp.zeros_like(wanted)
 
     def partner(slot: Index) -> tuple[Array, Array, Array]:
@@ -52,7 +52,7 @@ def find_partners(
 
 def directions(model: GuardModel, active_set: ActiveSet, jet: GuardJet) -> Rows:
     """dᵢ for the active guards, and zero for the rest."""
-    mode, can = active_set.mode, model.can
+    mode, capabilities = active_set.mode, model.capabilities
 
     def chord(slot: Index) -> Vector:
         return (
@@ -64,9 +64,9 @@ def directions(model: GuardModel, active_set: ActiveSet, jet: GuardJet) -> Rows:
         resets = at(model.per_slot(mode, lambda edge: edge.reset is not None, False), slot)
         paired = [e.reset is not None for e in model.bound.edges if model.bound.returns(e)]
         kinds = [
-            (can.impacts, impact, lambda: _impulse(model, active_set, slot, jet)),
+            (capabilities.impacts, impact, lambda: _impulse(model, active_set, slot, jet)),
             (any(paired), resets, lambda: _field_difference(model, active_set, slot, jet)),
-            (model.bound.signs or can.found or not all(paired), True, lambda: chord(slot)),
+            (model.bound.signs or capabilities.found or not all(paired), True, lambda: chord(slot)),
         ]
         *others, (_, result) = [kind[1:] for kind in kinds if kind[0]]
         for applies, branch in reversed(others):
@@ -80,7 +80,7 @@ def round_trip(model: GuardModel, active_set: ActiveSet, slot: Index, t: Time, x
     """The state after the jumps from `slot` to its partner and back."""
     mode, partner = active_set.mode, at(active_set.partner, slot)
     far, y = model.far_mode(mode, slot), model.reset(mode, slot, t, x)
-    if not model.can.edge_pairs:
+    if not model.capabilities.edge_pairs:
         return y
     itself = (far.number == mode.number) & (partner == slot)
     return jnp.where(itself, y, model.reset(far, partner, t, y))
@@ -122,7 +122,7 @@ def _partner(
     flight: Array,
 ) -> tuple[Array, Array, Array]:
     """Which edge sends the state straight back after the jump from `slot`."""
-    t, can, normal = jet.t, model.can, at(jet.g_x, slot)
+    t, capabilities, normal = jet.t, model.capabilities, at(jet.g_x, slot)
     far = model.far_mode(mode, slot)
     y, pull_back = jax.vjp(lambda x: model.reset(mode, slot, t, x), jet.x)
     g, g_t, g_x = linearise(lambda t, y: model.guards(far, t, y), t, y)
@@ -131,15 +131,15 @@ def _partner(
     reach = reach * divide(steepness, jnp.max(jnp.abs(normal)))
     reach += loose(y) * (matvec(jnp.abs(g_x), jnp.abs(y)) + jnp.abs(g_t * t))
     touched = (jnp.abs(g) <= reach) & (steepness > 0)
-    same = only(slot, can.slots) & (far.number == mode.number)
+    same = only(slot, capabilities.slots) & (far.number == mode.number)
     itself = jnp.any(touched & same)
-    if not can.edge_pairs:
+    if not capabilities.edge_pairs:
         return itself & slow, slot, jnp.array(True)
 
     f = model.field(far, t, y)
     targets = model.per_slot(far, lambda edge: edge.target, END)
     returns, latches = (targets == mode.number) & ~same & ~model.passes(far), jnp.array(False)
-    if can.conditions:
+    if capabilities.conditions:
         # After a short flight the state comes back at the opposite speed.
         enabled = model.enabled(far, t, y + jnp.where(slow, 2 * flight, 0) * f) > 0
         returns, latches = returns & enabled, jnp.any(same & ~enabled)
@@ -149,13 +149,13 @@ def _partner(
     facing = (resets & ~itself) | (matvec(g_x, normal) < 0)
     pulled = model.moving(jax.vmap(pull_back)(g_x)[0])
     pair = returns & touched & facing & _carries(pulled, g_x, normal)
-    if can.impacts:
+    if capabilities.impacts:
         (pushed,) = jax.vjp(lambda y: model.reset(far, first(pair), t, y), y)[1](normal)
         pair &= _carries(model.moving(pushed[None]), normal[None], at(g_x, first(pair)))
 
     # Or the far mode lasts only for the upward half of a short flight.
     speed = g_t + matvec(g_x, f)
-    brief = returns & (speed > 0) & (g + 2 * flight * speed >= -reach) & can.impacts
+    brief = returns & (speed > 0) & (g + 2 * flight * speed >= -reach) & capabilities.impacts
     # An edge that disables itself, and enables the opposite guard, is half of a pair.
     is_pair = jnp.any(pair) & (~itself | latches)
     partner = jnp.where(itself & ~is_pair, slot, first(jnp.where(is_pair, pair, brief)))

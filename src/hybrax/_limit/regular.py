@@ -1,10 +1,10 @@
 """The regular path of the limit execution: free flow, and crossings that are plainly transversal.
 
 Each advance is one *probe*: a step of the integrator from the start of the present step, whose
-guards are surveyed. So the field is called from one place, there is no inner search, and the
+guards are sampled. So the field is called from one place, there is no inner search, and the
 members of a batch can advance together.
 
-| The survey finds                  | Then                                                |
+| The samples show                  | Then                                                |
 |-----------------------------------|-----------------------------------------------------|
 | A guard that fires where it began | A jump from there                                   |
 | A rise through zero               | The next probe aims at it, or lands and jumps       |
@@ -35,15 +35,15 @@ from .._solvers.monitor import Monitor, StepError
 from .._solvers.step_control import MOST_STIFF_STEPS, Controller, Tolerances, Trial, shortest_step
 from .approach import suspects
 from .event_functions import EventFunctions
-from .event_sensitivity import retime
+from .event_sensitivity import tied_to_event
 from .fast_path import FreeFlow
 from .guard_model import GuardModel
+from .guard_samples import End, GuardSamples, sample_guards
 from .guard_status import onto_guard
 from .memory import Memory
 from .root_finding import Approach, grazes
 from .state import ABOVE, FREE, ActiveSet, Doubts, Flags
 from .step_size import perturbed, resolving_pulses, stats_of, with_noise
-from .survey import End, Survey, survey
 from .uniqueness import may_repel, repelled
 
 MOST_PROBES = 2000  # In one step, or from one event to the next.
@@ -76,7 +76,7 @@ class RegularState(Tree):
     second_edge: Index
 
 
-class _Verdict(NamedTuple):
+class _Decision(NamedTuple):
     """A probe `fires` the guard in `slot` at its start, or a `delay` after its end, or neither."""
 
     at_start: Bool[Array, ""]
@@ -92,7 +92,7 @@ class _Verdict(NamedTuple):
     doubts: dict[str, Array]
 
 
-class _Probe(NamedTuple):
+class _ProbeStep(NamedTuple):
     """A `step` of length `tau` that ends at `t`, out of the `room` that the whole step has."""
 
     tau: Array
@@ -107,7 +107,7 @@ class _Probe(NamedTuple):
     early: Any
 
 
-class _Move(NamedTuple):
+class _Progress(NamedTuple):
     """If the state `moves`, it goes a `delay` beyond the probe: a `shift` of t, a `change` of f."""
 
     moves: Bool[Array, ""]
@@ -121,7 +121,9 @@ class _Move(NamedTuple):
 
 def has_regular_path(model: Model) -> bool:
     """Whether `Regular` can run `model`. Switches and leaps need the event iteration."""
-    return not model.switches and not any(o and o.seams for o in (*model.edges, model.surfaces))
+    return not model.switches and not any(
+        o and o.discontinuities for o in (*model.edges, model.surfaces)
+    )
 
 
 class Regular(Execution):
@@ -133,7 +135,7 @@ class Regular(Execution):
 
     @property
     def codes(self) -> int:
-        return 1 + self.model.bound.signs + self.model.can.slots
+        return 1 + self.model.bound.signs + self.model.capabilities.slots
 
     @property
     def partial(self) -> bool:
@@ -172,17 +174,20 @@ class Regular(Execution):
         )
 
     def memory(self, state: RegularState) -> Memory:
-        can, unsettled = self.model.can, state.reset | (state.result != Result.SUCCESS)
+        capabilities, unsettled = (
+            self.model.capabilities,
+            state.reset | (state.result != Result.SUCCESS),
+        )
         status = jnp.where(state.above, jnp.int32(ABOVE), FREE)
-        active_set = ActiveSet.free(state.mode, can.slots)._replace(status=status)
-        speeds = jnp.zeros(can.guards, state.x.dtype)
+        active_set = ActiveSet.free(state.mode, capabilities.slots)._replace(status=status)
+        speeds = jnp.zeros(capabilities.guards, state.x.dtype)
         parts = active_set, speeds, state.size, state.controller, state.monitor
         return Memory.of(self.model.bound, *parts, jnp.int32(0), unsettled)
 
     def resumed(
         self, fresh: RegularState, memory: Memory, moved: Array, new_run: bool
     ) -> RegularState:
-        active_set = memory.active_set(ActiveSet.free(fresh.mode, self.model.can.slots))
+        active_set = memory.active_set(ActiveSet.free(fresh.mode, self.model.capabilities.slots))
         reset, held = moved | memory.unsettled, jnp.any(active_set.active)
         return replace(
             fresh,
@@ -198,7 +203,7 @@ class Regular(Execution):
     def point(self, state: RegularState) -> Point:
         bound, signs = self.model.bound, state.mode.signs.astype(state.x.dtype)
         weights = jnp.append(jnp.zeros(bound.slots, signs.dtype), (1 + signs) / 2)
-        slides = self.model.can.edge_pairs or bound.signs
+        slides = self.model.capabilities.edge_pairs or bound.signs
         others = signs if bound.signs else None, weights if slides else None
         return Point(state.t, state.x, state.mode.number, jnp.array(False), *others)
 
@@ -230,7 +235,7 @@ class Regular(Execution):
         t = jnp.where(whole & reaches & ~early, goal, now.t + tau)
         t += tangent_only(jnp.where(whole & reaches, target, 0))
         step, f, f_end = self._probe(events, state, t, tau + tangent_only(t - state.t), piece)
-        probe = _Probe(tau, t, f, step, f_end, room, goal, whole, reaches, early)
+        probe = _ProbeStep(tau, t, f, step, f_end, room, goal, whole, reaches, early)
         fixed, probe = lax.stop_gradient((events, probe))
         probed = None
         if order and self.tolerances and now.controller:
@@ -238,41 +243,41 @@ class Regular(Execution):
                 fixed, now.t, now.x, now.controller, tau, lax.stop_gradient(self.tolerances.rtol)
             )
         path = replace(self, tolerances=with_noise(self.tolerances, fixed, now.t, now.x))
-        after, verdict, move = _judged(lax.stop_gradient(path), fixed, now, probe, probed)
+        after, decision, move = _judged(lax.stop_gradient(path), fixed, now, probe, probed)
         moved = t + move.shift, step.x + move.delay * f_end, f_end + move.change
         t, x, f = select(move.moves, moved, (state.t, state.x, f))
         after = replace(after, t=t, x=x, f=f)
         nothing = Entry.nothing(state.x, self.codes)
-        if self.model.can.guards:
+        if self.model.capabilities.guards:
             after, entry = lax.cond(
                 move.fires,
-                lambda: self._fire(events, after, verdict, order),
+                lambda: self._fire(events, after, decision, order),
                 lambda: (after, nothing),
             )
         result = jnp.where(move.irregular, jnp.int32(Result.MAX_ACTIVE), after.result)
-        entry = entry if self.model.can.guards else nothing
+        entry = entry if self.model.capabilities.guards else nothing
         return replace(after, result=result), entry, move.arrived
 
     def judge(
         self,
         events: EventFunctions,
         now: RegularState,
-        probe: _Probe,
+        probe: _ProbeStep,
         probed: tuple[Controller, Array] | None,
-    ) -> tuple[RegularState, _Verdict, _Move]:
+    ) -> tuple[RegularState, _Decision, _Progress]:
         """What follows from a probe and has no derivative. That leaves out the state's point."""
         tau, t, f, step, f_end, room, goal, whole, reaches, early = probe
         error = events.step_error((step, f_end), now.x, tau)
         a = select(now.clear.tau > 0, now.clear, End(0 * tau, now.x, f))
         b = End(tau, step.x, f_end)
-        seen = survey(events.model, now.mode, now.t, a, b, now.above, room, error.error)
-        verdict = self._verdict(events.model, now, seen, room)
+        seen = sample_guards(events.model, now.mode, now.t, a, b, now.above, room, error.error)
+        decision = self._decision(events.model, now, seen, room)
         controller, sound = self._adapted(events, now, seen, error, whole, probed)
         finite = jnp.all(jnp.isfinite(b.x + b.f)) & ~jnp.any(jnp.isnan(seen.b.values))
-        irregular = (sound & verdict.irregular) | ~finite | (now.probes > MOST_PROBES)
+        irregular = (sound & decision.irregular) | ~finite | (now.probes > MOST_PROBES)
 
-        at_start = verdict.at_start & sound & ~early
-        fires, clears = verdict.fires & sound & ~early, (verdict.clears & sound) | early
+        at_start = decision.at_start & sound & ~early
+        fires, clears = decision.fires & sound & ~early, (decision.clears & sound) | early
         moves = (fires & ~at_start) | (clears & whole)
         if controller is not None and now.controller is not None and self.tolerances is not None:
             irregular |= controller.dt <= shortest_step(now.t) + jnp.finfo(t.dtype).tiny ** 0.5
@@ -286,9 +291,9 @@ class Regular(Execution):
             taken = controller.limited(self.tolerances, jnp.maximum(now.monitor.longest, tau))
             controller = select(moves & (tau > 0), taken.after_step(tau, change), kept)
         # A crossing whose time differs from the target by rounding is at the target.
-        delay = jnp.where(fires, verdict.delay, 0)
+        delay = jnp.where(fires, decision.delay, 0)
         at_target = reaches & (tau + delay >= room - rounding(t) * jnp.abs(goal))
-        move = _Move(
+        move = _Progress(
             moves=moves,
             fires=fires,
             arrived=clears & whole & reaches,
@@ -299,7 +304,7 @@ class Regular(Execution):
         )
         monitor = events.monitored(now.monitor, error, now.t, tau, now.size, controller is not None)
         restarts = moves | fires | ~sound
-        doubts = now.doubts.at(now.t + tau, **{k: v & sound for k, v in verdict.doubts.items()})
+        doubts = now.doubts.at(now.t + tau, **{k: v & sound for k, v in decision.doubts.items()})
         if may_repel(events.model):
             leaves = now.placed & jnp.any((seen.a.values == 0) & (seen.a.slopes < 0))
             here = events.model, now.mode, now.t, now.x, now.size
@@ -308,13 +313,13 @@ class Regular(Execution):
         after = replace(
             now,
             piece=events.model.piece,
-            above=jnp.where(sound & ~early, verdict.above, now.above),
+            above=jnp.where(sound & ~early, decision.above, now.above),
             reset=now.reset & (~moves | early),
             placed=now.placed & early,
             clear=select(clears, b, now.clear)._replace(
                 tau=jnp.where(restarts, 0, jnp.where(clears, tau, now.clear.tau))
             ),
-            tau=jnp.where(restarts, jnp.inf, verdict.tau),
+            tau=jnp.where(restarts, jnp.inf, decision.tau),
             probes=jnp.where(restarts, 0, now.probes + 1),
             jumps=jnp.where(moves & (tau > epsilon(t) ** 0.5 * events.model.h), 0, now.jumps),
             recent_jumps=jnp.where(clears & whole, 0, now.recent_jumps),
@@ -323,10 +328,14 @@ class Regular(Execution):
             doubts=doubts,
             monitor=select(moves & (tau > 0), monitor, now.monitor),
         )
-        return after, verdict, move
+        return after, decision, move
 
     def fast_paths(self, order: int) -> tuple[FastPath, ...]:
-        return (FreeFlow(self),) if self.model.can.light and self.tolerances is None else ()
+        return (
+            (FreeFlow(self),)
+            if self.model.capabilities.is_small and self.tolerances is None
+            else ()
+        )
 
     def is_free(self, state: RegularState, piece: Index) -> Bool[Array, ""]:
         return ~state.reset & (state.probes == 0) & ~jnp.any(state.above)
@@ -337,14 +346,16 @@ class Regular(Execution):
     def motion(self, state: RegularState, piece: Index) -> EventFunctions:
         h = self.model.h if state.controller is None else lax.stop_gradient(state.controller.dt)
         model = replace(self.model, piece=piece, h=h)
-        return EventFunctions(model, self.integrator, ActiveSet.free(state.mode, model.can.slots))
+        return EventFunctions(
+            model, self.integrator, ActiveSet.free(state.mode, model.capabilities.slots)
+        )
 
     def _probe(
         self, events: EventFunctions, state: RegularState, end: Time, dt: Array, piece: Index
     ) -> tuple[Step, Vector, Vector]:
         """A step, and the field at its start and its end."""
         t, x, known = state.t, state.x, state.piece == piece
-        if self.model.can.light:
+        if self.model.capabilities.is_small:
             f = lax.cond(known, lambda: state.f, lambda: events.free_field(t, x))
             step = events.free_step(t, x, dt, f)
             return step, f, events.free_field(end, step.x)
@@ -357,7 +368,9 @@ class Regular(Execution):
         step, ends = self.integrator.step_then(evaluate, t, x, dt, None, (x, x), (-1, 1), True)
         return step, ends[0], ends[1]
 
-    def _verdict(self, model: GuardModel, now: RegularState, seen: Survey, room: Array) -> _Verdict:
+    def _decision(
+        self, model: GuardModel, now: RegularState, seen: GuardSamples, room: Array
+    ) -> _Decision:
         a, b, h, mode = seen.a, seen.b, model.h, now.mode
         width, passes = b.tau - a.tau, model.passes(mode)
         rtol = self.tolerances.rtol if self.tolerances else None
@@ -411,7 +424,7 @@ class Regular(Execution):
             irregular |= (clears | fires) & ~at_start & jnp.any(singular)
         onward = jnp.where(aims, jnp.minimum(seen.aim, room), a.tau + width / 2)
         risen = jnp.where(arriving, ~firing, values > 0)
-        return _Verdict(
+        return _Decision(
             at_start=at_start,
             fires=fires,
             slot=slot,
@@ -429,7 +442,7 @@ class Regular(Execution):
         self,
         events: EventFunctions,
         now: RegularState,
-        seen: Survey,
+        seen: GuardSamples,
         error: StepError,
         whole: Array,
         probed: tuple[Controller, Array] | None,
@@ -452,11 +465,11 @@ class Regular(Execution):
         ), ~trial.fails
 
     def _fire(
-        self, events: EventFunctions, state: RegularState, verdict: _Verdict, order: int
+        self, events: EventFunctions, state: RegularState, decision: _Decision, order: int
     ) -> tuple[RegularState, Entry]:
         """Puts the state exactly on the guard, ties the time to it, and jumps."""
         model, t, x = events.model, state.t, state.x
-        slot, crossing = verdict.slot, verdict.crossing
+        slot, crossing = decision.slot, decision.crossing
 
         def guard(t: Time, x: Vector, model: GuardModel = model) -> Array:
             return at(model.guards(state.mode, t, x), slot)
@@ -470,10 +483,12 @@ class Regular(Execution):
         if order:
             velocity = lax.stop_gradient(state.f)
             speed = jnp.where(crossing, slopes[0] + jnp.sum(slopes[1] * velocity), jnp.inf)
-            t, x = retime(guard, events.free_field, t, x, guard(t, x), velocity, speed, order)
+            t, x = tied_to_event(
+                guard, events.free_field, t, x, guard(t, x), velocity, speed, order
+            )
         after, entry = self._jumped(replace(state, t=t, x=x), slot)
         # A condition that is noisier than its rounding may not be true yet, and would fire twice.
-        early = at(model.passes(state.mode), slot) & (g < -verdict.near / 2)
+        early = at(model.passes(state.mode), slot) & (g < -decision.near / 2)
         return replace(
             after, result=jnp.where(early, jnp.int32(Result.MAX_ACTIVE), after.result)
         ), entry
@@ -481,7 +496,7 @@ class Regular(Execution):
     def _jumped(
         self, state: RegularState, slot: Index, tick: Index | None = None
     ) -> tuple[RegularState, Entry]:
-        model, slots = self.model, self.model.can.slots
+        model, slots = self.model, self.model.capabilities.slots
         mode, x, ends = model.jump(state.mode, slot, state.t, state.x, tick)
         number = at(model.numbers(state.mode), slot)
         # Only a `When` stays spent through a jump.

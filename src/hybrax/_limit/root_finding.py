@@ -95,7 +95,7 @@ def locate(
     """
     causes, slots = events.layout()
     dt, h, eps = jnp.maximum(target - t, 0), events.model.h, epsilon(x)
-    (noise_near, spread), count = events.noise(t, x), events.model.can.slots
+    (noise_near, spread), count = events.noise(t, x), events.model.capabilities.slots
 
     past = events.model.is_guarded(events.active_set.mode)
     if events.model.bound.triggers:  # One is armed again once its condition, as written, is false.
@@ -114,7 +114,7 @@ def locate(
         found = Probe(search.tau, here.x, here.velocity, here.values - search.aim, here.slopes)
         error = events.error_at(here, x, search.tau)
         found = found._replace(error=select(begun, error, StepError.none(x)))
-        if events.model.can.slides:
+        if events.model.capabilities.slides:
             found = found._replace(multipliers=here.multipliers)
 
         def begin() -> _Bracket:
@@ -175,7 +175,7 @@ def locate(
 
     zeros = jnp.zeros(len(causes), x.dtype)
     blank = Probe(-jnp.ones_like(t), x, x, zeros, zeros, None, StepError.none(x))
-    if events.model.can.slides:
+    if events.model.capabilities.slides:
         blank = blank._replace(multipliers=zeros[:count])
     no = jnp.array(False)
     trial = None if tolerances is None else Trial(dt, 0 * h, 0 * h)

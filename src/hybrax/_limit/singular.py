@@ -45,11 +45,15 @@ def active_jet(
     if active_set.singular is None or size is None:
         return guard_jet(model, mode, t, x, curved)
     shift = None
-    if model.can.roots:
+    if model.capabilities.roots:
         g_x = model.moving(linearise(lambda t, x: model.guards(mode, t, x), t, x)[2])
         shift = -jnp.sum(jnp.where(rooted(active_set)[:, None], offsets(g_x, size), 0), 0)
     stalled = active_set.singular & active_set.active & active_set.tangent
-    other = (jnp.any(stalled), model.far_mode(mode, first(stalled))) if model.can.kinks else None
+    other = (
+        (jnp.any(stalled), model.far_mode(mode, first(stalled)))
+        if model.capabilities.kinks
+        else None
+    )
     return guard_jet(model, mode, t, x, curved, shift, other)
 
 

@@ -45,7 +45,7 @@ def may_repel(model: GuardModel) -> bool:
     """Whether two fields meet on some guard with no reset between them."""
     bound = model.bound
     plain = any(edge.reset is None and bound.returns(edge) for edge in bound.edges)
-    return plain or model.can.found or bound.signs > 0
+    return plain or model.capabilities.found or bound.signs > 0
 
 
 @jax.jit
@@ -72,7 +72,7 @@ def repelled(model: GuardModel, mode: Mode, t: Time, x: Vector, size: Vector) ->
         least = loose(x) * (beyond - near)
         # Between two modes there may be hysteresis instead, so that no edge leads back from here.
         back = at(model.is_surface(mode), slot)
-        if model.can.edge_pairs:
+        if model.capabilities.edge_pairs:
             returns = model.per_slot(far, lambda edge: edge.target, END) == mode.number
             back |= jnp.any(returns & (jnp.abs(model.guards(far, t, x)) <= jnp.max(reach)))
         return back & (near < -least) & (beyond > least) & (least > 0)
@@ -99,7 +99,7 @@ def slides_on_product(model: GuardModel, active_set: ActiveSet, t: Time, x: Vect
         def cross(sides: Array, switch: Index) -> tuple[Array, Array]:
             both = jax.vmap(
                 lambda own: model.far_mode(
-                    mode._replace(sides=own), model.can.slots - count + switch
+                    mode._replace(sides=own), model.capabilities.slots - count + switch
                 )
             )(jnp.stack([sides, mode.sides])).sides
             return jnp.where(at(held, switch), both[0], sides), both[1]
@@ -141,7 +141,7 @@ def order_matters(
     with one and the same guard are not in doubt: no change of the start would part them.
     """
     start = active_set.mode._replace(sides=jnp.zeros_like(active_set.mode.sides))
-    slots, (values, reach) = model.can.slots, _touching(model, start, t, x, size)
+    slots, (values, reach) = model.capabilities.slots, _touching(model, start, t, x, size)
     above, edges = active_set.status == ABOVE, ~model.is_surface(start)
     touching = edges & (jnp.abs(values) <= reach) & ~active_set.active & ~above
     touching &= model.enabled(start, t, x) > 0

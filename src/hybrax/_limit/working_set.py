@@ -30,7 +30,7 @@ def magnitudes(
     model: GuardModel, function: Callable[[Time, Vector], Array], t: Time, x: Vector
 ) -> Callable[[Any, Vector], Array]:
     """The map from the sizes of changes in t and x to |∂ₜg| δt + |∇g| · δx, for each guard g."""
-    if not model.can.working:
+    if not model.capabilities.working:
         in_t, in_x = (jnp.abs(or_zero(d)) for d in linearise(function, t, x)[1:])
         return lambda dt, dx: matvec(in_x, dx) + in_t * dt
     return estimated_magnitudes(function, t, x)
@@ -46,15 +46,19 @@ class WorkingSet(NamedTuple):
     @staticmethod
     def of(model: GuardModel, mode: Mode, needed: Flags, wanted: Flags) -> "WorkingSet":
         """The edges' slots that are `needed`, and the first of those `wanted` that fit."""
-        size, count = model.can.working, model.edge_slots
+        size, count = model.capabilities.working, model.edge_slots
         needed, wanted = needed[:count], wanted[:count] & ~needed[:count]
         members = needed | (wanted & (_ranks(wanted) + jnp.sum(needed, dtype=jnp.int32) < size))
         places = jnp.full(size, -1, jnp.int32).at[jnp.where(members, _ranks(members), size)]
-        can = model.can._replace(slots=model.can.slots - count + size, working=0)
+        capabilities = model.capabilities._replace(
+            slots=model.capabilities.slots - count + size, working=0
+        )
         slots = places.set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-        own = WorkingSet(replace(model, can=can, working_set=slots), mode, members)
-        everything = jnp.zeros(model.can.slots, bool)
-        return own._replace(members=own.widened(jnp.ones(can.slots, bool), everything))
+        own = WorkingSet(
+            replace(model, capabilities=capabilities, working_set=slots), mode, members
+        )
+        everything = jnp.zeros(model.capabilities.slots, bool)
+        return own._replace(members=own.widened(jnp.ones(capabilities.slots, bool), everything))
 
     @staticmethod
     def holding(model: GuardModel, active_set: ActiveSet) -> "WorkingSet":
@@ -109,8 +113,8 @@ def _at_home(model: GuardModel, mode: Mode) -> Flags:
 
 def _holding(model: GuardModel, active_set: ActiveSet) -> Flags:
     """The active guards, and their partners."""
-    active, count = active_set.active, model.can.slots
-    if not model.can.edge_pairs or not model.can.holds:
+    active, count = active_set.active, model.capabilities.slots
+    if not model.capabilities.edge_pairs or not model.capabilities.holds:
         return active
     partners = jnp.where(active & _at_home(model, active_set.mode), active_set.partner, count)
     return active.at[partners].set(True, mode="drop")
@@ -119,10 +123,10 @@ def _holding(model: GuardModel, active_set: ActiveSet) -> Flags:
 @jax.jit  # So that each derivative skips it as one operation, and all share its trace.
 def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     """The next move. Guards that are near zero are examined in order, a working set at a time."""
-    if not model.can.working:
+    if not model.capabilities.working:
         return event_iteration.decide(model, state, flight)
     active_set, iteration, t, x = state.active_set, state.iteration, state.t, state.x
-    mode, slots = active_set.mode, jnp.arange(model.can.slots, dtype=jnp.int32)
+    mode, slots = active_set.mode, jnp.arange(model.capabilities.slots, dtype=jnp.int32)
 
     def guards(t: Time, x: Vector) -> Array:
         return model.guards(mode, t, x)
@@ -139,8 +143,10 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     needed = _holding(model, active_set) | (
         (slots == iteration.slot) & (iteration.cause != NOTHING)
     )
-    crowded = jnp.sum(needed[: model.edge_slots]) > model.can.working - SPARE
-    if model.can.edge_pairs and model.can.holds:  # A partner may lie where the reset lands.
+    crowded = jnp.sum(needed[: model.edge_slots]) > model.capabilities.working - SPARE
+    if (
+        model.capabilities.edge_pairs and model.capabilities.holds
+    ):  # A partner may lie where the reset lands.
         slot = jnp.where(iteration.located, iteration.slot, first(wanted))
         landed = jnp.abs(guards(t, model.reset(mode, slot, t, x))) <= reach
         needed |= only(first(landed & ~near), len(slots)) & landed & jnp.any(wanted)

@@ -19,7 +19,7 @@ from .linalg import divide
 from .margins import margin
 from .mechanical import Mechanism
 from .mechanics import bind_mechanics
-from .model import END, LIGHT, BoundEdge, Index, Model, Surfaces, Time, Vector
+from .model import END, SMALL_MODEL, BoundEdge, Index, Model, Surfaces, Time, Vector
 from .pulses import PULSE_MAKERS, is_too_long, noise, pulse_makers, saturating_nodes
 from .switches.bounds import bounds
 from .switches.graph import CONSTANT, STATE, TIME, Graph
@@ -119,7 +119,7 @@ class _Binder:
         names = tuple(f"surface {index}" for index in range(count))
         flowing = self.flowing(fields)
         lifted = self.lifted(traced, flowing[0], 0)
-        bound = Surfaces(traced, self.seams(lifted), lifted, count)
+        bound = Surfaces(traced, self.discontinuities(lifted), lifted, count)
         switches = (self.lifted(fields[0], flowing[0], 0),)
         facts = (
             flowing,
@@ -154,16 +154,24 @@ class _Binder:
             self.lifted(guards, flowing, source),
             guards.result.size // whole.result.size,
         )
-        seams, tied = self.seams(lifted), count > 1 or isinstance(edge.guard, When)
+        discontinuities, tied = (
+            self.discontinuities(lifted),
+            count > 1 or isinstance(edge.guard, When),
+        )
         decides = tied and reset and self.asks(reset, flowing)
-        if lifted and seams and not edge.passes and bounds(lifted.switching.graph)[1] == 0:
+        if (
+            lifted
+            and discontinuities
+            and not edge.passes
+            and bounds(lifted.switching.graph)[1] == 0
+        ):
             self.unreached.append(own.name)
         return BoundEdge(
             guards=guards,
             reset=self.decisive(reset, guards, edge, flowing) if reset and decides else reset,
             enabled=None if edge.enabled is None else self.margin(own.enabled, flowing),
             arrival=None if edge.arrival is None else Traced(own.arrival, self.t, self.x),
-            seams=seams,
+            discontinuities=discontinuities,
             lifted=lifted if loops else None,
             lifted_reset=self.lifted(reset, flowing, None) if loops and reset else None,
             clock=own.clock(self.x.dtype),
@@ -179,7 +187,7 @@ class _Binder:
     def kinematics(self, fields: Fields, edges: tuple[BoundEdge, ...]) -> Fields | None:
         """A mechanism's guards read only its positions, whose rates cost nothing."""
         size = sum(field.size for field in fields)
-        if size <= LIGHT or not any(edge.reset and not edge.passes for edge in edges):
+        if size <= SMALL_MODEL or not any(edge.reset and not edge.passes for edge in edges):
             return None
 
         read = self.read_by(edges)
@@ -348,7 +356,7 @@ class _Binder:
         graph = self.graph(holds, flowing)
         return Traced(lambda t, x: margin(graph, [*holds.tracers, t, x], x.dtype), self.t, self.x)
 
-    def seams(self, guard: Lifted | None) -> Traced | None:
+    def discontinuities(self, guard: Lifted | None) -> Traced | None:
         if guard is None or not guard.switching.facts["jump"].any():
             return None
         return Traced(lambda t, x: guard.guards(guard.jumps(t, x), t, x), self.t, self.x)

@@ -26,10 +26,10 @@ Index = Int[Array, ""]
 
 END = -1  # The target of a terminal edge.
 # Fields and guards with no more operations than this cost less to run than the solver around them.
-# Such a model is *light*, and extra copies of it are quick to compile.
-LIGHT = 40
+# Such a model is *small*, and extra copies of it are quick to compile.
+SMALL_MODEL = 40
 # From this many operations times guards, the constrained path takes over ten seconds to compile.
-HEAVY = 300
+LARGE_MODEL = 300
 
 
 def lookup(table: Any, *index: Array) -> Array:
@@ -64,10 +64,10 @@ class Mode(NamedTuple):
 class BoundEdge(Tree):
     """An edge with `width` guards. Its reset takes `(t, x, i)`, and the rest `(t, x)`.
 
-    `enabled` gives margins, positive where the condition holds, and `seams` the functions at whose
-    zeros a guard can leap. `lifted` is the guards with their switches, if the state can be held on
-    them, and `lifted_reset` the reset likewise. Each guard that the user wrote is in `pieces`,
-    which follow one another `width // pieces` apart.
+    `enabled` gives margins, positive where the condition holds, and `discontinuities` the functions
+    at whose zeros a guard can leap. `lifted` is the guards with their switches, if the state can be
+    held on them, and `lifted_reset` the reset likewise. Each guard that the user wrote is in
+    `pieces`, which follow one another `width // pieces` apart.
 
     An edge that `passes` is a `When`, whose guards are the margins of its condition, or has a
     `clock` and a guard that is never reached. One that `waits` is a `When` that does not fire for
@@ -78,7 +78,7 @@ class BoundEdge(Tree):
     reset: Traced | None
     enabled: Traced | None
     arrival: Traced | None
-    seams: Traced | None
+    discontinuities: Traced | None
     lifted: Lifted | None
     lifted_reset: Lifted | None
     clock: Clock | None
@@ -95,7 +95,7 @@ class Surfaces(Tree):
     """The `count` functions of `(t, x)` whose signs the field reads."""
 
     values: Traced
-    seams: Traced | None
+    discontinuities: Traced | None
     lifted: Lifted | None
     count: int = static()
 
@@ -205,14 +205,14 @@ class Model(Tree):
         return sum(f.size for f in (*self.fields, *surfaces, *(e.guards for e in self.edges)))
 
     @property
-    def light(self) -> bool:
-        """See `LIGHT`."""
-        return self.size <= LIGHT
+    def is_small(self) -> bool:
+        """See `SMALL_MODEL`."""
+        return self.size <= SMALL_MODEL
 
     @property
-    def heavy(self) -> bool:
-        """See `HEAVY`."""
-        return self.size * (self.slots + self.signs + self.switches) > HEAVY
+    def is_large(self) -> bool:
+        """See `LARGE_MODEL`."""
+        return self.size * (self.slots + self.signs + self.switches) > LARGE_MODEL
 
     def slot_table(self, values: Any, padding: Any) -> np.ndarray:
         """One value for each guard, arranged by mode and slot."""
@@ -322,12 +322,14 @@ class Model(Tree):
 
         return self.by_slot(mode, margins, 1, xs.dtype)
 
-    def seam_values(self, mode: Index, t: Time, x: Vector) -> Array:
-        """The seams of the surfaces and of the guards of `mode`, padded with ones."""
+    def discontinuity_values(self, mode: Index, t: Time, x: Vector) -> Array:
+        """The discontinuities of the surfaces and of the guards of `mode`, padded with ones."""
 
         def row(mode: int) -> Array:
             owners: list[Any] = [*self.leaving(mode), self.surfaces]
-            return jnp.concatenate([x[:0], *(o.seams(t, x) for o in owners if o and o.seams)])
+            return jnp.concatenate(
+                [x[:0], *(o.discontinuities(t, x) for o in owners if o and o.discontinuities)]
+            )
 
         modes = range(len(self.fields))
         most = max(jax.eval_shape(lambda j=j: row(j)).size for j in modes)

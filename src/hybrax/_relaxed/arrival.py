@@ -22,7 +22,7 @@ NEAR = 1 / 8
 PARALLEL = 1e-3
 # A field that leaves a boundary at less than this share of the incoming speed would keep the
 # state in the strip for too long, or for ever.
-BRISK = 1 / 16
+TRANSVERSAL = 1 / 16
 
 
 class Landing(NamedTuple):
@@ -74,13 +74,13 @@ def find_landing(charts: Charts, edge: Index, t: Time, x: Vector, piece: Index) 
     if model.faces:
         faces = charts.faces(target, y)
         speeds = -jax.vmap(lambda face: face.rate(after))(faces)
-        fits = jax.vmap(holds_image)(faces) & (speeds > BRISK * jnp.abs(incoming))
+        fits = jax.vmap(holds_image)(faces) & (speeds > TRANSVERSAL * jnp.abs(incoming))
         face = jnp.argmax(fits).astype(jnp.int32)
         found = prefer(found, jnp.any(fits), FIRST_FACE - face, speeds[face])
 
     onward = here.rate(after)
     no_reset = model.of_guard(lambda e: e.reset is None, edge)
-    found = prefer(found, no_reset & (onward > BRISK * jnp.abs(incoming)), ONWARD, onward)
+    found = prefer(found, no_reset & (onward > TRANSVERSAL * jnp.abs(incoming)), ONWARD, onward)
 
     enabled = model.enabled(target, t, y) > 0
 

@@ -156,7 +156,7 @@ def hit(charts: Charts, state: HybridState, moved: HybridState, target: Time) ->
 
     delay = lax.fori_loop(0, 2, newton, jnp.zeros_like(moved.t))
     due = jnp.arange(charts.model.slots, dtype=jnp.int32) == slot
-    if charts.model.triggers or any(edge.seams for edge in charts.model.edges):
+    if charts.model.triggers or any(edge.discontinuities for edge in charts.model.edges):
         delay, true = _until_true(charts, state, moved, target, delay)
         due &= true
     strips = moved.strips
@@ -185,7 +185,7 @@ def _until_true(
         short = fixed.triggers(mode)[aim.slot] & (
             fixed.model.guard_values(mode, *there)[aim.slot] <= 0
         )
-        if any(edge.seams for edge in fixed.model.edges):
+        if any(edge.discontinuities for edge in fixed.model.edges):
             short |= ~aim.smooth & (fixed.depths(mode, *there)[aim.slot] <= fixed.eps)
         return short
 

@@ -46,11 +46,20 @@ class Leaps(Tree):
     @staticmethod
     def of(model: Model, x: Vector) -> "Leaps | None":
         """None if no guard can jump."""
-        seams = [owner.seams for owner in (*model.edges, model.surfaces) if owner and owner.seams]
-        if not seams:
+        discontinuities = [
+            owner.discontinuities
+            for owner in (*model.edges, model.surfaces)
+            if owner and owner.discontinuities
+        ]
+        if not discontinuities:
             return None
         x = lax.stop_gradient(x)
-        return Leaps(model, is_differentiated([seam(jnp.zeros_like(x[0]), x) for seam in seams]))
+        return Leaps(
+            model,
+            is_differentiated(
+                [discontinuity(jnp.zeros_like(x[0]), x) for discontinuity in discontinuities]
+            ),
+        )
 
     def missed(
         self,
@@ -74,7 +83,7 @@ class Leaps(Tree):
             # Over one step a continuous guard changes by no more than its steeper end says, even
             # at a kink. Twice that leaves room for its curvature.
             jumps = jnp.abs(after - before) > 2 * jnp.maximum(jnp.abs(early), jnp.abs(late))
-            here, there = (model.seam_values(mode, end[0], x) for x in (start[1], end[1]))
+            here, there = (model.discontinuity_values(mode, end[0], x) for x in (start[1], end[1]))
             return jnp.any(suspects & jumps) & (self.retimed | jnp.any(here != there))
 
         return lax.cond(jnp.any(suspects), look, lambda: jnp.array(False))

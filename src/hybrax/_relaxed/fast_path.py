@@ -30,7 +30,7 @@ class FreeSteps(NamedTuple):
         def field(t: Time, x: Vector) -> Vector:
             return model.field(state.mode, t, x, piece)
 
-        x = scheme.integrator.step(field, state.t, state.x, target - state.t, None, model.light)
+        x = scheme.integrator.step(field, state.t, state.x, target - state.t, None, model.is_small)
         values = model.guard_values(state.mode, target, x)
         valid = jnp.all(jnp.where(state.strips.status == SPENT, values > 0, values <= 0))
         valid &= jnp.all(jnp.isfinite(x)) & (excess(scheme.charts, state.mode, x) <= scheme.eps)

@@ -25,7 +25,7 @@ from .state import ARMED, DUE, ENTERING, INSIDE, SPENT, Aim, HybridMemory, Hybri
 MOST_KEPT = 1024
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """The state at the end of a step, and what the step met."""
 
     moved: HybridState
@@ -235,7 +235,7 @@ class HybridScheme(Scheme):
     def fire(self, state: HybridState) -> tuple[HybridState, Entry]:
         return jumps.fire(self.charts, state, self.h)
 
-    def trial(self, state: HybridState, t: Time, y: Packed) -> Trial:
+    def trial(self, state: HybridState, t: Time, y: Packed) -> TrialStep:
         """Looks at a step from `state` that gave `y` at `t`."""
         charts, strips, mode = self.charts, state.strips, state.mode
         x, z = self.unpack(state, y)
@@ -273,7 +273,7 @@ class HybridScheme(Scheme):
                 jnp.where(strips.status == INSIDE, (depths - before) / self.eps, 0),
             )
             doubts = raised(doubts, "leap", missed, t)
-        return Trial(
+        return TrialStep(
             moved=replace(
                 state,
                 t=t,

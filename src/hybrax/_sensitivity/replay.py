@@ -42,13 +42,13 @@ class Linear(NamedTuple):
 
 
 class Free(NamedTuple):
-    """A mode's field, its guards, their g̈, conditions and seams, and one reset."""
+    """A mode's field, its guards, their g̈, conditions and discontinuities, and one reset."""
 
     f: Any
     guards: Linear
     pushes: Any
     enabled: Any
-    seams: Linear
+    discontinuities: Linear
     reset: Linear
 
 
@@ -127,15 +127,15 @@ def _free(run: Run, active_set: ActiveSet, slot: Index, tick: Any, t: Time, x: V
     jet = guard_jet(events.model, mode, t, x, True)
     pushes = jet.rate_t + jet.rate_x @ jet.f
 
-    def seams(t: Time, x: Vector) -> Array:
-        return events.model.bound.seam_values(mode.number, t, x)
+    def discontinuities(t: Time, x: Vector) -> Array:
+        return events.model.bound.discontinuity_values(mode.number, t, x)
 
     return Free(
         f=jet.f,
         guards=Linear(jet.g, jet.g_t, jet.g_x),
         pushes=or_zero(pushes),
         enabled=events.model.enabled(mode, t, x) > 0,
-        seams=_linear(seams, t, x),
+        discontinuities=_linear(discontinuities, t, x),
         reset=_linear(lambda t, x: events.model.reset(mode, slot, t, x, tick), t, x),
     )
 

@@ -206,9 +206,9 @@ def _cause(run: Run, transition: Sequence[Event], at_start: bool) -> Any:
     if arrival is not None and (first is arrival or arrival.slot != first.slot):
         if crossing := _crossing(run, first, arrival):
             return crossing
-    seams = run.free(first.old, t, x).seams
-    if (zero := np.abs(seams.value) < np.abs(seams.rate(f)) * moment).any():
-        return seams.take(zero.argmax()), f  # A guard leaps over zero here.
+    discontinuities = run.free(first.old, t, x).discontinuities
+    if (zero := np.abs(discontinuities.value) < np.abs(discontinuities.rate(f)) * moment).any():
+        return discontinuities.take(zero.argmax()), f  # A guard leaps over zero here.
     if first is arrival and first.kind != EventKind.JUMP:
         return None  # It settles on the guard at no speed, so the field is continuous.
 

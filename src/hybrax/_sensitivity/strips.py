@@ -5,8 +5,8 @@ import numpy as np
 from .._model.tolerances import loose
 from .replay import Event, Free, Run
 
-# A crossing is brisk if its speed changes by less than one part in this many across the strip.
-BRISK = 10
+# A crossing is transversal if its speed changes across the strip by less than one part in this.
+TRANSVERSAL = 10
 # The logged state is within a step of the guard, so Newton's method needs few iterations.
 NEWTON_STEPS = 8
 
@@ -16,7 +16,7 @@ def on_its_guard(
 ) -> list[Event]:
     """The jumps of one instant, moved back along the flow from beyond the strip to the guard.
 
-    A relaxed log has no sliding or rest, so this refuses all but a brisk crossing of one strip.
+    A relaxed log has no sliding or rest, so this takes only a transversal crossing of one strip.
     `h` is at least the run's step.
     """
     first = instant[0]
@@ -33,7 +33,7 @@ def on_its_guard(
         raise _refusal(first, "is more than a step beyond its strip")
     for _ in range(0 if at_once else NEWTON_STEPS):
         guard = here.guards.take(slot)
-        if not (guard.rate(here.f) > 0 and _brisk(here, width)[slot]):
+        if not (guard.rate(here.f) > 0 and _is_transversal(here, width)[slot]):
             raise _refusal(first, "ends a slow passage through its strip")
         delay = -guard.value / guard.rate(here.f)
         t, x = (t + delay).astype(x.dtype), (x + delay * here.f).astype(x.dtype)
@@ -62,14 +62,16 @@ def _depths(here: Free) -> np.ndarray:
     return np.divide(here.guards.value, slopes, out=np.full_like(slopes, np.inf), where=slopes > 0)
 
 
-def _brisk(here: Free, width: float) -> np.ndarray:
-    return here.guards.rate(here.f) ** 2 > BRISK * np.abs(here.pushes) * _steepness(here) * width
+def _is_transversal(here: Free, width: float) -> np.ndarray:
+    return (
+        here.guards.rate(here.f) ** 2 > TRANSVERSAL * np.abs(here.pushes) * _steepness(here) * width
+    )
 
 
 def _lingers(here: Free, width: float) -> np.ndarray:
-    """The guards within `width` that the state is not leaving briskly."""
+    """The guards within `width` that the state is not leaving transversally."""
     rising = here.enabled & (here.guards.rate(here.f) > 0)
-    return (np.abs(_depths(here)) <= width) & (rising | ~_brisk(here, width))
+    return (np.abs(_depths(here)) <= width) & (rising | ~_is_transversal(here, width))
 
 
 def _refusal(event: Event, reason: str) -> ValueError:

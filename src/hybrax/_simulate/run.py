@@ -81,7 +81,7 @@ class Request(NamedTuple):
 
     If the run is a scan, `scanned` counts its steps, rows and breakpoints. The solution has trees
     of the `layout`, if there is one. `actives` is for `lowered`. Only the constrained path of a
-    heavy model is deferred, if `hosting` allows it. The run goes on from `origin`, if there is one,
+    large model is deferred, if `hosting` allows it. The run goes on from `origin`, if there is one,
     whose time, state and mode are in the other fields.
     """
 
@@ -218,7 +218,7 @@ def _solve(request: Request) -> Solution:
             summary = replace(summary, point=replace(summary.point, t=t))
         else:
             later = execution is not executions[0]
-            deferred = request.hosting.deferred and later and model.heavy
+            deferred = request.hosting.deferred and later and model.is_large
             hosting = request.hosting._replace(deferred=deferred)
             summary, buffers = run(loop, request.adjoint, wanted if later else None, hosting)
         return summary.result, (summary, buffers)

@@ -31,7 +31,7 @@ class End(NamedTuple):
     f: Vector
 
 
-class Survey(NamedTuple):
+class GuardSamples(NamedTuple):
     """The guards at the ends `a` and `b` of a probe, and what they do in between.
 
     `aim` is where the first rise is expected, if there is one. It is a guard's `slot` that is
@@ -55,10 +55,10 @@ class Survey(NamedTuple):
     error: Values  # What an `error` of the state gives.
 
 
-def survey(
+def sample_guards(
     model: GuardModel, mode: Mode, t: Time, a: End, b: End, above: Flags, room: Array, error: Vector
-) -> Survey:
-    """Surveys the step from `t`, which ends after `room`. Guards that are `above` have risen."""
+) -> GuardSamples:
+    """Those of the step from `t`, which ends after `room`. Guards that are `above` have risen."""
     h, width, tiny = model.h, b.tau - a.tau, jnp.finfo(t.dtype).tiny
 
     def guards(t: Time, x: Vector) -> Values:
@@ -84,7 +84,7 @@ def survey(
         touching, jnp.where(above & (start.slopes > 0), tiny, -tiny), start.values
     )
     enabled, live = (jnp.ones(len(near), bool),) * 2, jnp.ones((PARTS, len(near)), bool)
-    if model.can.conditions:
+    if model.capabilities.conditions:
         every = jnp.concatenate([(t + a.tau)[None], ts, (t + b.tau)[None]]), _rows(a.x, xs, b.x)
         margins = jax.vmap(lambda t, x: model.enabled(mode, t, x))(*every)
         room_to_turn = jnp.max(jnp.abs(margins[1:] - margins[:-1]), 0, keepdims=True)
@@ -119,12 +119,12 @@ def survey(
     own: Any = (at(rows, slot) for rows in (start.values, start.slopes, end.values, end.slopes))
     aim = a.tau + width * _root(width, jnp.where(crossed, at(places, slot) / PARTS, 1), *own)
     outside = jnp.array(False)
-    if model.can.faces:
+    if model.capabilities.faces:
         faces = jax.vmap(lambda x: model.bound.outside(mode.number, x))(_rows(a.x, xs, b.x))
         turning = peaks(faces) & (width > epsilon(t) ** 0.5 * h)
         scale = jnp.max(jnp.abs(faces), 0, keepdims=True)
         outside = jnp.any(faces > rounding(t) * scale) | jnp.any(turning)
-    return Survey(
+    return GuardSamples(
         a=start._replace(values=jnp.where(touching, 0, start.values)),
         b=end,
         positive=start.values > 0,
