@@ -100,8 +100,10 @@ class _Binder:
             self.pulses(field, [e for e in edges if e.source == mode], None, varying[mode])
             for mode, field in enumerate(fields)
         )
-        others = system.polytopes, pulses, tuple(map(self.noise, fields, varying))
-        return Model(fields, kinematics, lifted, edges, None, *others, *facts, mechanics)
+        noise, domains = tuple(map(self.noise, fields, varying)), system.polytopes
+        return Model(
+            fields, kinematics, lifted, edges, None, domains, pulses, noise, *facts, mechanics
+        )
 
     def switched(self, system: SwitchedSystem) -> Model:
         def surfaces(t: Time, x: Vector) -> Array:

@@ -45,8 +45,8 @@ _CHOSEN = {
     "run, or if t1 is infinite check that an edge ends it.",
 }
 _STALLED = (
-    "The run makes no progress at t = {t} in mode {mode}: its steps are too short to reach t1, and "
-    "the state stands still."
+    "The run makes no progress at t = {t} in mode {mode}: its steps hardly move the state, and it "
+    "would take too many steps to reach t1."
 )
 _CHATTER = (
     " The field may jump back and forth where no switch was found, as v / norm(v) does at v = 0. "
