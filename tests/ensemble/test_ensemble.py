@@ -202,6 +202,7 @@ def test_two_devices():
     run_scripts([])
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -35,6 +35,7 @@ def held(t1, h, **params):
     return hx.simulate(HELD, {"x": 1.0, "u": 0}, t1=t1, h=h, params=params, save="final")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "h"), [(DOSED, None), (hx.relax(DOSED, 0.1), 0.01)], ids=["limit", "relaxed"]
 )
@@ -70,6 +71,7 @@ def test_the_period_has_a_derivative():
     close(slope, exact, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("relaxed", [False, True])
 def test_coinciding_clocks_fire_in_list_order_in_their_mode_while_enabled(relaxed):
     system = hx.HybridSystem(

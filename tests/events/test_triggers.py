@@ -25,6 +25,7 @@ NEURON = hx.HybridSystem(
 )
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_refractory_neuron_spikes_through_either_part_of_its_condition(made):
     system = made(NEURON)

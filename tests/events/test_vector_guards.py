@@ -41,6 +41,7 @@ def dropped(heights, c, t1):
     return hx.simulate(BALLS, (heights, 0 * heights), t1=t1, h=0.05, params=c, max_events=2000)
 
 
+@pytest.mark.slow
 def test_of_many_balls_some_rest_while_others_bounce():
     heights = np.linspace(1, 3, 40)
     heights[[3, 17, 39]] = 0.01, 0.02, 0.02

@@ -99,6 +99,7 @@ def relay(**options):
     return outcome
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", ["forward", pytest.param("reverse", marks=pytest.mark.slow)])
 def test_members_that_slide_get_their_derivatives_later(compilations, adjoint):
     function = jax.jit(jax.vmap(jax.value_and_grad(relay(adjoint=adjoint))))

@@ -101,6 +101,7 @@ def test_jvp(x0):
     assert_same(pushed(lambda *a: geometric(*a, 7)[1:]), pushed(lambda *a: exact(*a, 7)))
 
 
+@pytest.mark.slow
 @both_reverse_paths
 def test_gradient_wherever_the_run_ends_in_its_checkpoint_blocks(x0):
     actual, expected = (jax.jit(jax.value_and_grad(f, (0, 1))) for f in (computed_loss, exact_loss))

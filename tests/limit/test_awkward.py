@@ -51,6 +51,7 @@ def test_a_guard_that_just_misses():
     assert final(BUMP, [0.0], 1.0, 1.0, (1.0, 0.4, -1e-9)).result == hx.Result.SUCCESS
 
 
+@pytest.mark.slow
 def test_simultaneous_edges():
     edges = [
         hx.Edge("a", "a", lambda t, x, p, i=i: x[i] - 1, lambda t, x, p, i=i: x.at[i].set(0))
@@ -64,6 +65,7 @@ def test_simultaneous_edges():
         close(run.dx_dx0, np.eye(2), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("save", ["steps", pytest.param((0.0, 0.75, 1.0), marks=pytest.mark.slow)])
 def test_an_event_on_a_grid_or_save_point(save):
     wall = hx.Edge("a", "a", lambda t, x, p: -x[0], lambda t, x, p: x.at[1].multiply(-1))
@@ -79,6 +81,7 @@ def test_an_event_on_a_grid_or_save_point(save):
     close(derivative[np.array([0, -2, -1])], [1, -1, -1], 1e-13)
 
 
+@pytest.mark.slow
 def test_a_parameter_in_the_guard():
     edge = hx.Edge("a", "a", lambda t, x, p: x[0] - p, lambda t, x, p: 0 * x)
     run = Derived(hx.HybridSystem({"a": constant(1.0)}, [edge]), [0], 1.0, 0.1, 0.7)
@@ -94,6 +97,7 @@ def test_a_parameter_as_a_switching_time():
         close([run.x, run.dx_dp], [[0.98], [1]], 1e-13)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_end_time_in_a_batch():
     drop = hx.HybridSystem(
         {"air": lambda t, x, u, p: jnp.array([x[1], -8.0])},
@@ -104,6 +108,7 @@ def test_the_derivative_of_the_end_time_in_a_batch():
     close(jax.jit(jax.vmap(end))(heights), [np.sqrt(heights) / 2, 1 / np.sqrt(heights) / 4], 1e-13)
 
 
+@pytest.mark.slow
 def test_a_reset_that_is_nan_off_its_guard():
     edge = hx.Edge("a", "a", lambda t, x, p: jnp.sum(x) - 50, lambda t, x, p: jnp.sqrt(x - 50))
     system = hx.HybridSystem({"a": lambda t, x, u, p: -x}, [edge])
@@ -181,6 +186,7 @@ GATED = hx.HybridSystem(
 )
 
 
+@pytest.mark.slow
 def test_a_guard_crossed_while_disabled_must_rise_again():
     run = Derived(GATED, [-1, 0], 10.0, 0.01, 2.0)
     close(run.ts, [2.5 * np.pi], 1e-8)

@@ -96,6 +96,7 @@ def test_units_do_not_matter(length, time):
     close(late.dx_dx0 * unit[None] / unit[:, None], 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_float32():
     def run(x0, t1):
         sol = final(BALL, x0, t1, 0.01, P, steps=1000)
@@ -111,6 +112,7 @@ def test_float32():
     close(np.append(jacobian, sol.xs[-1]), 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_dense_output_and_the_members_of_a_batch():
     rng = np.random.default_rng(0)
     x0 = rng.uniform([0, -2], [2, 2], (40, 2))

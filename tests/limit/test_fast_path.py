@@ -23,6 +23,7 @@ def glides(monkeypatch, request):
     return traces
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("glides", [False, True], indirect=True, ids=["constrained", "regular"])
 def test_narrow_bumps_between_grid_points_are_found(glides):
     def bump(t, x, p):

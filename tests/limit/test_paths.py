@@ -16,6 +16,7 @@ def on_the_host(function, x):
     return jax.pure_callback(function, x, x, vmap_method="sequential")
 
 
+@pytest.mark.slow
 def test_a_field_that_is_a_callback_bounces_and_rests():
     def fall(t, x, u, p):
         return on_the_host(lambda x: np.array([x[1], -1.0]), x)

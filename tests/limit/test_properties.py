@@ -111,6 +111,7 @@ def test_a_batch_equals_its_members_and_reverse_mode_equals_forward(family):
     close((shifted(1e-6) - shifted(-1e-6)) / 2e-6, forward, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_relaxation_converges_to_it(family):
     system, x0, p, runs = family
 

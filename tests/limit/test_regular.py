@@ -36,6 +36,7 @@ def members(count):
     return np.random.default_rng(0).uniform([0, 0.5, 0.5, 0, 0], [1, 2, 1, 0.3, 0.3], (count, 5))
 
 
+@pytest.mark.slow
 def test_each_member_of_a_mixed_batch_gets_what_it_gets_alone(monkeypatch):
     traces, in_lanes, system = [], lanes.in_lanes, rattle()
     monkeypatch.setattr(lanes, "in_lanes", lambda *args: traces.append(1) or in_lanes(*args))
@@ -82,6 +83,7 @@ def test_it_gives_the_runs_and_derivatives_of_the_constrained_path(steps, tolera
         np.testing.assert_allclose(ours[regular], theirs[regular], tolerance, tolerance)
 
 
+@pytest.mark.slow
 def test_narrow_bumps_are_found_or_left_to_the_constrained_path():
     def bump(t, x, p):
         return jnp.square(p[1]) - (x[0] - p[0]) ** 2
@@ -100,6 +102,7 @@ def test_narrow_bumps_are_found_or_left_to_the_constrained_path():
     close(sol.ts[found, -1], (centres - widths)[found], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_gradient_without_jit_compiles_no_constrained_path(monkeypatch):
     monkeypatch.setattr(multipliers, "_solve", None)
     ball = hx.models.bouncing_ball()

@@ -110,6 +110,7 @@ DOME = hx.HybridSystem(
 )
 
 
+@pytest.mark.slow
 def test_states_that_only_the_floor_moves():
     """A ball on a slope has no horizontal rate of its own, and nor has the sum of its impulses."""
     normal = np.array([0.6, 0.8])
@@ -176,6 +177,7 @@ def test_a_bead_bounces_to_rest_on_a_dome():
     close(run.dx_dx0, differences(lambda x: Derived(DOME, x, 4.0, 0.01, 0.3).x, x0), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_ball_rides_a_table_and_is_thrown():
     def rebound(t, x, p):
         return x.at[1].add(-1.5 * (x[1] - p * jnp.cos(t)))

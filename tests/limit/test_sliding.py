@@ -73,6 +73,7 @@ def test_the_relay_orbit():
     close(np.sort(np.abs(np.linalg.eigvals(run.dx_dx0))), [0, 0.00111867, 1], 1e-6)
 
 
+@pytest.mark.slow
 def test_sliding_along_a_guard_with_a_reset():
     """Above the line the state is kept in other coordinates, and slides as if it were not."""
 

@@ -37,6 +37,7 @@ def planar(A, x0, t1, b=(0, 0), c=(0, 0), h=0.07):
     return Derived(PLANAR, x0, t1, h, np.column_stack([A, b, c]).astype(float))
 
 
+@pytest.mark.slow
 def test_two_surfaces_at_once():
     run = planar([[-2, 1], [-1, -2]], [1, 1, 0], 2.0)
     assert run.kinds == [SLIDE, SLIDE] and run.sol.events.edges[:2].tolist() == [1, 0]

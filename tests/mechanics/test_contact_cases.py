@@ -155,6 +155,7 @@ def test_no_mass_is_a_named_failure_and_so_is_a_bad_coefficient():
     assert "between 0 and 1" in _derived(jax.tree.map(float, PLAIN | {"e": 2}))[1].message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("e", [0.0, 0.5])
 def test_the_relaxation_converges_at_first_order(e):
     @jax.jit
@@ -179,6 +180,7 @@ def stack(q, v, g, e):
     return hx.simulate(STACK, np.r_[q, v], t1=20.0, h=0.01, params={"g": g, "e": e}, save="final")
 
 
+@pytest.mark.slow
 def test_one_ball_strikes_nine():
     sol = stack(np.r_[0.5, 2 + np.arange(9)], np.eye(10)[0], 0.0, 0.0)
     close(sol.xs[-1, 10:], 0.1, 1e-13)

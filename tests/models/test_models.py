@@ -204,6 +204,7 @@ def spike_times(p, t1):
     return spikes
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_spiking_network_are_fitted_to_its_spike_times():
     example, synapses = models.spiking_network(), ([0, 1, 2], [1, 2, 0])
     wanted = np.ravel([ts[:2] for ts in spike_times(example.params, 40.0)])

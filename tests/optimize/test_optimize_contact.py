@@ -79,6 +79,7 @@ def test_two_discs():
     assert best.cost == pytest.approx(float(parts), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("friction", [1.0, 0.3, 1.4])
 def test_the_block_breaks_free_from_a_stuck_guess(friction):
     # While it moves forwards, u is the friction plus the control of a block without any.

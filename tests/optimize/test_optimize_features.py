@@ -46,6 +46,7 @@ def park(goal=1.0, push=1.0, top=10.0, bump=10.0, t1=(None, 8.0), **options):
     )
 
 
+@pytest.mark.slow
 def test_minimum_time_is_bang_bang_with_exact_bounds():
     best = park(push=0.7)
     assert best.ok, best.message

@@ -32,6 +32,7 @@ def balance(**options):
     return hx.optimize(toppling, [1.0, 0.0], **run | options)
 
 
+@pytest.mark.slow
 def test_a_long_unstable_run_is_shot_in_segments():
     # One run amplifies a rounding by exp(30).
     with pytest.warns(hx.AccuracyWarning, match="joined from 32 segments"):

@@ -40,6 +40,7 @@ def on_the_table(p, side=1):
     return np.array(x0), np.roots([1, -trace, c**2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "change"), [(1, {}), (-1, {}), (1, {"c": 0.0, "A": 3.3})])
 def test_a_ball_on_a_vibrating_table(side, change):
     p = BALL | change

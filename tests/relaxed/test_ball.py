@@ -80,6 +80,7 @@ def test_forward_mode_is_right_and_warns_without_jit():
         np.testing.assert_allclose(jax.jacfwd(final)(START, wider, 1e-5), JACOBIAN, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_backward_sweep_over_a_million_steps_is_right_and_small():
     pushed = hx.HybridSystem({"air": lambda t, x, u, p: jnp.array([x[1], u - 1])}, BALL.edges)
 

@@ -82,6 +82,7 @@ TIMED = Islands(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "x0", "t1", "end", "in_x0", "in_p", "events"),
     [
@@ -159,6 +160,7 @@ RULES = Islands(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "x0", "p", "result", "end"),
     [

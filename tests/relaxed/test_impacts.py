@@ -59,6 +59,7 @@ def test_saltation_on_a_curved_and_moving_guard():
     np.testing.assert_allclose(jacobian, np.transpose(columns), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_compass_gait_walks_with_the_multipliers_of_its_orbit():
     gait, period = hx.models.compass_gait(), 0.7344606213
     start = [-0.2187746180, 0.3237746180, 1.0928668106, 0.3761345935]

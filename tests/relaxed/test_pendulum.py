@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from support.pendulum_reference import pendulum
 
 import hybrax as hx
@@ -15,6 +16,7 @@ def angles(relaxed, c, h, t1=10.0):
     return PENDULUM.simulate(system=relaxed, t1=t1, **options).xs[-1, ::2]
 
 
+@pytest.mark.slow
 def test_a_batch_in_which_the_reset_loses_rank_is_right_at_the_papers_step():
     relaxed = hx.relax(PENDULUM.system, 1e-6)
     bouncing, plastic = jax.vmap(lambda c: angles(relaxed, c, 1e-6))(np.array([0.5, 0.0]))

@@ -58,6 +58,7 @@ def test_a_breakpoint_at_the_start_has_its_derivative(t0):
     close(jax.grad(end)(3 * (t0 / 3 + 0.1) - 3 * 0.1), np.exp(-1) - np.exp(-1.5), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_latched_sign_slides():
     def latch(sign):
         return hx.Edge(

@@ -26,6 +26,7 @@ def test_a_call_needs_no_step_and_passes_zeno():
     close(sol.xs[-1], 0, 1e-12)
 
 
+@pytest.mark.slow
 def test_an_edge_ends_a_run_with_no_end_for_each_member():
     edge = hx.Edge("a", None, lambda t, x, p: -x[0])
     drop = hx.HybridSystem({"a": lambda t, x, u, g: jnp.array([x[1], -g])}, [edge])
@@ -49,6 +50,7 @@ def test_steps_resolve_a_guard_where_the_field_would_let_them_grow():
     assert sol.events.count == 800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", ["forward", "reverse"])
 def test_only_the_sensitivity_moves(adjoint):
     system = smooth(lambda t, x, u, p: jnp.array([x[1], -900 * x[0] + p * jnp.sin(50 * t)]))
@@ -85,6 +87,7 @@ def test_failures_have_names_and_keep_the_trajectory():
         hx.simulate(hx.relax(smooth(robertson), 0.1), [1.0, 0.0, 0.0], t1=1.0, h=0.1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_robertsons_kinetics_and_their_gradient():
     system, y0 = smooth(robertson), np.array([1.0, 0.0, 0.0])
 
@@ -103,6 +106,7 @@ def test_robertsons_kinetics_and_their_gradient():
     np.testing.assert_allclose(jax.value_and_grad(ours)(0.04), expected, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_the_implicit_method_has_order_five_and_slides():
     relay = hx.SwitchedSystem(
         lambda t, x, u, p, s: jnp.array([-s[0] + 0.4 * t, x[1] * jnp.cos(t)]), lambda t, x, p: x[0]

@@ -128,6 +128,7 @@ def bounce_lowest(t, x, p):
 LOWEST = hx.Edge("air", "air", lambda t, x, p: -jnp.min(x[::2]), bounce_lowest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heights", [(0.1, 5.0), (1.0, 1.0)])
 @pytest.mark.filterwarnings("error")
 def test_two_balls_on_one_guard(heights):
@@ -228,6 +229,7 @@ def test_what_is_not_a_switch(field):
     assert sol.switches.ts.shape == (0,) and not sol.stats._unhandled
 
 
+@pytest.mark.slow
 def test_a_kink_in_the_field_leaves_the_events_as_they_were():
     def drag(t, x, u, p):
         return jnp.array([x[1], -1 - 0.2 * x[1] * jnp.abs(x[1])])
