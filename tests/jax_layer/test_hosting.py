@@ -118,7 +118,7 @@ def test_without_throw_the_program_does_not_call_the_host(compilations):
 @pytest.mark.parametrize(("members", "cores", "threads"), [(7, 3, 3), (2, 8, 2), (1, 4, 0)])
 def test_a_batch_is_dealt_to_the_cores(members, cores, threads, monkeypatch):
     seen, run = [], hosting._Kernel.__call__
-    all_at_once = threading.Barrier(threads, timeout=60)
+    all_at_once = threading.Barrier(max(threads, 1), timeout=60)
 
     def noted(*args):
         seen.append(threading.get_ident())

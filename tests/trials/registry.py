@@ -77,7 +77,7 @@ def family(
     _add(Trial(name, members, inputs, SIZES if small else ("full",)))
 
 
-def listing(name: str, rows: Callable[[int, str], Iterable[tuple]]) -> None:
+def listing(name: str, rows: Callable[[int, str], Iterable[tuple]], sizes=SIZES) -> None:
     """Adds a trial that judges its own members.
 
     `rows(seed, size)` yields (the member's name, the verdict on its value, that on its gradient).
@@ -89,7 +89,7 @@ def listing(name: str, rows: Callable[[int, str], Iterable[tuple]]) -> None:
             if index >= start:
                 yield member, Judgement(*judgement)
 
-    _add(Trial(name, members))
+    _add(Trial(name, members, None, sizes))
 
 
 def _add(trial: Trial) -> None:

@@ -7,6 +7,7 @@ not locate is missing from that derivative.
 Many functions share one field, and so one compilation. In each run all but one are held still.
 """
 
+import functools
 import itertools
 import zlib
 from typing import NamedTuple
@@ -22,12 +23,14 @@ from hybrax._model.switches.search import MOST_KINKS, search
 from hybrax._model.traced import Traced
 
 from ..references import ERROR_OF_A_RUN, RTOL
-from ..registry import listing
+from ..registry import SIZES, listing
 from ..verdicts import Verdict, classify
 from . import functions
 
 PARTS = 4  # Each is a trial, so that processes can share the census.
-SMALL = 8  # The functions that each part takes at the small size.
+# Each part has to compile the solver several times, so the small size has only these, with so many
+# functions each.
+SMALL_PARTS, SMALL = (2, 3), 8
 GROUP, GUARDS = 40, 24  # The most functions in a field, and the most guards of their switches.
 assert GUARDS <= MOST_KINKS
 
@@ -160,4 +163,5 @@ def _part(part, seed, size):
 
 
 for part in range(PARTS):
-    listing(f"census {part + 1}/functions", lambda seed, size, part=part: _part(part, seed, size))
+    sizes = SIZES if part + 1 in SMALL_PARTS else ("full",)
+    listing(f"census {part + 1}/functions", functools.partial(_part, part), sizes)

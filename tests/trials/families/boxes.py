@@ -126,6 +126,6 @@ family(
     "box/differences",
     lambda rng: draw(rng, t1=rng.uniform(0.5, 1)),
     lambda p: judge(default_run, p, reference(tight_run, p)),
-    small=10,
+    small=0,
     full=60,
 )

@@ -360,18 +360,21 @@ def _add_relations(base):
             add(name, *args, small=small * (base is THERMOSTAT), **options)
 
     # Each of these is compiled by itself. That takes seconds for the thermostat, and half a minute
-    # for a model that rests or sticks, so the small size has only the thermostat's.
+    # for a model that rests or sticks, so the small size has only some of the thermostat's.
     compiling("float32", seen, dtype="float32")
     compiling("float32-idle", seen, _large_idle, dtype="float32")
     compiling("permuted", rewritten(permuted=True))
-    compiling("clip", rewritten(clipped=True))
+    compiling("clip", rewritten(clipped=True), small=0)
     compiling("jit", always(jax.jit(functools.partial(whole, system))), differentiate=reverse)
     compiling(
-        "reverse", always(lambda p: whole(system, p, adjoint="reverse")), differentiate=reverse
+        "reverse",
+        always(lambda p: whole(system, p, adjoint="reverse")),
+        differentiate=reverse,
+        small=0,
     )
     compiling("stepper", always(functools.partial(stepped, base.name)))
     compiling("vmap", functools.partial(in_batch, _vmap, base), full=50)
-    compiling("ensemble", functools.partial(in_batch, hx.ensemble, base), small=5, full=20)
+    compiling("ensemble", functools.partial(in_batch, hx.ensemble, base), small=0, full=20)
 
 
 BASES = {base.name: base for base in (BALL, BLOCK, THERMOSTAT)}

@@ -25,6 +25,6 @@ family(
     lambda rng: {"c": rng.uniform(0, 0.9), "t1": rng.uniform(1, 10)},
     against(lies_still, lambda p: final_state(BALL, jnp.zeros(2), p)),
     first={"c": 0.5, "t1": 6.0},
-    small=1,
+    small=0,
     full=1,
 )

@@ -136,4 +136,4 @@ def draw_table(rng):
     }
 
 
-family("pulses/tables", draw_table, against(signals.tables, integral(tables, 3)))
+family("pulses/tables", draw_table, against(signals.tables, integral(tables, 3)), small=0)
