@@ -46,7 +46,7 @@ def ignoring(action, monkeypatch):
 @pytest.mark.ci
 def test_a_contact_that_is_not_released_pulls(monkeypatch):
     ignoring(event_iteration.RELEASE, monkeypatch)
-    with pytest.warns(hx.AccuracyWarning, match="from t = 1.* holds it on 'floor' is out of range"):
+    with pytest.warns(hx.AccuracyWarning, match="From t = 1.* holds it on 'floor' is out of range"):
         hx.simulate(lifted_ball(), [0.0, 0.0], t1=2.0, save="final")
 
 
