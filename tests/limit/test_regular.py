@@ -57,9 +57,11 @@ def test_each_member_of_a_mixed_batch_gets_what_it_gets_alone(monkeypatch):
         close(together.xs[i], alone.xs, 1e-11)
 
 
-@pytest.mark.ci
 @pytest.mark.slow
-@pytest.mark.parametrize(("steps", "tolerance"), [({"h": 0.1}, 1e-10), ({"rtol": 1e-11}, 1e-7)])
+@pytest.mark.parametrize(
+    ("steps", "tolerance"),
+    [pytest.param({"h": 0.1}, 1e-10, marks=pytest.mark.ci), ({"rtol": 1e-11}, 1e-7)],
+)
 def test_it_gives_the_runs_and_derivatives_of_the_constrained_path(steps, tolerance, monkeypatch):
     def runs():
         def run(z):
