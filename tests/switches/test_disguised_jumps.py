@@ -338,3 +338,14 @@ def test_a_stepper_tests_its_loops_too():
     counting = hx.stepper(wrap, h=0.1)
     with pytest.warns(hx.AccuracyWarning, match="data-dependent loop"):
         counting.step(counting.init(0.5))
+
+
+@pytest.mark.slow
+def test_a_switch_whose_guard_has_no_second_derivative_in_jax():
+    """The eigenvalues are 1 ± x, so the field is 1 + |x|, and x passes zero at t = ln 2."""
+
+    def field(t, x, u, p):
+        return jnp.max(jnp.linalg.eigvals(jnp.diag(jnp.array([1 + x[0], 1 - x[0]]))).real)
+
+    sol = hx.simulate(field, -1.0, t1=1.0, save="final")
+    np.testing.assert_allclose(sol.xs[-1, 0], np.e / 2 - 1, rtol=1e-6)
