@@ -63,7 +63,6 @@ def test_rough_guesses_find_the_orbit_at_the_guessed_point(name):
         assert np.sum(np.asarray(orbit.trivial)) == (not case.forced)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_solution_is_one_closed_period_from_x0(name):
     orbit = search(name, t0=3 * CASES[name].period)

@@ -82,7 +82,6 @@ TIMED = Islands(
 )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "x0", "t1", "end", "in_x0", "in_p", "events"),
     [
@@ -160,7 +159,6 @@ RULES = Islands(
 )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "x0", "p", "result", "end"),
     [
