@@ -57,7 +57,8 @@ def misfit(a: Probe, b: Probe, inner: Array, window: EventValues) -> Array:
     gap = jnp.max(jnp.abs(inner - _hermite(start, rise, end, fall, b.tau - a.tau)), 0)
     values = jnp.concatenate([a.values[None, :count], inner, b.values[None, :count]])
     room = jnp.ptp(values, 0) + jnp.min(jnp.abs(values), 0) + 1024 * window[:count]
-    return jnp.max(jnp.nan_to_num(4 * divide(gap, room)))
+    # A guard that has not changed at all cannot resolve so short a step, whatever its slope is.
+    return jnp.max(jnp.where(jnp.ptp(values, 0) > 0, jnp.nan_to_num(4 * divide(gap, room)), 0))
 
 
 def shares(like: Array) -> Array:

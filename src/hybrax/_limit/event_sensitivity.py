@@ -6,6 +6,8 @@ each value gets a term that is zero, and has the derivatives of a smooth formula
 
 from collections.abc import Callable
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -16,7 +18,7 @@ from .._model.model import Time, Vector
 from .._model.tolerances import loose
 from .._solvers.integrator import Field
 from .._solvers.tableaus import RK4, Heun
-from .event_functions import EventFunctions
+from .event_functions import Evaluation, EventFunctions
 from .root_finding import Stop
 from .state import NOTHING, REACHED, LimitState
 
@@ -55,6 +57,27 @@ def tied_to_event(
     return t, x
 
 
+def step_or_skip(
+    events: EventFunctions, t: Time, x: Vector, dt: Array, skipped: Array | None
+) -> Evaluation:
+    """`events.step`. If that is `skipped`, the field has no derivative in it.
+
+    The inputs are cut off and not the result, since reverse mode would multiply ∞ by zero.
+    """
+    if skipped is None:
+        return events.step(t, x, dt)
+
+    def cut_off(leaf: Array) -> Array:
+        real = eqx.is_inexact_array(leaf)
+        return jnp.where(skipped, lax.stop_gradient(leaf), leaf) if real else leaf
+
+    here = EventFunctions.step(*jax.tree.map(cut_off, (events, t, x, dt)))
+    free = EventFunctions.free_field(*lax.stop_gradient((events, t, x)))
+    velocity = jnp.where(events.is_constrained, lax.stop_gradient(here.velocity), free)
+    plain = lax.stop_gradient(here.x) + tangent_only(x + dt * velocity)
+    return here._replace(x=jnp.where(skipped, plain, here.x))
+
+
 def with_derivatives(
     events: EventFunctions, state: LimitState, target: Time, stop: Stop, order: int
 ) -> Stop:
@@ -64,7 +87,8 @@ def with_derivatives(
     """
     at_once = (stop.tau == 0) & ~stop.arrived & (stop.slope == 0)
     t = stop.t + tangent_only(jnp.where(stop.arrived, target, jnp.where(at_once, state.t, 0)))
-    here = events.step(state.t, state.x, stop.tau + tangent_only(t - state.t))
+    dt = stop.tau + tangent_only(t - state.t)
+    here = step_or_skip(events, state.t, state.x, dt, stop.skipped)
     end, capabilities = (t, stop.x + tangent_only(here.x)), events.model.capabilities
     if capabilities.guards or capabilities.faces:
         passed = ((stop.number >= capabilities.slots) | (stop.cause >= REACHED)) & (stop.slope > 0)

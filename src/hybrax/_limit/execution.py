@@ -15,17 +15,18 @@ from .._model.switches.table import lines
 from .._model.tolerances import loose, rounding, shortest_flight
 from .._solvers.integrator import Integrator
 from .._solvers.monitor import Monitor
-from .._solvers.step_control import Controller, Tolerances
+from .._solvers.step_control import Controller, Tolerances, shortest_step
 from . import audit
 from .approach import doubted
 from .event_functions import EventFunctions
 from .event_iteration import DONE, JUMP, RELEASE, Move
-from .event_sensitivity import tied_to_event, with_derivatives
+from .event_sensitivity import step_or_skip, tied_to_event, with_derivatives
 from .fast_path import FreeFlow
 from .guard_model import MANY, Capabilities, GuardModel
 from .memory import Memory
 from .regular import Regular, has_regular_path
 from .root_finding import Stop, locate, whole_step
+from .singular import passes_root
 from .state import (
     ABOVE,
     ACTIVE,
@@ -256,7 +257,10 @@ class Limit(Execution):
         return state, entry, (arrived & (state.t >= target)) | early
 
     def sample(self, state: LimitState, t: Time, piece: Index, order: int) -> Point:
-        here = self.motion(state, piece).step(state.t, state.x, t - state.t)
+        events, dt, skipped = self.motion(state, piece), t - state.t, None
+        if order == 1 and self.model.capabilities.steep:  # A row may lie on a root.
+            skipped = jnp.abs(dt) <= shortest_step(t)
+        here = step_or_skip(events, state.t, state.x, dt, skipped)
         multipliers = None if state.multipliers is None else here.multipliers
         return self.point(replace(state, t=t, x=here.x, multipliers=multipliers))
 
@@ -356,7 +360,7 @@ class Limit(Execution):
             so_far = now.size, now.monitor.longest
             stop = locate(events, now.t, now.x, end, now.slack, blind, tolerances, *so_far)
         if tolerances is not None:
-            stop, after, result = judged_flow(events, now, end, target, stop, tolerances, order > 0)
+            stop, after, result = judged_flow(events, now, end, target, stop, tolerances, order)
             state = replace(state, controller=after, result=result)
         error = stop.error
         if (
@@ -461,6 +465,12 @@ class Limit(Execution):
             opens = (move.action == JUMP) & (iteration.jumps == 0) & (move.slot < model.edge_slots)
             doubts["order"] = lax.cond(
                 opens, lambda: order_matters(model, state.active_set, *here), lambda: no
+            )
+        if model.capabilities.steep and model.bound.switches and self.tolerances is None:
+            doubts["root"] = lax.cond(
+                (move.action == JUMP) & (move.slot >= model.edge_slots),
+                lambda: passes_root(model, move.active_set.mode, move.slot, state.t, move.x),
+                lambda: no,
             )
         return doubts
 

@@ -24,6 +24,11 @@ Rows = Float[Array, "slots n"]
 MANY = 24
 # A working set has this many slots, unless more guards are to be active. Two are always spare.
 LEAST_WORKING_SET, SPARE = 4, 2
+# The operations that can have an infinite slope at a finite value. A logarithm does in x log x.
+STEEP = {
+    *"sqrt rsqrt cbrt pow log log1p asin acos acosh".split(),
+    *"igamma igammac regularized_incomplete_beta".split(),
+}
 
 
 class Capabilities(NamedTuple):
@@ -40,6 +45,7 @@ class Capabilities(NamedTuple):
     far_edges: bool  # Something in a far mode could end a slide.
     leaps: bool  # Some guard can leap.
     roots: bool  # Two fields may meet as a root of the distance to their guard.
+    steep: bool  # A field may have an infinite slope where it is finite.
     kinks: bool  # A guard between two fields may have a kink.
     affine: bool  # The field is affine in the multipliers.
     is_small: bool  # The model is small enough to be compiled several times over.
@@ -103,6 +109,7 @@ class Capabilities(NamedTuple):
             leaps=any(owner and owner.discontinuities for owner in (*edges, model.surfaces)),
             roots=bool(plain or found or model.signs)
             and any(f.primitives & {"sqrt", "pow", "cbrt"} for f in model.fields),
+            steep=any(field.primitives & STEEP for field in model.fields),
             kinks=any(owner and owner.lifted for owner in (*paired, model.surfaces))
             or _has_kinked_jump(model),
             affine=_is_affine(model),

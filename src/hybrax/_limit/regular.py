@@ -32,6 +32,7 @@ from .._model.outcomes import EventKind, Result
 from .._model.tolerances import GRAZING, rounding, shortest_flight
 from .._solvers.integrator import Integrator, Step
 from .._solvers.monitor import Monitor, StepError
+from .._solvers.perturbation import Perturbation
 from .._solvers.step_control import MOST_STIFF_STEPS, Controller, Tolerances, Trial, shortest_step
 from .approach import suspects
 from .event_functions import EventFunctions
@@ -239,9 +240,8 @@ class Regular(Execution):
         fixed, probe = lax.stop_gradient((events, probe))
         probed = None
         if order and self.tolerances and now.controller:
-            probed = perturbed(
-                fixed, now.t, now.x, now.controller, tau, lax.stop_gradient(self.tolerances.rtol)
-            )
+            old, rtol = now.controller.perturbation, lax.stop_gradient(self.tolerances.rtol)
+            probed = perturbed(fixed, now.t, now.x, old, tau, rtol)
         path = replace(self, tolerances=with_noise(self.tolerances, fixed, now.t, now.x))
         after, decision, move = _judged(lax.stop_gradient(path), fixed, now, probe, probed)
         moved = t + move.shift, step.x + move.delay * f_end, f_end + move.change
@@ -263,7 +263,7 @@ class Regular(Execution):
         events: EventFunctions,
         now: RegularState,
         probe: _ProbeStep,
-        probed: tuple[Controller, Array] | None,
+        probed: tuple[Perturbation, Array] | None,
     ) -> tuple[RegularState, _Decision, _Progress]:
         """What follows from a probe and has no derivative. That leaves out the state's point."""
         tau, t, f, step, f_end, room, goal, whole, reaches, early = probe
@@ -445,7 +445,7 @@ class Regular(Execution):
         seen: GuardSamples,
         error: StepError,
         whole: Array,
-        probed: tuple[Controller, Array] | None,
+        probed: tuple[Perturbation, Array] | None,
     ) -> tuple[Controller | None, Bool[Array, ""]]:
         """The controller after a probe, and whether it met the tolerances."""
         controller, tolerances, tau = now.controller, self.tolerances, seen.b.tau
@@ -453,7 +453,8 @@ class Regular(Execution):
             return None, jnp.array(True)
         ratio = events.ratio(tolerances, error.error, now.x, seen.b.x, now.size)
         if probed is not None:
-            controller, ratio = probed[0], jnp.maximum(ratio, probed[1])
+            controller = controller._replace(perturbation=probed[0])
+            ratio = jnp.maximum(ratio, probed[1])
         judged = whole & (now.probes == 0)
         trial = Trial(tau, ratio, jnp.where(judged, seen.misfit, 0))
         adapted = controller.adapted(trial, self.integrator.error_order)

@@ -57,6 +57,7 @@ class Stop(NamedTuple):
     approach: Approach | None = None
     trial: Trial | None = None
     breach: audit.Breach | None = None
+    skipped: Bool[Array, ""] | None = None  # By the derivative: see `perturbation.py`.
 
 
 class _Bracket(NamedTuple):
@@ -240,21 +241,9 @@ def whole_step(
     here = events.step(t, x, dt, True)
     error = events.step_error(here.unprojected, x, dt)
     trial = Trial(dt, events.ratio(tolerances, error.error, x, here.x, size), 0 * dt)
-    return Stop(
-        dt,
-        target,
-        here.x,
-        x,
-        None,
-        zero + NOTHING,
-        zero,
-        zero,
-        0 * dt,
-        jnp.array(True),
-        error,
-        None,
-        trial,
-    )
+    assert here.unprojected is not None
+    end, no_event = (dt, target, here.x, here.unprojected[1]), (zero + NOTHING, zero, zero, 0 * dt)
+    return Stop(*end, None, *no_event, arrived=jnp.array(True), error=error, trial=trial)
 
 
 def _nearing(probe: Probe, dt: Array) -> Bool[Array, ""]:

@@ -9,13 +9,14 @@ the guard. The state rests there, and its constraint is the rate under the mean 
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._jax.arrays import at, epsilon, first, only, select
 from .._model.geometry import linearise
 from .._model.linalg import divide, matvec
-from .._model.model import Index, Time, Vector
+from .._model.model import Index, Mode, Time, Vector
 from .._model.tolerances import loose, rounding
 from .guard_jet import GuardJet, guard_jet
 from .guard_model import GuardModel, Rows
@@ -85,6 +86,24 @@ def is_root(
     meet = jnp.max(jnp.abs(fields[3] - fields[2])) < jnp.max(jnp.abs(fields[0] - fields[2]))
     noise = 64 * rounding(size) * jnp.sum(jnp.abs(normal * fields[0]))
     return meet & (part > noise) & (part > ROOT_SHARE * whole)
+
+
+def passes_root(model: GuardModel, mode: Mode, slot: Index, t: Time, x: Vector) -> Array:
+    """Whether the field is a root of the time before or after the switch in `slot`.
+
+    Two shares are read, since a smooth field can give one of them by chance, near an extremum.
+    """
+    far, velocity = model.far_mode(mode, slot), model.field(mode, t, x)
+
+    def field(dt: Array) -> Vector:
+        return model.field(select(dt > 0, far, mode), t + dt, x + dt * velocity)
+
+    shares = jnp.asarray(np.outer([-1, 1], 16.0 ** -np.arange(1, 5)).ravel(), x.dtype)
+    fields = lax.map(field, model.h * shares).reshape(2, 4, -1)
+    changes = jnp.abs(jnp.diff(fields, axis=1))
+    plain = changes[:, 1:] > 64 * rounding(x) * jnp.abs(fields[:, :1])
+    steep = (changes[:, 1:] > ROOT_SHARE * changes[:, :-1]) & (changes[:, 1:] < changes[:, :-1])
+    return jnp.any(jnp.all(plain & steep, 1))
 
 
 def stalls(active_set: ActiveSet, jet: GuardJet, directions: Rows, size: Vector) -> Flags:

@@ -134,6 +134,7 @@ class Doubts(NamedTuple):
     order: Time
     audit: Time
     jump: Time
+    root: Time
 
     @staticmethod
     def none(t: Time) -> "Doubts":

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from .._jax.arrays import select
+from .._jax.arrays import epsilon, select
+from .._model.linalg import divide
 from .._model.model import Scalar, Time, Vector
 from .._model.outcomes import Result
+from .._model.tolerances import or_zero
 from .._solvers.integrator import Step
 from .._solvers.monitor import Monitor
+from .._solvers.perturbation import Perturbation, random_direction
 from .._solvers.step_control import (
     LEAST_FACTOR,
     MOST_STEPS,
@@ -23,7 +26,6 @@ from .._solvers.step_control import (
     Controller,
     Tolerances,
     Trial,
-    random_direction,
     shortest_step,
 )
 from .approach import at_singularity
@@ -63,17 +65,18 @@ def with_noise(
 
 @jax.jit
 def perturbed(
-    events: EventFunctions, t: Time, x: Vector, controller: Controller, dt: Scalar, rtol: Scalar
-) -> tuple[Controller, Scalar]:
-    """`controller` with its perturbation after a step, and the ratio of that one's error.
+    events: EventFunctions, t: Time, x: Vector, old: Perturbation, dt: Scalar, rtol: Scalar
+) -> tuple[Perturbation, Scalar]:
+    """The `old` perturbation after a step, which moves the parameters too, and its error's ratio.
 
-    The perturbation moves the parameters too.
+    One that is not finite, or has a rate that stands for infinity, has an infinite ratio and stays
+    as it was.
     """
     numbers, rest = eqx.partition(events.model.bound, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(numbers)
     # A parameter that several callbacks read may move differently in each. That does no harm.
     directions = [random_direction(leaf, seed) for seed, leaf in enumerate(leaves, 1)]
-    before, size = controller.perturbation, controller.perturbation_size
+    before = old.direction
 
     def step(numbers: PyTree, x: Vector) -> tuple[Vector, tuple[Step, Vector] | None]:
         model = replace(events.model, bound=eqx.combine(numbers, rest))
@@ -83,17 +86,39 @@ def perturbed(
     tangents = jax.tree.unflatten(structure, directions), before
     _, (after, unprojected) = jax.jvp(step, (numbers, x), tangents)
     error = events.step_error(unprojected, before, dt).error
-    ratio = events.ratio(Tolerances(rtol, None, dt), error, before, after, size)
+    ratio = events.ratio(Tolerances(rtol, None, dt), error, before, after, old.size)
+    rates = divide(after - before, dt * old.size)
+    ratio = jnp.where(jnp.all(or_zero(rates) == rates) & (ratio >= 0), ratio, jnp.inf)
     # A direction with no derivative may be one that nobody asks for.
-    sound = jnp.isfinite(ratio) & ~events.model.is_singular(events.active_set.mode, t, x)
-    after = jnp.where(sound, after, before)
-    size = jnp.maximum(size, jnp.abs(after))
-    return controller._replace(perturbation=after, perturbation_size=size), jnp.where(
-        sound, ratio, 0
-    )
+    ignored = events.model.is_singular(events.active_set.mode, t, x)
+    if not events.model.capabilities.steep:
+        ignored |= ~jnp.isfinite(ratio)
+    after = jnp.where(jnp.isfinite(ratio) & ~ignored, after, before)
+    return old.moved(after), jnp.where(ignored, 0, ratio)
 
 
-@jax.jit(static_argnames="differentiated")
+def _with_perturbation(
+    events: EventFunctions, state: LimitState, stop: Stop, ratio: Scalar, rtol: Scalar, order: int
+) -> tuple[Stop, Perturbation, Scalar]:
+    """Judges the flow to `stop`, whose own error has this `ratio`, for the derivative too.
+
+    Returns `stop` with what was skipped, the perturbation after it, and the ratio that counts.
+    """
+    assert state.controller is not None and stop.trial is not None
+    old, good = state.controller.perturbation, (ratio <= 1) & ~stop.trial.fails
+    new, own = perturbed(events, state.t, state.x, old, stop.tau, rtol)
+    if order > 1 or not events.model.capabilities.steep:  # A root has no second derivative to save.
+        own = jnp.where(jnp.isfinite(own), own, 0)
+        return stop, select(good & (own <= 1), new, old), jnp.maximum(ratio, own)
+    account, own, skips = old.near_root(own, state.t, stop.tau, state.monitor.longest)
+    account, skips = select(good, account, old), skips & good
+    new = select(good & (own <= 1), account.moved(new.direction), account)
+    new = select(skips, account.after_skip(state.t, stop.error.change, rtol), new)
+    ratio = jnp.maximum(ratio, jnp.where(good | jnp.isfinite(own), own, 0))
+    return stop._replace(skipped=skips), new, ratio
+
+
+@jax.jit(static_argnames="order")
 def judged_flow(
     events: EventFunctions,
     state: LimitState,
@@ -101,29 +126,36 @@ def judged_flow(
     target: Time,
     stop: Stop,
     tolerances: Tolerances,
-    differentiated: bool,
+    order: int,
 ) -> tuple[Stop, Controller, Array]:
     """`stop` if it meets the tolerances, and else a stop at the start; the controller; a result.
 
     The step that was tried goes to `end`, on the way to `target`. Two steps are judged: that whole
-    one, and the part of it that is taken, which an event may have cut short.
+    one, and the part of it that is taken, which an event may have cut short. `order` is the number
+    of derivatives that will be taken.
     """
-    before, whole, order = state.controller, stop.trial, events.integrator.error_order
+    before, whole, power = state.controller, stop.trial, events.integrator.error_order
     assert before is not None and whole is not None
     idle = (stop.tau == 0) & (stop.cause != BROKE) & ~whole.fails
     ratio = events.ratio(tolerances, stop.error.error, state.x, stop.x, state.size)
-    ratio, after = jnp.where(stop.cause == BROKE, jnp.inf, ratio), before
-    if differentiated:
-        after, own = perturbed(events, state.t, state.x, before, stop.tau, tolerances.rtol)
-        ratio = jnp.maximum(ratio, own)
+    ratio, perturbation = jnp.where(stop.cause == BROKE, jnp.inf, ratio), before.perturbation
+    if order:
+        stop, perturbation, ratio = _with_perturbation(
+            events, state, stop, ratio, tolerances.rtol, order
+        )
     part = Trial(stop.tau, ratio, 0 * ratio)
     accepted = idle | ~(whole.fails | part.fails)
 
-    by_whole, by_part = before.adapted(whole, order), before.adapted(part, order)
+    # Near a double root a guard is all rounding, over √ε of the motion's time scale. That fits no
+    # cubic however short the step, and must not go on halving it.
+    noisy = ~whole.fails & (whole.length < epsilon(stop.t) ** 0.5 * state.monitor.longest)
+    whole = whole._replace(misfit=jnp.where(noisy, 0, whole.misfit))
+    by_whole, by_part = before.adapted(whole, power), before.adapted(part, power)
     dt = jnp.where(whole.fails, by_whole.dt, jnp.minimum(by_whole.dt, by_part.dt))
     dt = jnp.where(idle, before.dt, jnp.where(dt > 0, dt, LEAST_FACTOR * (end - state.t)))
     longest = jnp.maximum(state.monitor.longest, jnp.where(accepted, stop.tau, 0))
-    after = select(accepted, after, before)._replace(
+    after = before._replace(
+        perturbation=perturbation,
         dt=jnp.where(stop.arrived, dt, jnp.minimum(dt, before.dt)),
         ideal=jnp.where(stop.arrived, jnp.minimum(by_whole.ideal, by_part.ideal), 0),
         rejected=before.rejected + (~accepted).astype(jnp.int32),
@@ -140,6 +172,7 @@ def judged_flow(
         slope=0 * dt,
         arrived=jnp.array(False),
         error=jax.tree.map(jnp.zeros_like, stop.error),
+        skipped=None if stop.skipped is None else jnp.array(True),
     )
     stop, dt = select(accepted, stop, refused), after.limited(tolerances, longest).dt
     if stop.approach is not None:
@@ -162,6 +195,7 @@ def stats_of(
     error, when = monitor.worst(size)
     doubts = doubts | {"jump": jnp.minimum(doubts["jump"], monitor.jumps.found)}
     if controller is not None:
+        doubts["root"] = controller.perturbation.doubted(size)
         counts = {"steps": controller.accepted, "rejected": controller.rejected}
         causes = {"stiff": monitor.stiff, "_stalled": controller.is_stalled}
         return counts | causes | {"error": error, "doubts": doubts}

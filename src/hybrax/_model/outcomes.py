@@ -169,6 +169,12 @@ DOUBTS = {
         "sign, outside assume_smooth. If it is smooth but steep, widen it, or take shorter steps.",
         derivative=1,
     ),
+    "root": Doubt(
+        "the field has an infinite slope at t = {t}, as a root has at zero. A fixed step gets no "
+        "derivative across that: give rtol in place of h. Chosen steps get one, but with fewer "
+        "digits than rtol asks: round the root off, or loosen rtol.",
+        derivative=1,
+    ),
     "steep": Doubt(
         f"the step is too coarse for the derivative of the event at t = {{t}}. {_SHORTER}.",
         derivative=1,

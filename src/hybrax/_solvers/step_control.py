@@ -8,7 +8,6 @@ Nothing here is differentiated.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from .._jax.arrays import epsilon
@@ -16,6 +15,7 @@ from .._jax.tree import Tree
 from .._model.linalg import divide
 from .._model.model import Index, Scalar, Time, Vector
 from .._model.tolerances import rounding
+from .perturbation import Perturbation
 
 SAFETY = 0.85  # The share that is taken of the step that would just meet the tolerance.
 LEAST_FACTOR, MOST_FACTOR = 0.1, 10.0
@@ -81,11 +81,7 @@ class Trial(NamedTuple):
 
 
 class Controller(NamedTuple):
-    """The state of the step-size controller.
-
-    `perturbation` is a change of the run that is carried along if a derivative is wanted, so that
-    the steps are accurate for the derivative too.
-    """
+    """The state of the step-size controller."""
 
     dt: Scalar  # The next step to try.
     ideal: Scalar  # What the error of the last step asked for, or zero if that was cut short.
@@ -93,19 +89,17 @@ class Controller(NamedTuple):
     rejected: Index
     stalled: Index  # The steps in a row that have hardly moved the state...
     stalled_for: Scalar  # ...and the time that they took.
-    perturbation: Vector
-    perturbation_size: Vector
+    perturbation: Perturbation
 
     @staticmethod
     def new(x: Vector, dt: Scalar) -> "Controller":
         """That at the start of a run."""
         zero = jnp.int32(0)
-        return Controller(dt, 0 * dt, zero, zero, zero, 0 * dt, x, x).reseeded(x)
+        return Controller(dt, 0 * dt, zero, zero, zero, 0 * dt, Perturbation.new(x))
 
     def reseeded(self, size: Vector) -> "Controller":
-        """With a new perturbation. An event may bring back directions that the flow had damped."""
-        direction = random_direction(size, 0)
-        return self._replace(perturbation=direction, perturbation_size=jnp.abs(direction))
+        """After an event, among states of this `size`."""
+        return self._replace(perturbation=self.perturbation.reseeded(size))
 
     def reaches(self, room: Scalar) -> Bool[Array, ""]:
         """Whether the next step ends on a target that is `room` away."""
@@ -161,13 +155,6 @@ class Controller(NamedTuple):
 def shortest_step(t: Time) -> Scalar:
     """The least step that the time can resolve."""
     return rounding(t) * jnp.abs(t) + jnp.finfo(t.dtype).tiny ** 0.75
-
-
-def random_direction(like: Array, seed: int) -> Array:
-    """A fixed direction with no pattern, in the units of `like` where that is not zero."""
-    random = np.random.default_rng(seed)
-    factors = random.uniform(0.5, 1, like.shape) * random.choice([-1, 1], like.shape)
-    return jnp.asarray(factors, like.dtype) * jnp.where(like == 0, 1, like)
 
 
 def _factor(ratio: Scalar, order: int) -> Scalar:

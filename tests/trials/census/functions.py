@@ -26,6 +26,9 @@ MODULES = (
 
 # Those that act on the outside world, and the one whose purpose is a derivative that is not true.
 LEFT_OUT = {*"save savez load fromfile set_printoptions printoptions stop_gradient".split()}
+# JAX's own derivative in this argument is zero, as if it were a whole number. A run can only have
+# the derivatives that JAX gives.
+NO_TRUE_SLOPE = {"scipy.special.expn(s)"}
 
 
 def vector(s):
@@ -196,6 +199,6 @@ def members(names):
         uses = (
             [Member(name, _total(COMPOSED[name]))] if own else _uses(name, public_functions()[name])
         )
-        for use in uses:
+        for use in (use for use in uses if use.name not in NO_TRUE_SLOPE):
             both = use, Member(f"grad {use.name}", jax.grad(use.g))
             yield from (member for member in both if _works(member.g) and _has_tangent(member.g))

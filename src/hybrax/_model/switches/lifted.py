@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._jax.arrays import at, epsilon
+from ..._jax.arrays import at, epsilon, tangent_only
 from ..._jax.tree import Tree, static
 from ..zeros import MOVES
 from .graph import Graph, Node, Values
@@ -25,7 +25,7 @@ Used = Array | Literal[True]
 
 # These can be NaN in a branch that is not taken, which reverse mode would spread.
 _RISKY = {*"sqrt rsqrt log log1p pow integer_pow div exp asin acos acosh atanh".split()}
-_ROOTS = {"sqrt", "rsqrt", "log", "pow"}
+_ROOTS = {*"sqrt rsqrt log pow asin acos acosh".split()}
 
 
 class Switching:
@@ -75,7 +75,7 @@ class Switching:
         }
         # A value is always used unless it reaches the result only through a branch of a `where`.
         # A kink under a root may be what keeps its argument from going negative, as in
-        # sqrt(max(v, 0)). So it is located, but evaluated as written and not held on its side.
+        # sqrt(max(v, 0)). So it has its value as written, and only its slope is held on its side.
         self.always_used = {graph.output}
         self.under_root: set[int] = set()
         for node in reversed(graph.nodes):
@@ -158,10 +158,12 @@ class Switching:
                     found[site] = jnp.where(
                         stale.any(-1, keepdims=True), site.read(values).astype(jnp.int32), own
                     )
-            if node.name in KINKS and node.outputs[0] in self.under_root:
-                return results
             frozen, written = site.frozen(node, values, found[site])
-            return [jnp.where(written, results[0], frozen.astype(results[0].dtype))]
+            frozen = frozen.astype(results[0].dtype)
+            if node.name in KINKS and node.outputs[0] in self.under_root:
+                with jax.named_scope(Smoothness.SMOOTH.scope):
+                    frozen = lax.stop_gradient(results[0]) + tangent_only(frozen)
+            return [jnp.where(written, results[0], frozen)]
 
         return self.graph.evaluate(args, run), found
 
