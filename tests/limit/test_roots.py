@@ -16,6 +16,7 @@ ROOTS = {
     "clipped power": lambda s: jnp.maximum(s, 0) ** 0.7,
     "branch": lambda s: jnp.where(s > 0, s**0.7, 0),
     "clipped angle": lambda s: jnp.arccos(jnp.clip(s + 1, -1, 1)),
+    "distribution": lambda s: jax.scipy.stats.chi2.cdf(s, 1.4),
     "entropy": lambda s: jnp.where(s > 0, s * jnp.log(s), 0),
 }
 PASSAGES = [(-0.45, 1.0), (0.55, -1.0), (0.0, 1.0)]

@@ -178,3 +178,16 @@ def test_a_relaxed_run_can_be_cut_inside_a_strip():
     first = run([0.5, 0.0], 1.02)
     assert first.on_guard[-1]
     assert_allclose(run(first.state, 1.7).xs, run([0.5, 0.0], 1.7).xs, atol=1e-12)
+
+
+def test_a_stepper_refuses_a_replaced_mode_that_does_not_exist():
+    stepper = hx.stepper(lambda t, x, u, p: -x, h=0.1)
+    after = stepper.step(dataclasses.replace(stepper.init(1.0), mode=3))
+    assert after.result == int(hx.Result.INVALID_INPUT) and after.x[0] == 1
+
+
+def test_an_example_with_a_mode_of_its_own_goes_on_from_a_state():
+    system = hx.HybridSystem({"up": lambda t, x, u, p: x, "down": lambda t, x, u, p: -x})
+    example = hx.models.Example(system, x0=[1.0], t1=2.0, mode="down")
+    end = example.simulate(x0=example.simulate(t1=1.0).state)
+    assert_allclose(end.xs[-1], np.exp(-2), rtol=1e-7)

@@ -15,6 +15,7 @@ from .._jax.tree import Tree, static
 from .._model.coupling import Coupling
 from .._model.model import END, BoundEdge, Index, Mode, Model, Time, Vector, choose, lookup
 from .._model.switches.lifted import Lifted
+from .._model.switches.roots import ROOTS
 from .._model.switches.table import across, gathered, table
 from .state import Flags, Values
 
@@ -25,10 +26,7 @@ MANY = 24
 # A working set has this many slots, unless more guards are to be active. Two are always spare.
 LEAST_WORKING_SET, SPARE = 4, 2
 # The operations that can have an infinite slope at a finite value. A logarithm does in x log x.
-STEEP = {
-    *"sqrt rsqrt cbrt pow log log1p asin acos acosh".split(),
-    *"igamma igammac regularized_incomplete_beta".split(),
-}
+STEEP = {*ROOTS, "rsqrt", "log", "log1p"}
 
 
 class Capabilities(NamedTuple):

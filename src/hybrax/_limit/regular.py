@@ -65,6 +65,7 @@ class RegularState(Tree):
     placed: Bool[Array, ""]  # The start or a reset put the state here, with no probe since.
     clear: End  # Nothing happens before it.
     tau: Float[Array, ""]  # The length of the next probe, or infinity for the whole step.
+    room: Float[Array, ""]  # The length of the whole step, once it has had a probe.
     probes: Index
     jumps: Index  # At this instant.
     recent_jumps: Index  # In this step.
@@ -160,6 +161,7 @@ class Regular(Execution):
             placed=jnp.array(True),
             clear=End(jnp.zeros_like(t), zeros, zeros),
             tau=jnp.full_like(t, jnp.inf),
+            room=jnp.full_like(t, jnp.inf),
             probes=zero,
             jumps=zero,
             recent_jumps=zero,
@@ -228,8 +230,13 @@ class Regular(Execution):
             state = replace(state, controller=own)
         events, now, goal = self.motion(state, piece), *lax.stop_gradient((state, target))
         room = jnp.where(early, 0, jnp.maximum(goal - now.t, 0))
-        reaches = jnp.array(True) if now.controller is None else now.controller.reaches(room)
-        room = room if now.controller is None else jnp.where(reaches, room, now.controller.dt)
+        reaches = jnp.array(True)
+        if now.controller is not None:
+            # A good first probe lengthens the next step. If it lengthened this one, a later probe
+            # could fail and shorten it again, for ever.
+            own = now.controller._replace(dt=jnp.minimum(now.controller.dt, now.room))
+            reaches = own.reaches(room)
+            room = jnp.where(reaches, room, own.dt)
         tau, whole = jnp.minimum(now.tau, room), now.tau >= room
 
         # The end keeps its time under a perturbation, unless it is the target.
@@ -320,6 +327,7 @@ class Regular(Execution):
                 tau=jnp.where(restarts, 0, jnp.where(clears, tau, now.clear.tau))
             ),
             tau=jnp.where(restarts, jnp.inf, decision.tau),
+            room=jnp.where(restarts, jnp.inf, room),
             probes=jnp.where(restarts, 0, now.probes + 1),
             jumps=jnp.where(moves & (tau > epsilon(t) ** 0.5 * events.model.h), 0, now.jumps),
             recent_jumps=jnp.where(clears & whole, 0, now.recent_jumps),

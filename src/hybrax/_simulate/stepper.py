@@ -235,10 +235,13 @@ def _step(
     t0, steps = jnp.where(retimed, t, state._t0), jnp.where(retimed, 0, state._steps) + 1
     target, ticks = t0 + steps.astype(dtype) * h, timetable.resumed(state._ticks, t)
 
+    unknown_mode = (state.mode < 0) | (state.mode >= len(model.fields))
+
     def attempt(
         execution: Execution, wanted: Array
     ) -> tuple[Array, tuple[StepperState, Point, dict[str, PyTree]]]:
         start = resumed(execution, state, first_mode(model, state.mode), new_run=False)
+        start = fail(start, unknown_mode, Result.INVALID_INPUT, start.failed_edge)
         start = fail(start, ~wanted, Result.MAX_ACTIVE, start.failed_edge)
         loop = functools.partial(OneStep, execution, timetable, start, ticks, target, steps)
         if isinstance(execution, Scheme):

@@ -69,6 +69,8 @@ class Example:
         """
         names = ("system", "x0", "t1", "params", "mode", "control")
         run = {name: getattr(self, name) for name in names}
+        if isinstance(overrides.get("x0"), hx.StepperState):
+            del run["mode"]  # It has its own.
         if "steps" not in overrides:
             run["h"] = self.h
         if isinstance(self.params, Mapping) and isinstance(overrides.get("params"), Mapping):

@@ -320,6 +320,9 @@ def _at_origin(rng, p):
 
 FAR_BALL = {"x0": np.array([1.0, 0, 0]), "g": 1.0, "c": 0.8, "ceiling": 2.0, "t1": 7.5}
 FAR_BALL["horizon"] = 1e7 / 7.5
+# In float32, a step over its whole second flight only just fails the tolerance.
+MARGINAL_BALL = {"x0": np.array([1.9602893867099818, -2.1383875022453336, 0]), "t1": 15.86511788815}
+MARGINAL_BALL |= {"g": 9.172795336691802, "c": 0.8766630075231292, "ceiling": 2.80785882550827}
 
 
 def _add_relations(base):
@@ -361,7 +364,7 @@ def _add_relations(base):
 
     # Each of these is compiled by itself. That takes seconds for the thermostat, and half a minute
     # for a model that rests or sticks, so the small size has only some of the thermostat's.
-    compiling("float32", seen, dtype="float32")
+    compiling("float32", seen, dtype="float32", first=MARGINAL_BALL if base is BALL else None)
     compiling("float32-idle", seen, _large_idle, dtype="float32")
     compiling("permuted", rewritten(permuted=True))
     compiling("clip", rewritten(clipped=True), small=0)

@@ -10,7 +10,6 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from ..._jax.constants import constant_key
@@ -25,7 +24,6 @@ from ..._jax.internals import (
 )
 from ..._jax.provenance import calling_line
 from ..._jax.rewrite import interpret
-from ..tolerances import steepest
 from ..zeros import MOVES
 from . import expansions
 from .disguises import Disguises
@@ -44,6 +42,7 @@ from .operations import (
     is_real,
     name_of,
 )
+from .roots import ROOTS, with_finite_slope
 
 # What an entry varies with during a flow.
 CONSTANT, TIME, STATE = range(3)
@@ -68,40 +67,12 @@ class Node(NamedTuple):
         return self.origin.line or calling_line()
 
     def __call__(self, *args: Array) -> list[Array]:
-        if self.name == "sqrt":
-            return [_root(args[0])]
-        if self.name in _BRANCH_POINTS and is_real(args[0]):
-            return [_at_branch_point(self, *args)]
+        if self.name in ROOTS and all(map(is_real, args)):
+            return [with_finite_slope(self.name, self.equation, args)]
         if self.name in SMOOTH:
             return apply(self.equation, *args)
         with self.origin.kept():
             return apply(self.equation, *args)
-
-
-def _root(x: Array) -> Array:
-    """√x with a finite slope at zero, so that a change of zero gives zero, and not 0 × ∞."""
-    with jax.named_scope(Smoothness.SMOOTH.scope):
-        zero = x == 0
-    return jnp.where(zero, x * steepest(x), jnp.sqrt(jnp.where(zero, 1, x)))
-
-
-# Where each other root has an infinite slope, the sign of that, and a number that is in its domain.
-_BRANCH_POINTS: dict[str, tuple[Callable[..., Array], int, float]] = {
-    "pow": (lambda x, y: (x == 0) & (y > 0) & (y < 1), 1, 1),
-    "cbrt": (lambda x: x == 0, 1, 1),
-    "asin": (lambda x: jnp.abs(x) == 1, 1, 0),
-    "acos": (lambda x: jnp.abs(x) == 1, -1, 0),
-    "acosh": (lambda x: x == 1, 1, 2),
-}
-
-
-def _at_branch_point(node: Node, x: Array, *others: Array) -> Array:
-    """As `_root`. A `clip` holds the argument on such a point for whole arcs of a run."""
-    test, sign, safe = _BRANCH_POINTS[node.name]
-    with jax.named_scope(Smoothness.SMOOTH.scope):
-        there, fixed = test(x, *others), lax.stop_gradient((x, *others))
-    steep = apply(node.equation, *fixed)[0] + sign * steepest(x) * (x - fixed[0])
-    return jnp.where(there, steep, apply(node.equation, jnp.where(there, safe, x), *others)[0])
 
 
 def may_switch(jaxpr: Jaxpr) -> bool:

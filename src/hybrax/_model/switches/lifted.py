@@ -17,6 +17,7 @@ from ..zeros import MOVES
 from .graph import Graph, Node, Values
 from .library import Smoothness
 from .operations import ELEMENTWISE, JUMPS, KINKS
+from .roots import ROOTS
 from .sites import HELD, TIE, Sign, Site
 
 Sides = Int[Array, " switches"]
@@ -25,7 +26,7 @@ Used = Array | Literal[True]
 
 # These can be NaN in a branch that is not taken, which reverse mode would spread.
 _RISKY = {*"sqrt rsqrt log log1p pow integer_pow div exp asin acos acosh atanh".split()}
-_ROOTS = {*"sqrt rsqrt log pow asin acos acosh".split()}
+_ROOTS = {"rsqrt", "log", *ROOTS} - {"cbrt"}  # These have no value beyond the edge of their domain.
 
 
 class Switching:
