@@ -158,6 +158,10 @@ DOUBTS = {
         "misjudged, so the rest of the run cannot be trusted. Change rtol or the start a little, "
         "and compare."
     ),
+    "dense": Doubt(
+        "the room for dense output ran out at t = {t}, and `evaluate` has no state from there to "
+        "the end. Pass dense= a larger number of steps."
+    ),
     "joined": Doubt(
         "the motion is so unstable that the solution is joined from {segments} segments. A single "
         "run of `control` will stray from it, so track it with feedback.",

@@ -281,12 +281,13 @@ def require_rows(rows: int, dtype: DTypeLike) -> None:
     require_memory(rows, 0, jax.ShapeDtypeStruct((1,), dtype))
 
 
-def require_memory(rows: int, log_size: int, x0: Any) -> None:
+def require_memory(rows: int, log_size: int, x0: Any, dense_rows: int = 0) -> None:
     """Refuses a saved output that cannot fit in memory."""
     memory = memory_limit()
     for name, entries, remedy in (
         ("trajectory", rows * (x0.size + 2), 'Pass save="final", or save= an array of times'),
         ("event log", log_size * (2 * x0.size + 2), "Pass a smaller max_events"),
+        ("dense output", dense_rows * x0.size, "Pass dense= a smaller number of steps"),
     ):
         # The kernel's buffer and the returned array exist at the same time.
         size = 2 * entries * x0.dtype.itemsize

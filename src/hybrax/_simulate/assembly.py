@@ -15,7 +15,9 @@ from .._model.mechanics import Mechanics
 from .._model.model import Model, Time, Vector
 from .._model.outcomes import DERIVATIVE_DOUBTS, VALUE_DOUBTS, Result
 from .._model.switches.table import lines, sources, table
+from .dense import Dense, Table
 from .driver import Summary
+from .grid import Grid
 from .record import Record
 from .solution import Events, Solution, Stats, Switches
 from .state import state_at
@@ -40,11 +42,21 @@ def diagnosed(mechanics: Mechanics, summary: Summary, x0: Vector) -> Summary:
     return replace(summary, result=mechanics.diagnosed(summary.result, end.t, end.x, x0, forces))
 
 
+def dense_of(tables: Table | None, summary: Summary, grid: Grid) -> Dense | None:
+    """The dense output, if the run has kept `tables`."""
+    if tables is None or summary.tabulated is None:
+        return None
+    end, tabulated = summary.point, summary.tabulated
+    times = lax.stop_gradient((grid.t0, grid.t1, end.t))
+    return Dense(tables, tabulated.count, *times, end.x, tabulated.ends_by_event)
+
+
 def solution_of(
     model: Model,
     summary: Summary,
     points: Point,
     logs: Any,
+    dense: Dense | None,
     t0: Time,
     chosen: bool,
     earlier: Record,
@@ -61,6 +73,8 @@ def solution_of(
     if model.mechanics is not None and forces is None:
         forces = jnp.zeros((len(points.t), 0, 2), points.t.dtype)
     stats = _stats(model, summary, t0, chosen)
+    if dense is not None:
+        stats = replace(stats, doubts=(stats.doubts or {}) | {"dense": dense.overflow})
     record = earlier.with_times(stats.doubts or {})
     return Solution(
         ts=points.t,
@@ -87,6 +101,7 @@ def solution_of(
         switches=_switches(model, summary, *switches),
         forces=forces,
         state=state_at(model, summary.point, summary.result, summary.memory, summary.ticks, record),
+        _dense=dense,
     )
 
 

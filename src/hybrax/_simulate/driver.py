@@ -17,10 +17,18 @@ from .._model.caveats import Caveats, Suspicion
 from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.model import Index, Mode, Time, Vector
 from .._model.outcomes import Result
+from .dense import Table, has_length
 from .grid import Grid
 from .progress import iterate_with_bar
 from .state import StepperState, resumed
 from .timetable import Ticks, Timetable
+
+
+class Tabulated(Tree):
+    """For dense output: the `count` of steps, and whether an event has followed the last."""
+
+    count: Index
+    ends_by_event: Bool[Array, ""]
 
 
 class Carry(Tree):
@@ -40,6 +48,7 @@ class Carry(Tree):
     previous_piece: Index | None
     horizon: Time | None
     suspicion: Suspicion | None  # If the model has suspects.
+    tabulated: Tabulated | None = None
 
 
 class Summary(Tree):
@@ -57,6 +66,7 @@ class Summary(Tree):
     suspicion: Suspicion | None
     memory: PyTree
     ticks: Ticks
+    tabulated: Tabulated | None
 
 
 class Driver(Loop):
@@ -67,7 +77,8 @@ class Driver(Loop):
     `invalid` numbers the argument that has a bad value, or is −1. Guards from number `declared`
     on are switches in the code. They have a log of their own, with the count of earlier events.
     The events have the tick of a clock beside them. A run that is not `wanted` ends at once.
-    One with an `origin` goes on from that state.
+    One with an `origin` goes on from that state. Dense output has room for so many `tables`, of
+    this `degree`.
     """
 
     execution: Execution
@@ -87,6 +98,8 @@ class Driver(Loop):
     rows: int = static()
     log_size: int = static()
     switch_log_size: int = static()
+    tables: int = static()
+    degree: int = static()
     declared: int = static()
     progress: bool = static()
     length: int | None = static()  # About its number of iterations, if that is worth knowing.
@@ -119,6 +132,8 @@ class Driver(Loop):
         carry = Carry(
             state, ticks, zero, piece, zero, zero, zero, zero, None, None, None, suspicion
         )
+        if self.tables:
+            carry = dataclasses.replace(carry, tabulated=Tabulated(zero, jnp.array(False)))
         if self.times is None:
             return carry
         horizon = lax.stop_gradient(t0) + self.grid.rounding(t0) + jnp.finfo(t0.dtype).tiny
@@ -131,8 +146,8 @@ class Driver(Loop):
 
         point = jax.eval_shape(lambda: self.execution.point(self.start().state))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
-        logs = (self.log_size, self.switch_log_size)
-        return repeat(blank, self.rows), *(repeat(self._no_entry(), size) for size in logs)
+        logs = (repeat(self._no_entry(), size) for size in (self.log_size, self.switch_log_size))
+        return repeat(blank, self.rows), *logs, repeat(self._no_table().value, self.tables)
 
     def running(self, carry: Carry) -> Bool[Array, ""]:
         return self._moving(carry) | self._save_is_due(carry)
@@ -153,7 +168,7 @@ class Driver(Loop):
             t = self._next_save(carry)
             point = self.execution.sample(carry.previous, t, carry.previous_piece, order)
             after, saved = self._save(carry, jnp.array(True), point)
-            return after, (saved, *self._logged(carry, *self._no_entry()))
+            return after, (saved, *self._logged(carry, *self._no_entry()), self._no_table())
 
         def advance() -> tuple[Carry, tuple[Write, ...]]:
             after, logged = self._advance(carry, order)
@@ -175,7 +190,7 @@ class Driver(Loop):
         self, carry: Carry, buffers: tuple[PyTree, ...], order: int
     ) -> tuple[Carry, tuple[PyTree, ...]]:
         points, *logs = buffers
-        for path in self.execution.fast_paths(order):
+        for path in () if self.tables else self.execution.fast_paths(order):
             carry, points = self._repeat(path, carry, points)
         return carry, (points, *logs)
 
@@ -237,10 +252,35 @@ class Driver(Loop):
             carry.suspicion,
             self.execution.memory(state),
             carry.ticks,
+            carry.tabulated,
         )
 
     def _no_entry(self) -> tuple[Entry, Index]:
         return Entry.nothing(self.x0, self.execution.codes), jnp.int32(-1)
+
+    def _no_table(self) -> Write:
+        table = Table.unused(self.x0, self.degree) if self.tables else None
+        return Write(jnp.array(False), jnp.int32(0), table)
+
+    def _tabulate(
+        self, carry: Carry, t: Time, entry: Entry, order: int
+    ) -> tuple[Tabulated | None, Write]:
+        """The table of the advance from `carry` to the time `t`, which has logged `entry`."""
+        if carry.tabulated is None:
+            return None, self._no_table()
+
+        def state_at(t: Time) -> Vector:
+            return self.execution.sample(carry.state, t, carry.piece, order).x
+
+        count, moved = carry.tabulated.count, has_length(carry.state.t, t)
+        fits = moved & (count < self.tables)
+        table = lax.cond(
+            fits,
+            lambda: Table.of(state_at, carry.state.t, t, self.degree),
+            lambda: self._no_table().value,
+        )
+        by_event = (entry.kind >= 0) | (carry.tabulated.ends_by_event & ~moved)
+        return Tabulated(count + moved.astype(jnp.int32), by_event), Write(fits, count, table)
 
     def _moving(self, carry: Carry) -> Bool[Array, ""]:
         unfinished = carry.steps < jnp.minimum(self.grid.count, self.max_steps)
@@ -262,7 +302,7 @@ class Driver(Loop):
         write = Write(active, carry.rows, point or self.execution.point(carry.state))
         return dataclasses.replace(carry, rows=carry.rows + active.astype(jnp.int32)), write
 
-    def _advance(self, carry: Carry, order: int) -> tuple[Carry, tuple[Write, Write]]:
+    def _advance(self, carry: Carry, order: int) -> tuple[Carry, tuple[Write, ...]]:
         # A breakpoint that falls on a grid point is still a stop of its own, with a step of zero
         # length after it, because the two times may have different derivatives.
         grid_point, next_break = self.grid.time(carry.steps + 1), self._next_break(carry)
@@ -287,9 +327,11 @@ class Driver(Loop):
             suspicion = lax.cond(
                 entered, lambda: self.caveats.examined(earlier, here, carry.piece), lambda: earlier
             )
+        tabulated, table = self._tabulate(carry, state.t, entry, order)
         return dataclasses.replace(
             carry,
             state=state,
+            tabulated=tabulated,
             suspicion=suspicion,
             ticks=ticks,
             steps=carry.steps + (arrived & ~to_break).astype(jnp.int32),
@@ -297,7 +339,7 @@ class Driver(Loop):
             events=carry.events + happened.astype(jnp.int32),
             switches=carry.switches + switched.astype(jnp.int32),
             iterations=carry.iterations + (~arrived).astype(jnp.int32),
-        ), self._logged(carry, entry, tick)
+        ), (*self._logged(carry, entry, tick), table)
 
     def _logged(self, carry: Carry, entry: Entry, tick: Index) -> tuple[Write, Write]:
         happened, switch = entry.kind >= 0, entry.guard >= self.declared

@@ -114,7 +114,7 @@ class Trajectory(NamedTuple):
 
 def map_rows(function: Callable[[Any], Any], solution: Solution) -> Solution:
     """`solution`, with `function` applied to every array that has a row for each saved time."""
-    others = {"result", "stats", "state", *logs_of(solution)}
+    others = {"result", "stats", "state", "_dense", *logs_of(solution)}
     names = [f.name for f in dataclasses.fields(solution) if not f.metadata.get("static")]
     rows = {name: getattr(solution, name) for name in names if name not in others}
     return dataclasses.replace(solution, **jax.tree.map(function, rows))

@@ -27,7 +27,7 @@ from .._relaxed.switches import Observed
 from .._solvers.integrator import Integrator
 from .._solvers.step_control import Tolerances
 from .arguments import MOST_STEPS, System, valid
-from .assembly import diagnosed, filled, solution_of
+from .assembly import dense_of, diagnosed, filled, solution_of
 from .driver import Driver
 from .grid import SLIVER, Grid, steps_needed
 from .lowering import (
@@ -101,6 +101,7 @@ class Request(NamedTuple):
     rows: int
     log_size: int
     switch_log_size: int
+    tables: int
     in_order: bool
     progress: bool
     adjoint: Adjoint
@@ -204,6 +205,8 @@ def _solve(request: Request) -> Solution:
         rows=request.rows,
         log_size=request.log_size,
         switch_log_size=request.switch_log_size if model.switches else 0,
+        tables=request.tables,
+        degree=request.integrator.order,
         declared=len(model.owners) + model.signs,
         progress=request.progress,
         length=request.length,
@@ -223,7 +226,7 @@ def _solve(request: Request) -> Solution:
             summary, buffers = run(loop, request.adjoint, wanted if later else None, hosting)
         return summary.result, (summary, buffers)
 
-    summary, (points, *logs) = first_that_suffices(executions, attempt)
+    summary, (points, *logs, tables) = first_that_suffices(executions, attempt)
     if model.mechanics is not None:
         summary = diagnosed(model.mechanics, summary, x0)
     points = filled(points, summary)
@@ -232,7 +235,10 @@ def _solve(request: Request) -> Solution:
     earlier = Record.new(grid.t0)
     if origin is not None:
         earlier = earlier.with_times(jax.tree.map(lambda t: t.astype(x0.dtype), origin.doubts))
-    solution = solution_of(model, summary, points, logs, grid.t0, tolerances is not None, earlier)
+    dense = dense_of(tables, summary, grid)
+    solution = solution_of(
+        model, summary, points, logs, dense, grid.t0, tolerances is not None, earlier
+    )
     return map_states(request.layout.tree, solution) if request.layout else solution
 
 

@@ -26,6 +26,7 @@ BASE_EVENTS = 10_000
 EVENTS_PER_STEP = 100
 CHOSEN_STEPS = 20_000  # What a run of chosen steps counts as.
 DEFAULT_ROWS = 1001
+DENSE_STEPS = 4096
 # With this many states, the tape of reverse mode is sized for the run, at the price of compiling
 # again for a much longer one.
 LARGE_STATE = 1000
@@ -54,6 +55,7 @@ def simulate(
     atol: PyTree = None,
     max_step: ArrayLike | None = None,
     adjoint: Adjoint = "auto",
+    dense: bool | int = False,
 ) -> Solution:
     """Runs `system` from `x0` at `t0` until `t1`.
 
@@ -93,6 +95,9 @@ def simulate(
         max_step: The longest chosen step. By default it is a tenth of the run.
         adjoint: How `jax.grad` goes through the run: "forward" by the Jacobian, "reverse" by a
             backward sweep, or "auto" for the cheaper of those that apply.
+        dense: Whether to keep what `Solution.evaluate` needs, or the number of steps to keep it
+            for. An event splits a step in two. `True` has room for 4096, beside those of a fixed
+            grid. A run that needs more warns of it.
 
     Returns:
         A `Solution`: the saved states, the log of events, and how the run ended.
@@ -149,8 +154,12 @@ def simulate(
     rows = len(times) if times is not None else max_steps + 1 if on_grid else 0
     usual_size = int(np.clip(rows, *LOG_SIZES))
     log_size = usual_size if max_events is None else max_events
-    arguments.require_memory(rows, log_size, x0)
     pieces = len(control.ts) if isinstance(control, Piecewise) else 0
+    if isinstance(dense, bool | np.bool_):
+        tables = DENSE_STEPS + pieces + (0 if chosen else max_steps) if dense else 0
+    else:
+        tables = arguments.count("dense", dense, 1) or 0
+    arguments.require_memory(rows, log_size, x0, tables * (integrator.order + 1))
     usual = BASE_EVENTS + EVENTS_PER_STEP * ((CHOSEN_STEPS if chosen else max_steps) + pieces)
     usual = min(usual, MOST_EVENTS)
     budget = usual if max_events is None else max_events
@@ -178,6 +187,7 @@ def simulate(
         rows=rows,
         log_size=log_size,
         switch_log_size=max(usual_size, log_size),
+        tables=tables,
         in_order=in_order,
         progress=bool(progress),
         adjoint=adjoint,

@@ -8,12 +8,14 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._jax.arrays import is_traced
 from .._model.caveats import Remarks
 from .._model.layout import Layout
 from .._model.outcomes import EventKind, Result
+from .arguments import numbers
+from .dense import Dense, evaluated
 from .messages import describe
 from .state import StepperState
 
@@ -186,6 +188,29 @@ class Solution(eqx.Module):
     switches: Switches | None = None
     forces: Float[Array, "times contacts 2"] | None = None
     state: StepperState | None = None
+    _dense: Dense | None = None
+
+    def evaluate(self, t: ArrayLike) -> States:
+        """The state at any times `t`, for a run with `dense=True`. It is as accurate as the run.
+
+        It can be differentiated in `t`, and in all that the run can. At the time of an event it is
+        the state after that, and after an early end it is the last one. A time that lies outside
+        the run is an error, or gives NaN if that is traced.
+
+        Returns:
+            A tree like the state, whose leaves have the shape of `t` in front. For a batch of
+            solutions, the shape of that comes first.
+
+        Example:
+            >>> sol = hx.simulate(lambda t, x, u, p: -x, 1.0, t1=1.0, dense=True)
+            >>> round(float(sol.evaluate(0.5)[0]), 4)
+            0.6065
+        """
+        if self._dense is None:
+            raise ValueError("evaluate needs a run with dense output. Pass dense=True to simulate.")
+        xs = evaluated(self._dense, numbers("t", t))
+        layout = _layout_unless_vector(self.xs, self.ts.ndim)
+        return layout.tree(xs) if layout else xs
 
     @property
     def ok(self) -> Bool[Array, ""]:
