@@ -16,7 +16,7 @@ from .._relaxed.relax import Relaxed, relax
 from .._simulate import arguments
 from .._simulate.arguments import System
 from .._simulate.doubts import doubts_of, report_doubts
-from .._simulate.solution import Solution, map_states
+from .._simulate.solution import Solution, on_trees
 from .._simulate.states import flattened
 from .._solvers.integrator import Integrator
 from .._solvers.tableaus import RK4
@@ -95,7 +95,7 @@ def sweep(
         if error is None:
             assert truth is not None
             return truth.error(run)
-        return error(map_states(layout.tree, run) if layout else run)
+        return error(on_trees(run, layout))
 
     def cell(width: Array | None, step: float) -> tuple[Solution, Array | None]:
         return experiment.run(_with_eps(system, width), h=step, steps=cap, integrator=integrator)

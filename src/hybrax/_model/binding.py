@@ -341,6 +341,12 @@ class _Binder:
             value = call_user(what, function, **args, **({"s": s} if signs else {}))
             rates, blanks = self.layout.result(what, value, x, rate=True)
             self.discrete &= blanks
+            for leaf, place in self.layout.places():
+                if leaf.padded and not blanks[place].all():
+                    raise ValueError(
+                        f"{what} gives a rate to the leaf {leaf.name!r}, which holds inf. Only a "
+                        "discrete leaf may, for which every field returns None."
+                    )
             return rates
 
         return Traced(field, self.t, self.x, self.piece, self.x.update(shape=(signs,)))

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +15,21 @@ from .._jax.arrays import is_traced
 
 Path = tuple[str, ...]
 HALF = 2**16  # A word of a random key lies in two entries, so that float32 holds it.
+# This stands for the infinity with which a discrete leaf is padded, since ∞ − ∞ would spread NaN
+# through a step. It is tiny so that no tolerance feels it, and float32 holds it exactly.
+PADDING = float(np.float32(1.2345678e-30))
 
 
 class Leaf(NamedTuple):
-    """One array of a state. Its `dtype` is None if it is real, and so has that of the run."""
+    """One array of a state. Its `dtype` is None if it is real, and so has that of the run.
+
+    A real one that is discrete may be `padded` with infinities.
+    """
 
     path: Path
     shape: tuple[int, ...]
     dtype: Any = None
+    padded: bool = False
 
     @property
     def name(self) -> str:
@@ -56,19 +63,27 @@ class Leaf(NamedTuple):
         real = xp.asarray(value).astype(dtype)
         if self.dtype is not None:
             real = xp.where(xp.abs(real) < 2.0 ** (np.finfo(dtype).nmant + 1), real, np.nan)
+        if self.padded:
+            real = _swapped(real, np.inf, PADDING)
         return real.reshape(*batch, math.prod(self.stored))
 
     def decoded(self, rows: Any) -> Any:
         """The inverse of `encoded`."""
         value = rows.reshape((*rows.shape[:-1], *self.stored))
         if self.dtype is None:
-            return value
+            return _swapped(value, PADDING, np.inf) if self.padded else value
         # Whole numbers never change in a flow, so their conversion is no switch.
         value = value.round()
         if not (self.is_key or self.dtype == np.uint32):
             return value.astype(self.dtype)
         words = value[..., 0].astype(np.uint32) * HALF + value[..., 1].astype(np.uint32)
         return jax.random.wrap_key_data(words, dtype=self.dtype) if self.is_key else words
+
+
+def _swapped(values: Array, old: float, new: float) -> Array:
+    """`values` with ±`new` in place of ±`old`."""
+    xp = values.__array_namespace__()
+    return xp.where(values == old, new, xp.where(values == -old, -new, values))
 
 
 class NotWhole(TypeError):
@@ -143,9 +158,21 @@ class Layout:
             for index in np.ndindex(leaf.stored)
         ]
 
+    @property
+    def padded(self) -> set[Path]:
+        """The leaves that may hold infinities."""
+        return {leaf.path for leaf in self.leaves if leaf.padded}
+
     def with_real(self, leaf: Leaf) -> "Layout":
         """The layout in which `leaf` is real."""
         leaves = (own._replace(dtype=None) if own == leaf else own for own in self.leaves)
+        return Layout(self.structure, tuple(leaves))
+
+    def with_padded(self, paths: Container[Path]) -> "Layout":
+        """The layout in which the real leaves at these `paths` may be padded."""
+        leaves = (
+            leaf._replace(padded=leaf.path in paths and leaf.dtype is None) for leaf in self.leaves
+        )
         return Layout(self.structure, tuple(leaves))
 
     def places(self) -> Iterator[tuple[Leaf, slice]]:

@@ -27,7 +27,8 @@ def with_running_cost(
     def field(inner: Function) -> Function:
         return lambda t, x, u, p, *s: (inner(t, x[0], u, p, *s), rate(t, x[0], u, p))
 
-    layout = Layout.of((layout_of(system, x).tree(x), x[0]))
+    own = layout_of(system, x)
+    layout = Layout.of((own.tree(x), x[0])).with_padded({("0", *path) for path in own.padded})
     if isinstance(system, Mechanism):
         return laid_out(system.integrating(rate), layout)
     if isinstance(system, SwitchedSystem):

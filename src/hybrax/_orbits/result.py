@@ -14,7 +14,7 @@ from .._jax.arrays import is_traced
 from .._model.layout import Layout
 from .._shooting.driver import Numeric
 from .._shooting.joining import Selection, delayed, joined, select, take
-from .._simulate.solution import Solution, map_states
+from .._simulate.solution import Solution, on_trees
 from .floquet import product, spectrum
 from .node_placement import genuine
 from .search import Found, Reason
@@ -220,7 +220,7 @@ def for_the_user(orbit: Orbit, signs: Numeric | None, layout: Layout | None) -> 
         orbit = replace(orbit, mode=jnp.asarray(signs))
     if layout is not None:
         x0, monodromy = layout.tree(orbit.x0), layout.jacobian(orbit.monodromy)
-        solution = map_states(layout.tree, orbit.solution)
+        solution = on_trees(orbit.solution, layout)
         orbit = replace(orbit, x0=x0, monodromy=monodromy, solution=solution, _layout=layout)
     return jax.tree.map(jnp.asarray, orbit)
 

@@ -39,7 +39,7 @@ from .lowering import (
     lowered,
 )
 from .record import Record
-from .solution import Solution, map_states
+from .solution import Solution, on_trees
 from .state import StepperState, require_same_system
 from .timetable import Timetable
 
@@ -239,7 +239,7 @@ def _solve(request: Request) -> Solution:
     solution = solution_of(
         model, summary, points, logs, dense, grid.t0, tolerances is not None, earlier
     )
-    return map_states(request.layout.tree, solution) if request.layout else solution
+    return on_trees(solution, request.layout)
 
 
 def _grid(request: Request, dtype: Any) -> Grid:

@@ -209,7 +209,7 @@ class Solution(eqx.Module):
         if self._dense is None:
             raise ValueError("evaluate needs a run with dense output. Pass dense=True to simulate.")
         xs = evaluated(self._dense, numbers("t", t))
-        layout = _layout_unless_vector(self.xs, self.ts.ndim)
+        layout = _layout_of_rows(self)
         return layout.tree(xs) if layout else xs
 
     @property
@@ -286,10 +286,24 @@ def map_states(function: Callable[[States], States], solution: Solution) -> Solu
 
 def on_vectors(solution: Solution) -> tuple[Solution, Layout | None]:
     """`solution` with a vector for each state, and the layout of its states if they were trees."""
-    layout = _layout_unless_vector(solution.xs, solution.ts.ndim)
+    layout = _layout_of_rows(solution)
     if layout is None:
         return solution, None
     return map_states(lambda xs: layout.vector(xs, solution.ts.dtype), solution), layout
+
+
+def on_trees(solution: Solution, layout: Layout | None) -> Solution:
+    """The inverse of `on_vectors`."""
+    if layout is None:
+        return solution
+    solution = map_states(layout.tree, solution)
+    return replace(solution, state=solution.state and replace(solution.state, _layout=layout))
+
+
+def _layout_of_rows(solution: Solution) -> Layout | None:
+    layout = _layout_unless_vector(solution.xs, solution.ts.ndim)
+    known = solution.state and solution.state._layout
+    return layout and layout.with_padded(known.padded if known else ())
 
 
 def _layout_unless_vector(states: States, axes: int) -> Layout | None:

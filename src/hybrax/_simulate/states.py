@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._model.callbacks import edge_callbacks
 from .._model.halves import doubt_about_halves
@@ -36,8 +37,12 @@ def flattened(
     if isinstance(base, Mechanism) and (doubt := doubt_about_halves(x0)):
         warnings.warn(doubt, stacklevel=3)
     layout, dtype = Layout.of(x0), float_type(x0)
-    if is_vector(x0) or any(leaf.dtype is not None for leaf in layout.leaves):
+    may_be_discrete = len(layout.leaves) > 1 and not isinstance(base, Mechanism)
+    if is_vector(x0) or may_be_discrete or any(leaf.dtype is not None for leaf in layout.leaves):
         x = layout.vector(x0, dtype)
+        if not is_traced(x):  # This stands if the fields cannot be traced yet, for want of u.
+            padded = {leaf.path for leaf, place in layout.places() if np.isinf(x[place]).any()}
+            layout = layout.with_padded(padded)
         found = _as_it_is_used(base, layout, x, params, control, is_vector(x0))
         if found is None:
             return system, initial_state(x0), None
@@ -56,7 +61,8 @@ def with_layout(system: System, layout: Layout | None) -> Any:
 def _as_it_is_used(
     system: Any, layout: Layout, x: Any, params: Any, control: Any, may_be_vector: bool
 ) -> Layout | None:
-    """`layout`, in which integers are real if they flow or are reset to fractions.
+    """`layout`, in which integers are real if they flow or are reset to fractions, and the
+    leaves that no field changes may be padded.
 
     A named tuple of numbers is a vector, which gives None, if the field takes it for one.
     """
@@ -89,7 +95,11 @@ def _as_it_is_used(
                 except NotWhole as error:
                     layout = layout.with_real(error.leaf)
         if layout == before:
-            return layout
+            break
+    with contextlib.suppress(Exception):
+        blank = np.all([trial(layout)[1] for trial in trials[: len(fields)]], 0)
+        return layout.with_padded({leaf.path for leaf, at in layout.places() if blank[at].all()})
+    return layout
 
 
 def per_entry(name: str, values: PyTree, layout: Layout | None, blank: float) -> Any:

@@ -20,7 +20,7 @@ from .._jax.scan import scan
 from .._jax.tree import static
 from .._model.caveats import Suspicion
 from .._model.execution import Execution, Point
-from .._model.layout import Layout
+from .._model.layout import Layout, Leaf
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result
 from .._model.systems import described
@@ -206,7 +206,9 @@ def _without_fields(system: Any) -> Any:
         return replace(system, system=_without_fields(system.system))
 
     def stand_in(t: Time, x: PyTree, *_: Any) -> PyTree:
-        return eqx.filter(x, eqx.is_inexact_array)
+        kinds = system._layout.leaves if system._layout else [Leaf((), ())]
+        flows = (kind.dtype is None and not kind.padded for kind in kinds)
+        return eqx.filter(x, jax.tree.unflatten(jax.tree.structure(x), flows))
 
     if hasattr(system, "field"):
         return eqx.tree_at(lambda s: s.field, system, stand_in)
