@@ -58,7 +58,7 @@ def test_the_padding_is_kept_in_rows_logs_and_a_resumed_run():
 @pytest.mark.slow
 def test_the_costs_of_an_optimisation_see_the_padding():
     def cost(t, x, u, p):
-        return jnp.sum((u - jnp.sum(jnp.isinf(x["due"]))) ** 2)
+        return jnp.sum((u - jnp.sum(jnp.isinf(x["due"]), dtype=float)) ** 2)
 
     x0, guess = {"level": 0.0, "due": np.array([0.5, np.inf])}, jnp.zeros((2, 1))
     best = hx.optimize(QUEUE, x0, t1=1.0, controls=guess, running_cost=cost)

@@ -13,6 +13,9 @@ MATRIX = np.array([[0, 1, 0], [-100, 0, 0], [0, 0, 0]])
 BESIDE = {
     "a constant in a matrix": lambda t, x, u, p: MATRIX.astype(x.dtype) @ x,
     "a state that decays": lambda t, x, u, p: jnp.array([x[1], -100 * x[0], -x[2] / 100]),
+    "a state that drives it weakly": lambda t, x, u, p: jnp.array(
+        [x[1], 1e-30 * x[2] - 100 * x[0], -x[2] / 100]
+    ),
 }
 
 
@@ -26,12 +29,21 @@ def test_a_small_oscillation_beside_a_huge_state(field, dtype, huge, rtol):
     assert_allclose(sol.xs[-1, 0], 1e-3 * np.cos(100), rtol=rtol)
 
 
-def test_a_state_that_is_only_rounding_costs_no_steps():
-    def field(t, x, u, p):
-        return jnp.array([x[1], -x[0], p * ((x[0] + x[1]) - x[0] - x[1])])
+ROUNDING = {
+    "a sum that cancels": lambda t, x: (x[0] + x[1]) - x[0] - x[1],
+    "an identity": lambda t, x: jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2 - 1 + 1e-25 * x[1],
+    "a twin": lambda t, x: x[0] - x[2] / 3,
+}
 
-    noisy, quiet = (hx.simulate(field, [1.0, 0.3, 0], t1=20.0, params=p) for p in (1.0, 0.0))
-    assert noisy.xs[-1, 2] != 0
+
+@pytest.mark.parametrize("rounding", ROUNDING.values(), ids=ROUNDING)
+def test_states_that_are_only_rounding_cost_no_steps(rounding):
+    def field(t, x, u, p):
+        return jnp.array([x[1], -x[0], x[3], -x[2], p * rounding(t, x), x[4], x[5]])
+
+    x0 = [1.0, 0.3, 3.0, 0.9, 0, 0, 0]
+    noisy, quiet = (hx.simulate(field, x0, t1=20.0, params=p, save="final") for p in (1.0, 0.0))
+    assert noisy.xs[-1, 6] != 0
     assert noisy.stats.steps <= 2 * quiet.stats.steps
 
 

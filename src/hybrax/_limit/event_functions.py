@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 from .._jax.arrays import at, epsilon, select
 from .._jax.tree import Tree
 from .._model.geometry import rate
-from .._model.linalg import matvec
+from .._model.linalg import divide, matvec
 from .._model.model import Index, Time, Vector
 from .._model.tolerances import loose, or_zero, rounding
+from .._solvers.inherited import inherited_rounding
 from .._solvers.integrator import Integrator, Step
 from .._solvers.monitor import Monitor, StepError
 from .._solvers.step_control import Tolerances
@@ -31,6 +32,16 @@ EventValues = Float[Array, " functions"]
 STEP, PROJECT, STAY = -1, 0, 1
 # The most that a step drifts off an active guard, as a share of its length, at low and high order.
 DRIFT = (5e-2, 1e-3)
+
+
+class Tried(NamedTuple):
+    """A step of `dt` from `(t, x)` to `y`, and its `error`."""
+
+    t: Time
+    dt: Array
+    x: Vector
+    y: Vector
+    error: Vector
 
 
 class Evaluation(NamedTuple):
@@ -133,19 +144,52 @@ class EventFunctions(Tree):
     def ratio(
         self, tolerances: Tolerances, error: Vector, x: Vector, y: Vector, size: Vector
     ) -> Array:
-        """`Tolerances.ratio`, in which discrete states play no part.
+        """`Tolerances.ratio`, with the most rounding that a state could inherit.
 
-        In free motion a state inherits rounding from those that drive it, if they move. The force
-        of a guard may carry it between any two.
+        Discrete states play no part.
         """
         error, x, y, size = map(self.model.continuous, (error, x, y, size))
+        return tolerances.ratio(error, x, y, size, self._most_inherited(error, x, y, size))
+
+    def measured_ratio(
+        self, tolerances: Tolerances, step: Tried, size: Vector, known: Vector
+    ) -> tuple[Array, Vector]:
+        """`ratio` with the rounding that a free `step` does inherit, and that rounding as a rate.
+
+        It is at least the rate `known` from earlier steps, since a measurement can miss it.
+        """
+        error, x, y, size = map(self.model.continuous, (step.error, step.x, step.y, size))
+        most, own = self._most_inherited(error, x, y, size), tolerances.allowed(x, y, size)
+        if tolerances.atol is not None or len(x) == 1:
+            return tolerances.ratio(error, x, y, size, most), known
+
+        def measured() -> Vector:
+            moved = self.model.moving(jnp.maximum(size, jnp.abs(y)))
+            found = inherited_rounding(
+                self.free_field, step.t + step.dt, step.y, step.dt, moved, most
+            )
+            return jnp.maximum(known, divide(found, step.dt))
+
+        # An error of under a tenth of what is allowed lets the steps grow in any case.
+        own += step.dt * known
+        matters = jnp.any((most > own) & (10 * error > own)) & ~self.is_constrained
+        found = lax.cond(matters, measured, lambda: known)
+        most = jnp.where(self.is_constrained, most, jnp.minimum(most, step.dt * found))
+        ratio = tolerances.ratio(error, x, y, size, most)
+        return ratio, jnp.where(ratio <= 1, found, known)
+
+    def _most_inherited(self, error: Vector, x: Vector, y: Vector, size: Vector) -> Vector:
+        """In free motion that is the rounding of the largest state that drives each, and moves.
+
+        The force of a guard may carry it between any two.
+        """
         largest = self.model.moving(jnp.maximum(size, jnp.maximum(jnp.abs(x), jnp.abs(y))))
         sources = self.model.capabilities.coupling.sources(
             jnp.where((error > 0) | (x != y), largest, 0)
         )
         if self.model.capabilities.holds:
             sources = jnp.where(self.is_constrained, jnp.max(largest), sources)
-        return tolerances.ratio(error, x, y, size, sources)
+        return epsilon(x) * sources
 
     def constrained(self, t: Time, x: Vector) -> tuple[Constrained, GuardJet]:
         """The motion on the active guards."""

@@ -35,7 +35,7 @@ from .._solvers.monitor import Monitor, StepError
 from .._solvers.perturbation import Perturbation
 from .._solvers.step_control import MOST_STIFF_STEPS, Controller, Tolerances, Trial, shortest_step
 from .approach import suspects
-from .event_functions import EventFunctions
+from .event_functions import EventFunctions, Tried
 from .event_sensitivity import tied_to_event
 from .fast_path import FreeFlow
 from .guard_model import GuardModel
@@ -291,9 +291,7 @@ class Regular(Execution):
             irregular |= controller.runs_out(now.t, goal, MOST_STIFF_STEPS) | jnp.isinf(
                 controller.ideal
             )
-            kept = now.controller._replace(
-                dt=controller.dt, ideal=controller.ideal, rejected=controller.rejected
-            )
+            kept = controller._replace(perturbation=now.controller.perturbation)
             change = events.ratio(self.tolerances, jnp.abs(b.x - now.x), now.x, b.x, now.size)
             taken = controller.limited(self.tolerances, jnp.maximum(now.monitor.longest, tau))
             controller = select(moves & (tau > 0), taken.after_step(tau, change), kept)
@@ -459,7 +457,8 @@ class Regular(Execution):
         controller, tolerances, tau = now.controller, self.tolerances, seen.b.tau
         if controller is None or tolerances is None:
             return None, jnp.array(True)
-        ratio = events.ratio(tolerances, error.error, now.x, seen.b.x, now.size)
+        step = Tried(now.t, tau, now.x, seen.b.x, error.error)
+        ratio, inherited = events.measured_ratio(tolerances, step, now.size, controller.inherited)
         if probed is not None:
             controller = controller._replace(perturbation=probed[0])
             ratio = jnp.maximum(ratio, probed[1])
@@ -470,6 +469,7 @@ class Regular(Execution):
         return controller._replace(
             dt=jnp.minimum(dt, tolerances.max_step),
             ideal=jnp.where(ratio > WILDEST_RATIO, jnp.inf, adapted.ideal),
+            inherited=inherited,
             rejected=controller.rejected + trial.fails.astype(jnp.int32),
         ), ~trial.fails
 

@@ -29,7 +29,7 @@ from .._solvers.step_control import (
     shortest_step,
 )
 from .approach import at_singularity
-from .event_functions import EventFunctions
+from .event_functions import EventFunctions, Tried
 from .root_finding import Stop
 from .state import BROKE, NOTHING, LimitState
 
@@ -137,7 +137,8 @@ def judged_flow(
     before, whole, power = state.controller, stop.trial, events.integrator.error_order
     assert before is not None and whole is not None
     idle = (stop.tau == 0) & (stop.cause != BROKE) & ~whole.fails
-    ratio = events.ratio(tolerances, stop.error.error, state.x, stop.x, state.size)
+    taken = Tried(state.t, stop.tau, state.x, stop.x, stop.error.error)
+    ratio, inherited = events.measured_ratio(tolerances, taken, state.size, before.inherited)
     ratio, perturbation = jnp.where(stop.cause == BROKE, jnp.inf, ratio), before.perturbation
     if order:
         stop, perturbation, ratio = _with_perturbation(
@@ -156,6 +157,7 @@ def judged_flow(
     longest = jnp.maximum(state.monitor.longest, jnp.where(accepted, stop.tau, 0))
     after = before._replace(
         perturbation=perturbation,
+        inherited=inherited,
         dt=jnp.where(stop.arrived, dt, jnp.minimum(dt, before.dt)),
         ideal=jnp.where(stop.arrived, jnp.minimum(by_whole.ideal, by_part.ideal), 0),
         rejected=before.rejected + (~accepted).astype(jnp.int32),

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._jax.arrays import epsilon
 from .._jax.tree import Tree
 from .._model.linalg import divide
 from .._model.model import Index, Scalar, Time, Vector
@@ -47,19 +46,24 @@ class Tolerances(Tree):
     max_step: Scalar
     noise: Vector | None = None
 
-    def ratio(self, error: Vector, x: Vector, y: Vector, size: Vector, sources: Vector) -> Scalar:
-        """The error of a step from `x` to `y`, as a multiple of what is allowed.
+    def allowed(self, x: Vector, y: Vector, size: Vector) -> Vector:
+        """The error that each state may have in a step from `x` to `y`, for its own sake.
 
-        `size` is the largest magnitude of each state so far. A state also inherits the rounding of
-        those that drive it, whose size is in `sources`, and no step could be more exact than that.
+        `size` is the largest magnitude of each state so far.
         """
         now = jnp.maximum(jnp.abs(x), jnp.abs(y))
         allowed = (self.rtol + rounding(x)) * now + (0 if self.noise is None else self.noise)
         if self.atol is None:
-            allowed += self.rtol * (LEAST_SHARE * jnp.maximum(size, now) + LEAST_VALUE)
-            allowed += epsilon(x) * sources
-        else:
-            allowed += self.atol + jnp.finfo(x.dtype).tiny
+            return allowed + self.rtol * (LEAST_SHARE * jnp.maximum(size, now) + LEAST_VALUE)
+        return allowed + self.atol + jnp.finfo(x.dtype).tiny
+
+    def ratio(self, error: Vector, x: Vector, y: Vector, size: Vector, inherited: Vector) -> Scalar:
+        """The `error` of that step, as a multiple of what is allowed.
+
+        A state has also `inherited` rounding from those that drive it, and no step could be more
+        exact than that. An `atol` is the user's word on it.
+        """
+        allowed = self.allowed(x, y, size) + (inherited if self.atol is None else 0)
         return jnp.where(jnp.all(jnp.isfinite(error + y)), jnp.max(error / allowed), jnp.inf)
 
 
@@ -89,13 +93,14 @@ class Controller(NamedTuple):
     rejected: Index
     stalled: Index  # The steps in a row that have hardly moved the state...
     stalled_for: Scalar  # ...and the time that they took.
+    inherited: Vector  # The most rounding that each rate has shown: see `inherited.py`.
     perturbation: Perturbation
 
     @staticmethod
     def new(x: Vector, dt: Scalar) -> "Controller":
         """That at the start of a run."""
         zero = jnp.int32(0)
-        return Controller(dt, 0 * dt, zero, zero, zero, 0 * dt, Perturbation.new(x))
+        return Controller(dt, 0 * dt, zero, zero, zero, 0 * dt, 0 * x, Perturbation.new(x))
 
     def reseeded(self, size: Vector) -> "Controller":
         """After an event, among states of this `size`."""
