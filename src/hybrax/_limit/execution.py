@@ -363,18 +363,16 @@ class Limit(Execution):
             stop, after, result = judged_flow(events, now, end, target, stop, tolerances, order)
             state = replace(state, controller=after, result=result)
         error = stop.error
-        if (
-            capabilities.holds
-        ):  # At rest, the stages differ by the rounding of the forces that cancel.
+        if capabilities.holds:
+            # At rest, the stages differ by the rounding of the forces that cancel.
             plain = jnp.max(error.error) > rounding(now.t) * jnp.max(self.model.moving(now.size))
             error = error._replace(
                 stiffness=jnp.where(plain | ~events.is_constrained, error.stiffness, 0)
             )
         monitor = events.monitored(now.monitor, error, now.t, stop.tau, now.size, bool(tolerances))
         stop, raised = doubted(stop, self.integrator.order, tolerances is None)
-        if (
-            capabilities.guards and not capabilities.leaps
-        ):  # A guard that leaps then has a jump that was not found.
+        if capabilities.guards and not capabilities.leaps:
+            # A guard that leaps then has a jump that was not found.
             mode = now.active_set.mode
             declared = (stop.slot < events.model.edge_slots + self.model.bound.signs) & ~at(
                 events.model.passes(mode), stop.slot
@@ -410,9 +408,8 @@ class Limit(Execution):
         carried = state.iteration._replace(entering=jnp.int32(-1))
         result = jnp.where(stop.cause == OUTSIDE, jnp.int32(Result.LEFT_DOMAIN), state.result)
         examined = (stop.cause != NOTHING) | (state.slack > 1)
-        if (
-            capabilities.kinks and state.controller is not None
-        ):  # A slide whose steps vanish may have stalled.
+        if capabilities.kinks and state.controller is not None:
+            # A slide whose steps vanish may have stalled.
             examined |= events.is_constrained & (
                 state.controller.dt < loose(stop.t) * jnp.abs(stop.t)
             )
@@ -443,9 +440,12 @@ class Limit(Execution):
         free = active_set._replace(
             status=jnp.where(only(slot, capabilities.slots), FREE, active_set.status)
         )
-        logged = entering & (
-            slot < capabilities.slots
-        )  # Beyond the slots, it was only a projection.
+        logged = entering & (slot < capabilities.slots)  # Beyond them it was only a projection.
+        if not self.model.bound.mechanics:
+            # Removing the speed moves the state off a guard that reads it, by the square of that
+            # speed. The next step would take that for its own error, so it is projected again.
+            again = jnp.where(logged & (kind == int(EventKind.REST)), capabilities.slots, -1)
+            after = replace(after, iteration=after.iteration._replace(entering=jnp.int32(again)))
         return after, self._entry(logged, kind, slot, replace(state, active_set=free), after)
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
@@ -516,9 +516,8 @@ class Limit(Execution):
         spurious &= jnp.all(move.active_set.status == active_set.status)
         endless = move.iteration.moves > LONGEST_CHAIN + CHAIN_PER_SLOT * model.capabilities.slots
         before, iteration = replace(state, t=t, x=x), move.iteration
-        if (
-            model.capabilities.slides
-        ):  # A run that resumes a slide needs a flow of no length for its weights.
+        if model.capabilities.slides:
+            # A run that resumes a slide needs a flow of no length for its weights.
             projects = done & iteration.resumed & jnp.any(move.active_set.active)
             entering = jnp.where(projects, model.capabilities.slots, iteration.entering)
             iteration = iteration._replace(entering=entering)

@@ -13,10 +13,12 @@ from .._jax.arrays import at, only
 from .._jax.internals import reads
 from .._jax.tree import Tree, static
 from .._model.coupling import Coupling
+from .._model.linalg import divide, matvec, vecmat
 from .._model.model import END, BoundEdge, Index, Mode, Model, Time, Vector, choose, lookup
 from .._model.switches.lifted import Lifted
 from .._model.switches.roots import ROOTS
 from .._model.switches.table import across, gathered, table
+from .._model.tolerances import rounding
 from .state import Flags, Values
 
 Rows = Float[Array, "slots n"]
@@ -252,6 +254,16 @@ class GuardModel(Tree):
             table(self.bound, "jump") | table(self.bound, "guarded") | table(self.bound, "kinked")
         )
         return self.per_slot(mode, lambda _: False, False, kinks)
+
+    def back_from_kinks(self, mode: Mode, g: Values, g_x: Rows, size: Vector) -> Vector:
+        """The change that takes a state of this `size` back to its side of each kink of a guard.
+
+        A reset that reads the guard's normal has the same kinks, but is evaluated as written. A
+        flow that rests on the guard ends just past one, and must not feel the other side there.
+        """
+        past = jnp.maximum(g + rounding(size) * matvec(jnp.abs(g_x), size), 0)
+        shares = jnp.where(self.is_guarded(mode), divide(past, jnp.sum(g_x**2, 1)), 0)
+        return lax.stop_gradient(-vecmat(shares, g_x))
 
     def is_singular(self, mode: Mode, t: Time, x: Vector) -> Bool[Array, ""]:
         """Whether the state is exactly on a switch that shields a division by zero."""

@@ -170,6 +170,9 @@ def _impulse(model: GuardModel, active_set: ActiveSet, slot: Index, jet: GuardJe
     """
     u, normal = at(jet.speed_directions(), slot), unit(at(jet.g_x, slot))
     incoming = at(jet.incoming(model.h), slot)
+    if any(edge.lifted and edge.lifted_reset for edge in model.bound.edges):
+        size = jnp.abs(jet.x) + model.h * jnp.abs(jet.f)
+        incoming += model.back_from_kinks(active_set.mode, jet.g, jet.g_x, size)
     _, image = jax.jvp(lambda x: round_trip(model, active_set, slot, jet.t, x), (incoming,), (u,))
     change = model.continuous(image - u)
     return change - normal * jnp.sum(normal * change)

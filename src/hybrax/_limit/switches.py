@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._jax.arrays import at, first, only
+from .._model.geometry import linearise
 from .._model.linalg import matvec
 from .._model.model import BoundEdge, Time, Vector, lookup
 from .._model.outcomes import IN_FAR_MODE, IN_RESET, SWITCH_DOUBTS
@@ -113,6 +114,9 @@ def unwatched(model: GuardModel, before: LimitState, t: Time, x: Vector, velocit
         sides = reset.refreshed(zeros.astype(jnp.int32), zeros, before.t, before.x, i)
         # Stages on both sides of a switch can hold the ends of the steps short of it.
         ahead = x + (t - before.t) * velocity if edge.pieces == 1 else x
+        if edge.lifted is not None:
+            g, _, g_x = linearise(lambda t, x: model.guards(active_set.mode, t, x), t, ahead)
+            ahead += model.back_from_kinks(active_set.mode, g, model.moving(g_x), before.size)
         crossed = reset.guards(sides, t, ahead, i) > 64 * rounding(x) * jnp.max(before.size)
         notes = [note(model, IN_RESET, line) for line in reset.switching.facts["line"]]
         return jnp.where(jnp.any(crossed), at(jnp.array(notes, jnp.int32), first(crossed)), -1)
