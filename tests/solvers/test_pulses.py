@@ -40,6 +40,23 @@ def test_every_shape_is_met_wherever_it_lies():
         assert_allclose(sol.xs[-1] / widths, areas, rtol=1e-6)
 
 
+TENTS = {
+    "by abs": lambda z: jnp.maximum(0, 1 - jnp.abs(z)),
+    "by ramps": lambda z: jax.nn.relu(z + 1) - 2 * jax.nn.relu(z) + jax.nn.relu(z - 1),
+}
+
+
+@pytest.mark.parametrize("tent", TENTS.values(), ids=TENTS)
+def test_more_tents_than_can_be_located(tent):
+    def field(t, x, u, p):
+        return jnp.sum(tent((t - p[0]) / p[1]))
+
+    rng = np.random.default_rng(0)
+    centres, widths = rng.uniform(1, 99, 150), 10 ** rng.uniform(-2.5, -1, 150)
+    sol = hx.simulate(field, 0.0, t1=100.0, params=(centres, widths), save="final")
+    assert_allclose(sol.xs[-1], widths.sum(), rtol=1e-7)
+
+
 def test_a_guard_meets_each_pulse_of_a_train():
     counter = hx.HybridSystem(
         {"run": lambda t, x, u, p: 0 * x},

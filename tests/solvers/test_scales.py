@@ -47,6 +47,17 @@ def test_states_that_are_only_rounding_cost_no_steps(rounding):
     assert noisy.stats.steps <= 2 * quiet.stats.steps
 
 
+@pytest.mark.slow
+def test_the_regular_path_hands_over_a_state_that_is_only_rounding():
+    def field(t, x, u, p):
+        return jnp.array([x[1], -x[0], (x[0] + x[1]) - x[0] - x[1]])
+
+    system = hx.HybridSystem({"on": field}, [hx.Edge("on", None, lambda t, x, p: x[0] - 2)])
+    sol = hx.simulate(system, [1.0, 0.3, 0], t1=20.0, save="final")
+    assert_allclose(sol.xs[-1, 0], np.cos(20) + 0.3 * np.sin(20), atol=1e-7)
+    assert sol.stats.steps < 100
+
+
 @pytest.mark.parametrize("n", [1, 5, 16, 40])
 def test_coupling_holds_every_path_of_the_jacobian(n):
     rng = np.random.default_rng(n)

@@ -151,32 +151,39 @@ class EventFunctions(Tree):
         error, x, y, size = map(self.model.continuous, (error, x, y, size))
         return tolerances.ratio(error, x, y, size, self._most_inherited(error, x, y, size))
 
-    def measured_ratio(
-        self, tolerances: Tolerances, step: Tried, size: Vector, known: Vector
-    ) -> tuple[Array, Vector]:
-        """`ratio` with the rounding that a free `step` does inherit, and that rounding as a rate.
-
-        It is at least the rate `known` from earlier steps, since a measurement can miss it.
+    def own_ratio(
+        self, tolerances: Tolerances, step: Tried, size: Vector, inherited: Vector | float = 0.0
+    ) -> tuple[Array, Bool[Array, ""]]:
+        """`ratio` with no more than the rounding that a free `step` is known to have `inherited`,
+        and whether more of it could lengthen the steps.
         """
         error, x, y, size = map(self.model.continuous, (step.error, step.x, step.y, size))
         most, own = self._most_inherited(error, x, y, size), tolerances.allowed(x, y, size)
-        if tolerances.atol is not None or len(x) == 1:
-            return tolerances.ratio(error, x, y, size, most), known
-
-        def measured() -> Vector:
-            moved = self.model.moving(jnp.maximum(size, jnp.abs(y)))
-            found = inherited_rounding(
-                self.free_field, step.t + step.dt, step.y, step.dt, moved, most
-            )
-            return jnp.maximum(known, divide(found, step.dt))
-
+        inherited = jnp.where(self.is_constrained, most, jnp.minimum(most, inherited))
         # An error of under a tenth of what is allowed lets the steps grow in any case.
-        own += step.dt * known
-        matters = jnp.any((most > own) & (10 * error > own)) & ~self.is_constrained
-        found = lax.cond(matters, measured, lambda: known)
-        most = jnp.where(self.is_constrained, most, jnp.minimum(most, step.dt * found))
-        ratio = tolerances.ratio(error, x, y, size, most)
-        return ratio, jnp.where(ratio <= 1, found, known)
+        matters = (most > own + inherited) & (10 * error > own + inherited)
+        ratio = tolerances.ratio(error, x, y, size, inherited)
+        return ratio, jnp.any(matters) & (tolerances.atol is None)
+
+    def measured_ratio(
+        self, tolerances: Tolerances, step: Tried, size: Vector, known: Vector
+    ) -> tuple[Array, Vector]:
+        """`own_ratio` with the rounding measured where it matters, and that rounding as a rate.
+
+        It is at least the rate `known` from earlier steps, since a measurement can miss it.
+        """
+        ratio, matters = self.own_ratio(tolerances, step, size, step.dt * known)
+        if tolerances.atol is not None or len(size) == 1:
+            return ratio, known
+
+        def measured() -> tuple[Array, Vector]:
+            t, dt, moved = step.t, step.dt, self.model.moving(jnp.maximum(size, jnp.abs(step.y)))
+            found = inherited_rounding(self.free_field, t + dt, step.y, dt, moved)
+            found = jnp.maximum(known, divide(found, dt))
+            ratio = self.own_ratio(tolerances, step, size, dt * found)[0]
+            return ratio, jnp.where(ratio <= 1, found, known)
+
+        return lax.cond(matters, measured, lambda: (ratio, known))
 
     def _most_inherited(self, error: Vector, x: Vector, y: Vector, size: Vector) -> Vector:
         """In free motion that is the rounding of the largest state that drives each, and moves.

@@ -50,6 +50,9 @@ from .uniqueness import may_repel, repelled
 MOST_PROBES = 2000  # In one step, or from one event to the next.
 SPARE_JUMPS = 8  # At one instant, beyond one for each guard. A slide shows as more.
 WILDEST_RATIO = 1e12  # A step with a larger error may have derivatives that overflow.
+# This path allows a state none of the rounding that it inherits, which takes code to measure. Where
+# that may be holding the steps down, it hands over once they have cost about a millisecond.
+MOST_NOISY_STEPS = 4096
 
 
 class RegularState(Tree):
@@ -458,7 +461,8 @@ class Regular(Execution):
         if controller is None or tolerances is None:
             return None, jnp.array(True)
         step = Tried(now.t, tau, now.x, seen.b.x, error.error)
-        ratio, inherited = events.measured_ratio(tolerances, step, now.size, controller.inherited)
+        ratio, noisy = events.own_ratio(tolerances, step, now.size)
+        gives_up = noisy & (controller.accepted > MOST_NOISY_STEPS)
         if probed is not None:
             controller = controller._replace(perturbation=probed[0])
             ratio = jnp.maximum(ratio, probed[1])
@@ -468,8 +472,7 @@ class Regular(Execution):
         dt = jnp.where((judged | trial.fails) & (tau > 0), adapted.dt, controller.dt)
         return controller._replace(
             dt=jnp.minimum(dt, tolerances.max_step),
-            ideal=jnp.where(ratio > WILDEST_RATIO, jnp.inf, adapted.ideal),
-            inherited=inherited,
+            ideal=jnp.where(gives_up | (ratio > WILDEST_RATIO), jnp.inf, adapted.ideal),
             rejected=controller.rejected + trial.fails.astype(jnp.int32),
         ), ~trial.fails
 

@@ -20,7 +20,7 @@ from .margins import margin
 from .mechanical import Mechanism
 from .mechanics import bind_mechanics
 from .model import END, SMALL_MODEL, BoundEdge, Index, Model, Surfaces, Time, Vector
-from .pulses import PULSE_MAKERS, is_too_long, noise, pulse_makers, saturating_nodes
+from .pulses import PULSE_MAKERS, can_pulse, is_too_long, noise, saturating_nodes
 from .switches.bounds import bounds
 from .switches.graph import CONSTANT, STATE, TIME, Graph
 from .switches.lifted import Lifted, Switching
@@ -56,6 +56,7 @@ class _Binder:
         self.t = jax.ShapeDtypeStruct((), x.dtype)
         self.piece = jax.ShapeDtypeStruct((), jnp.int32)
         self.notes: list[tuple[Note, int, Traced]] = []  # With the mode and the callback.
+        self.graphs: dict[tuple[int, Flowing], tuple[Traced, Graph]] = {}
         self.kinks: list[str] = []
         self.unreached: list[str] = []
 
@@ -232,7 +233,10 @@ class _Binder:
         return Traced(lambda *a: graph.restricted([*field.tracers, *a], wanted), *field.examples)
 
     def graph(self, callback: Traced, flowing: Flowing) -> Graph:
-        return callback.graph((TIME, np.where(flowing, STATE, CONSTANT)))
+        key = id(callback), flowing
+        if key not in self.graphs:  # The callback is kept too, so that no other gets its id.
+            self.graphs[key] = callback, callback.graph((TIME, np.where(flowing, STATE, CONSTANT)))
+        return self.graphs[key][1]
 
     def lifted(self, callback: Traced, flowing: Flowing, mode: int | None) -> Lifted | None:
         """`callback` with its switches, if it has any.
@@ -266,7 +270,7 @@ class _Binder:
             for callback in callbacks
             if callback and _may_pulse(callback)
         ]
-        return tuple(test(callback, graph) for callback, graph in graphs if pulse_makers(graph))
+        return tuple(test(callback, graph) for callback, graph in graphs if can_pulse(graph))
 
     def noise(self, field: Traced, flowing: Flowing) -> Traced | None:
         """An entry of `Model.noise`."""

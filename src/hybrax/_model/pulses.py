@@ -10,7 +10,8 @@ and which is constant where the function is flat. Interval arithmetic bounds the
 step, for every argument that depends on time alone. The step is halved until none moves far.
 
 Jumps, such as those of `t % period`, keep the side that they have as the step begins. They are
-located, and so the step ends at the first of them.
+located, and so the step ends at the first of them. So are kinks, unless there are hundreds. Then
+the step is halved until it holds none, or is too short to hide anything.
 """
 
 import itertools
@@ -24,6 +25,8 @@ from jaxtyping import Array
 from .._jax.arrays import epsilon
 from .intervals import Interval, enclosed, magnitude
 from .switches.graph import TIME, Graph, Node, Values
+from .switches.operations import SIGNED_KINKS
+from .switches.search import bounded_kinks
 
 # The most that a coordinate may move in a step. A bell exp(−z²) is then crossed in steps of at most
 # 2√8 = 5.7 widths, and neither the stages nor the samples of a guard are two widths apart.
@@ -77,7 +80,7 @@ _MOVES: dict[str, Callable[[Interval], Array]] = {
     **dict.fromkeys(["div", "rsqrt"], _reciprocal),
     "atan": _arctangent,
 }
-PULSE_MAKERS = frozenset({*_MOVES, "pow", "integer_pow"})
+PULSE_MAKERS = frozenset({*_MOVES, "pow", "integer_pow", *SIGNED_KINKS})
 
 Move = Callable[[Interval, Values], Array]
 
@@ -88,13 +91,18 @@ def pulse_makers(graph: Graph) -> list[tuple[int, Move]]:
     for node in graph.nodes:
         if node.name in _MOVES:
             found.append((node.inputs[-1], lambda u, _, move=_MOVES[node.name]: move(u)))  # type: ignore[misc]
-        elif node.name in PULSE_MAKERS:
+        elif node.name in ("pow", "integer_pow"):
             found += _makers_of_power(graph, node)
     return [
         (value, move)
         for value, move in found
         if np.any(graph.varies[value] == TIME) and graph.types[value].dtype.kind == "f"
     ]
+
+
+def can_pulse(graph: Graph) -> bool:
+    """Whether `is_too_long` has anything to bound."""
+    return bool(pulse_makers(graph) or bounded_kinks(graph))
 
 
 def _makers_of_power(graph: Graph, node: Node) -> list[tuple[int, Move]]:
@@ -141,8 +149,8 @@ def noise(graph: Graph, args: Sequence[Array]) -> Array:
 
 def is_too_long(graph: Graph, args: Sequence[Array], time: int, dt: Array) -> Array:
     """Whether a step of `dt` could hide a pulse. Its start is number `time` among the `args`."""
-    makers, t = pulse_makers(graph), args[time]
-    needed = {value for value, _ in makers}
+    makers, kinks, t = pulse_makers(graph), bounded_kinks(graph), args[time]
+    needed = {value for value, _ in makers} | {i for node in kinks for i in node.inputs}
     for node in reversed(graph.nodes):
         if needed.intersection(node.outputs):
             needed.update(node.inputs)
@@ -153,17 +161,23 @@ def is_too_long(graph: Graph, args: Sequence[Array], time: int, dt: Array) -> Ar
         graph.constants | dict(zip(graph.inputs, args, strict=True)) | {graph.inputs[time]: start}
     )
     intervals: dict[int, Interval] = {graph.inputs[time]: (t, t + dt)}
+
+    def ranges(node: Node) -> list[Interval]:
+        return [intervals.get(i) or (jnp.asarray(values[i]),) * 2 for i in node.inputs]  # type: ignore[misc]
+
     for node in graph.nodes:
         if not needed.intersection(node.outputs):
             continue
         values.update(zip(node.outputs, node(*(values[i] for i in node.inputs)), strict=True))
         if any(map(graph.varying, node.outputs)) and intervals.keys() & node.inputs:
-            ranges = [intervals.get(i) or (jnp.asarray(values[i]),) * 2 for i in node.inputs]
-            intervals.update(zip(node.outputs, enclosed(node, ranges), strict=True))
+            intervals.update(zip(node.outputs, enclosed(node, ranges(node)), strict=True))
 
     too_long = jnp.array(False)
     for value, move in makers:
         in_time = np.broadcast_to(graph.varies[value] == TIME, graph.types[value].shape)
         moves = jnp.broadcast_arrays(move(intervals[value], values), in_time)
         too_long |= jnp.any((moves[0] > WIDEST_MOVE) & moves[1])
+    for node in kinks:
+        own, other, *_ = *ranges(node), (jnp.zeros((), graph.types[node.outputs[0]].dtype),) * 2
+        too_long |= jnp.any((own[0] < other[1]) & (own[1] > other[0]))
     return too_long

@@ -24,11 +24,9 @@ ROUNDS = 4
 UNITS, MARGIN = 4, 4
 
 
-def inherited_rounding(
-    field: Field, t: Time, x: Vector, dt: Scalar, size: Vector, most: Vector
-) -> Vector:
-    """What a step of `dt` near `(t, x)` inherits, among states of this `size`, but at `most`."""
-    unit, one = UNITS * epsilon(x), jnp.ones_like(x)
+def inherited_rounding(field: Field, t: Time, x: Vector, dt: Scalar, size: Vector) -> Vector:
+    """What a step of `dt` near `(t, x)` inherits, among states of this `size`."""
+    unit, one, most = UNITS * epsilon(x), jnp.ones_like(x), epsilon(x) * jnp.max(size)
     shares = jnp.stack([0 * one, *(random_direction(one, seed) for seed in range(ROUNDS))])
 
     def measure(number: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
@@ -39,4 +37,4 @@ def inherited_rounding(
         change = jnp.where(jnp.isfinite(f), dt * jnp.abs(f - exact), most)
         return exact, jnp.minimum(jnp.maximum(found, change), most)
 
-    return jnp.minimum(MARGIN * lax.fori_loop(0, ROUNDS + 1, measure, (x, 0 * one))[1], most)
+    return MARGIN * lax.fori_loop(0, ROUNDS + 1, measure, (x, 0 * one))[1]

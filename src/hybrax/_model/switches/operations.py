@@ -13,7 +13,8 @@ from ..._jax.provenance import callee, identity
 COMPARISONS = {"lt", "le", "gt", "ge"}
 COUNTERS = {"floor", "ceil", "round", "trunc", "searchsorted"}
 JUMPS = COMPARISONS | COUNTERS | {"sign", "argmax", "argmin"}
-KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
+SIGNED_KINKS = {"abs", "max", "min"}  # Each follows the sign of one difference.
+KINKS = SIGNED_KINKS | {"reduce_max", "reduce_min"}
 
 # Each is analytic wherever it is finite, but for a root at zero.
 _FUNCTIONS = {

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .expansions import IN_LOOP, with_one_more_pass
-from .graph import CONSTANT, STATE, Graph, Marks, Node, Values, spread
+from .graph import CONSTANT, STATE, TIME, Graph, Marks, Node, Values, spread
 from .library import Smoothness
-from .operations import COMPARISONS, COUNTERS, EQUALITY, JUMPS, KINKS, is_real
+from .operations import COMPARISONS, COUNTERS, EQUALITY, JUMPS, KINKS, SIGNED_KINKS, is_real
 from .sites import Choice, Count, Sign, Site
 
 # Each guard that is watched adds to every step and to the compilation. Beyond so many in one
@@ -64,6 +64,8 @@ def search(graph: Graph) -> Findings:
         what = f"one of {count} jumps, of which {MOST_JUMPS} can be watched"
         notes.append(Note(largest.node.line, what))
     located = kinks if _size(kinks) <= MOST_KINKS else _pulse_kinks(graph, kinks)
+    bounded = {node.outputs for node in bounded_kinks(graph)}
+    located = [site for site in located if site.node.outputs not in bounded]
     if (count := _size(located)) > MOST_PULSE_KINKS:
         what = f"one of {count} kinks in one variable, of which {MOST_PULSE_KINKS} can be watched"
         notes.append(Note(located[0].node.line, what))
@@ -74,6 +76,12 @@ def search(graph: Graph) -> Findings:
         site.start, start = start, start + site.size
     left = [site.node.line for site in kinks if site not in located]
     return Findings(jumps + located, notes, [*dict.fromkeys(left)])
+
+
+def bounded_kinks(graph: Graph) -> list[Node]:
+    """The kinks of time alone, if they are too many to locate. `pulses.py` then finds them."""
+    nodes = [n for n in graph.nodes if n.name in SIGNED_KINKS and graph.variation(n.inputs) == TIME]
+    return nodes if sum(graph.types[n.outputs[0]].size for n in nodes) > MOST_PULSE_KINKS else []
 
 
 def steps_in_tables(graph: Graph, sites: Sequence[Site]) -> list[Note]:
@@ -103,7 +111,7 @@ def _sites(graph: Graph, nodes: Sequence[Node]) -> list[Site]:
         shape, smoothness = graph.types[node.outputs[0]].shape, node.origin.smoothness
         knot = node.name == "searchsorted" and smoothness == Smoothness.BOUNDED
         jump = node.name in JUMPS and smoothness != Smoothness.CONTINUOUS and not knot
-        if node.name in COMPARISONS | {"sign", "abs", "max", "min"}:
+        if node.name in COMPARISONS | {"sign"} | SIGNED_KINKS:
             if any(graph.literal(i) in (np.inf, -np.inf) for i in node.inputs):
                 continue
             pair, reverse = _difference(graph, *node.inputs)
