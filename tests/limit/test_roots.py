@@ -48,6 +48,14 @@ def test_a_root_is_entered_left_and_started_on(name):
 
 
 @pytest.mark.slow
+def test_a_step_that_ends_a_rounding_short_of_a_division_by_zero_has_its_derivative():
+    g = jax.grad(lambda s: jax.scipy.stats.gennorm.cdf(s, 1.4))
+    slope = jax.jacfwd(integral_of(g, save="final"))
+    for s in np.random.default_rng(0).uniform(-0.9, -0.1, 100):
+        np.testing.assert_allclose(slope(s, 1.0), exact(g, s, 1.0), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_backward_sweep_and_the_first_row_skip_a_root_too():
     g = ROOTS["branch"]
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._jax.arrays import at, epsilon, tangent_only
 from ..._jax.tree import Tree, static
+from ..tolerances import or_zero
 from ..zeros import MOVES
 from .graph import Graph, Node, Values
 from .library import Smoothness
@@ -253,7 +254,8 @@ class Lifted(Tree):
         Exactly on a singular switch, one branch is 0 / 0. In `where(t > 0, x / t, c)` the user has
         given its limit, so the field is as written where the state leaves into that branch. Else
         the branch is read a moment before or after, on its own side. The moment is √ε h, at which
-        its error balances that of a numerator that cancels, as eˣ − 1 does.
+        its error balances that of a numerator that cancels, as eˣ − 1 does. It is read so
+        within half a moment of the switch too, where its derivative would be nothing but rounding.
         """
         singular = self.switching.facts["singular"]
         if not singular.any():
@@ -264,9 +266,15 @@ class Lifted(Tree):
         values, rates = jax.jvp(
             lambda t, x: fixed.guards(sides, t, x, *rest), (now, here), (jnp.ones_like(t), velocity)
         )
-        on = singular & (values == 0) & (jnp.abs(sides) != TIE)
-        leaves = on & (rates <= 0) & (jnp.abs(sides) != HELD) & jnp.all(written == velocity)
-        moment = -jnp.sign(jnp.sum(jnp.where(on & ~leaves, rates, 0))) * epsilon(h) ** 0.5 * h
+        moment = epsilon(h) ** 0.5 * h
+        on = (
+            singular
+            & (jnp.abs(values) <= jnp.abs(or_zero(rates)) * moment / 2)
+            & (jnp.abs(sides) != TIE)
+        )
+        leaves = on & (values == 0) & (rates <= 0) & (jnp.abs(sides) != HELD)
+        leaves &= jnp.all(written == velocity)
+        moment *= -jnp.sign(jnp.sum(jnp.where(on & ~leaves, rates, 0)))
         return self(jnp.where(leaves, 0, sides), t + moment, x + moment * velocity, *args)
 
     def guards(self, sides: Sides, t: Array, *args: Array) -> Float[Array, " switches"]:
