@@ -150,7 +150,9 @@ def noise(graph: Graph, args: Sequence[Array]) -> Array:
 def is_too_long(graph: Graph, args: Sequence[Array], time: int, dt: Array) -> Array:
     """Whether a step of `dt` could hide a pulse. Its start is number `time` among the `args`."""
     makers, kinks, t = pulse_makers(graph), bounded_kinks(graph), args[time]
-    needed = {value for value, _ in makers} | {i for node in kinks for i in node.inputs}
+    # The move of a power also reads its other argument.
+    powers = [node for node in graph.nodes if node.name == "pow"]
+    needed = {value for value, _ in makers} | {i for node in kinks + powers for i in node.inputs}
     for node in reversed(graph.nodes):
         if needed.intersection(node.outputs):
             needed.update(node.inputs)
@@ -163,7 +165,8 @@ def is_too_long(graph: Graph, args: Sequence[Array], time: int, dt: Array) -> Ar
     intervals: dict[int, Interval] = {graph.inputs[time]: (t, t + dt)}
 
     def ranges(node: Node) -> list[Interval]:
-        return [intervals.get(i) or (jnp.asarray(values[i]),) * 2 for i in node.inputs]  # type: ignore[misc]
+        points = [jnp.asarray(values[i]) for i in node.inputs]
+        return [intervals.get(i, (x, x)) for i, x in zip(node.inputs, points, strict=True)]
 
     for node in graph.nodes:
         if not needed.intersection(node.outputs):
