@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import hybrax as hx
-from hybrax._limit import approach, event_iteration, execution
+from hybrax._limit import approach, event_iteration, execution, regular
 
 pytestmark = pytest.mark.slow
 
@@ -62,3 +63,17 @@ def test_a_guard_that_is_taken_for_reached_moves_the_state(monkeypatch):
     monkeypatch.setattr(approach, "LEAST_ROUNDINGS", 1e16)
     with pytest.warns(hx.AccuracyWarning, match="moved a long way to reach 'empty'"):
         hx.simulate(tank, 1.0, t1=3.0, save="final")
+
+
+def test_the_regular_path_hands_over_a_run_in_which_it_misses_a_guard(monkeypatch):
+    sample_guards = regular.sample_guards
+
+    def blind(*args):
+        no = jnp.array(False)
+        return sample_guards(*args)._replace(crossed=no, ending=no, doubtful=no)
+
+    monkeypatch.setattr(regular, "sample_guards", blind)
+    sol = hx.simulate(lifted_ball(), [1 / 3, 0.0], t0=-1.0, t1=0.0, save="final")
+    # It falls by 1/3 = s² − s³/6 in the time s.
+    roots = np.sort(np.roots([-1 / 6, 1, 0, -1 / 3]))
+    np.testing.assert_allclose(sol.events.ts[0], roots[1] - 1, atol=1e-9)

@@ -9,7 +9,7 @@ from support.runs import REST, SLIDE, close
 import hybrax as hx
 from hybrax._jax.cpu import lanes
 from hybrax._limit import execution, multipliers
-from hybrax._simulate.run import regular_path
+from hybrax._simulate.escalation import allowing
 
 
 def rattle():
@@ -73,7 +73,7 @@ def test_it_gives_the_runs_and_derivatives_of_the_constrained_path(steps, tolera
             np.asarray, jax.jit(jax.vmap(jax.jacfwd(run, has_aux=True)))(members(200))
         )
 
-    with regular_path():
+    with allowing((0,)):
         slopes, sol = runs()
     monkeypatch.setattr(execution, "has_regular_path", lambda model: False)
     full_slopes, full = runs()
@@ -93,7 +93,7 @@ def test_narrow_bumps_are_found_or_left_to_the_constrained_path():
     system = hx.HybridSystem({"a": lambda t, x, u, p: jnp.ones(1)}, [hx.Edge("a", None, bump)])
     random = np.random.default_rng(0)
     centres, widths = random.uniform(1, 8, 400), 10 ** random.uniform(-5, -0.5, 400)
-    with regular_path():
+    with allowing((0,)):
         sol = jax.vmap(
             lambda p: hx.simulate(
                 system, [0.0], t1=10.0, h=1.0, params=p, save="final", throw=False
@@ -123,5 +123,5 @@ def test_a_batch_that_throws_keeps_no_log_that_nobody_reads():
     def end(z):
         return hx.simulate(rattle(), z[:2], t1=1.0, h=0.1, params=z[2:], save="final").xs
 
-    with regular_path():
+    with allowing((0,)):
         assert "tensor<75x256" not in jax.jit(jax.vmap(end)).lower(members(75)).as_text()

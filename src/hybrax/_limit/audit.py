@@ -1,4 +1,4 @@
-"""Checks a run on the constrained path by laws that hold however its events were decided.
+"""Checks a run by laws that hold however its events were decided.
 
 Whether to fire, rest or let go is decided within tolerances, and a tolerance is widened where
 rounding leaves a decision with nothing to do. A wrong decision would go unnoticed, since the run
@@ -10,7 +10,8 @@ then follows the wrong motion accurately. But that motion breaks a law:
 | FORCED   | Each multiplier is in range: contacts push, and friction is within its cone.      |
 | MOVED    | Putting the state on a guard that was located moves it by a negligible distance.  |
 
-A breach is a doubt. Nothing here is differentiated.
+On the constrained path a breach is a doubt. The regular path hands the run over to that, which
+decides its events by other code. Nothing here is differentiated.
 """
 
 from typing import NamedTuple
@@ -20,11 +21,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.arrays import epsilon, first
-from .._model.model import Index, Scalar, Vector, lookup
+from .._model.model import Index, Scalar, Time, Vector, lookup
 from .._model.outcomes import FORCED, LAWS, MOVED, PASSED
 from .._model.tolerances import rounding
 from .guard_model import GuardModel
-from .state import CROSSED, OUTSIDE, PLUNGED, LimitState
+from .guard_samples import GuardSamples
+from .state import CROSSED, OUTSIDE, PLUNGED, Flags, LimitState
 
 
 class Breach(NamedTuple):
@@ -63,11 +65,25 @@ def of_move(state: LimitState, x: Vector, velocity: Vector, h: Scalar) -> Breach
 
     A guard that is plunged into is reached in no time, but over any distance.
     """
-    iteration, speed = state.iteration, jnp.abs(velocity)
-    allowed = gross(x) * (state.size + h * speed) + 4 * rounding(x) * jnp.abs(state.t) * speed
-    far = jnp.any(jnp.abs(x - state.x) > allowed + rounding(x) * jnp.max(state.size))
+    iteration, far = state.iteration, is_far(x - state.x, state.t, state.size, velocity, h)
     located = iteration.located & (iteration.cause != PLUNGED)
     return Breach(located & far, jnp.int32(MOVED), iteration.slot)
+
+
+def is_far(change: Vector, t: Time, size: Vector, velocity: Vector, h: Scalar) -> Bool[Array, ""]:
+    """Whether a `change` of states of this `size` breaks the law MOVED."""
+    speed = jnp.abs(velocity)
+    allowed = gross(t) * (size + h * speed) + 4 * rounding(t) * jnp.abs(t) * speed
+    return jnp.any(jnp.abs(change) > allowed + rounding(t) * jnp.max(size))
+
+
+def passes_guard(seen: GuardSamples, above: Flags) -> Bool[Array, ""]:
+    """Whether a probe of the regular path breaks the law PASSED, if nothing fires in it.
+
+    The guards that are `above` had risen before it.
+    """
+    watched = seen.enabled[0] & seen.enabled[1] & ~above & (seen.a.values <= 0)
+    return jnp.any(watched & (seen.b.values > gross(seen.near) / rounding(seen.near) * seen.near))
 
 
 def code_of(model: GuardModel, state: LimitState, breach: Breach) -> Index:

@@ -29,7 +29,7 @@ from .._model.mechanics import Kinematics, Mechanics, Pairs
 from .._model.model import Time, Vector
 from .._model.outcomes import Result
 from .._model.switches.sites import TIE
-from .._model.tolerances import GRAZING, loose, negligible, rounding
+from .._model.tolerances import GRAZING, least_speed, loose, negligible, rounding
 from . import lemke, switches
 from .contact_forces import accelerations, basis_of, could_push, response, with_basis
 from .event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
@@ -105,7 +105,7 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     touch, old = _touch(mechanics, here, state, h), basis_of(active_set, k)
     still = negligible(x) * (touch.size + h * push)
     still += jnp.pad(still[:k], (k, 0))  # An impact passes its rounding on to the slip.
-    rising, resting_speed = here.speeds[:k], still[:k] + 3 * jnp.sqrt(push[:k] * touch.near)
+    rising, resting_speed = here.speeds[:k], least_speed(still[:k], push[:k], touch.near)
     closing = touch.touching & (rising < -resting_speed)
 
     bounced = iteration.reset & (iteration.jumps > 0) & (mechanics.restitution < 1)

@@ -2,24 +2,8 @@
 
 Which guards hold is a complementarity problem: 0 ≤ λᵢ (≤ 1 for a pair), and a guard that is not
 held must not be rising. The moves are its principal pivots, least index first (Murty, 1974).
-A rising guard with a partner goes on trial, and stays if its multiplier is in range. Nothing here
-is differentiated.
-
-| From   | When                                                 | To     | Logged        |
-|--------|------------------------------------------------------|--------|---------------|
-| FREE   | it rises, enabled, and nothing sends the state back  | FREE   | JUMP          |
-| FREE   | it rises, enabled, and has a partner                 | TRIAL  |               |
-| FREE   | it rises while disabled                              | ABOVE  |               |
-| ABOVE  | it falls below zero                                  | FREE   |               |
-| ABOVE  | a jump leaves it enabled and positive                | FREE   | JUMP          |
-| FREE   | it is a `When`, and its condition is true            | ABOVE  | JUMP          |
-| TRIAL  | its multiplier is in range                           | ACTIVE | SLIDE or REST |
-| TRIAL  | the far side does not push back                      | FREE   | JUMP          |
-| TRIAL  | the near side does not push                          | FREE   |               |
-| ACTIVE | λ < 0, it is disabled, or a jump takes the state off | FREE   | RELEASE       |
-| ACTIVE | λ > 1, or an edge of the far mode fires              | FREE   | RELEASE, JUMP |
-
-The regular path has no trials. It jumps, and hands over if a guard is slow or sends it back.
+A rising guard with a partner goes on trial, and stays if its multiplier is in range. The rules are
+in `firing_rules.py`. Nothing here is differentiated.
 """
 
 from dataclasses import replace
@@ -29,13 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._jax.arrays import at, first, only, select
+from .._jax.arrays import at, first, select
 from .._model.geometry import linearise
-from .._model.linalg import divide, matvec
+from .._model.linalg import matvec
 from .._model.model import Index, Vector
 from .._model.outcomes import Result
 from .._model.tolerances import negligible, rounding
 from . import switches
+from .firing_rules import Feasibility, FiringRules
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .guard_status import GuardStatus, guard_status, onto_guard
@@ -43,15 +28,11 @@ from .multipliers import Constrained, constrained
 from .partners import directions, find_partners, round_trip
 from .singular import active_jet, is_root, stalls
 from .state import (
-    ABOVE,
-    ACTIVE,
     CROSSED,
     FREE,
-    LET_GO,
     MUST_JUMP,
     NOTHING,
     PLUNGED,
-    PUSHED,
     REACHED,
     STALLED,
     TRIAL,
@@ -83,114 +64,30 @@ class Move(NamedTuple):
     ambiguous: Bool[Array, ""] | None = None  # Other contact forces would do as well.
 
 
-class _Feasibility(NamedTuple):
-    """What the multipliers say of the active guards."""
-
-    velocity: Vector
-    tangent: Flags
-    near_fails: Flags
-    far_fails: Flags
-    stalls: Flags
-
-
 def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
     """The next move, among all the slots of `model`."""
-    active_set, iteration, slots = state.active_set, state.iteration, model.capabilities.slots
-    passes = model.passes(active_set.mode)
-    guarded = model.is_guarded(active_set.mode) | passes  # The state is not put on these.
-    t, duration = state.t, jnp.abs(state.t) + model.h
-    # A located guard is examined at exactly zero, because a field may be singular next to it.
-    # One that is plunged into is not, because the field may be infinite on it.
-    guards = linearise(lambda t, x: model.guards(active_set.mode, t, x), t, state.x)
-    landing = onto_guard(
-        *guards, iteration.slot, model.flowing(active_set.mode, state.size), duration
-    )
-    lands = iteration.located & (iteration.cause != PLUNGED) & ~at(guarded, iteration.slot)
-    landing = jnp.where(lands, landing, 0)
-    if model.bound.switches:
-        active_set = switches.refreshed(model, state, *guards[1:])
-        state = replace(state, active_set=active_set)
-    jet = active_jet(model, active_set, t, state.x + landing, True)
+    rules = _examined(model, state, flight)
+    state, jet, now, feasible = rules.state, rules.jet, rules.now, rules.feasibility
+    iteration, this, firing = state.iteration, rules.chosen, rules.firing
 
-    none = jnp.zeros(slots, bool)
-    feasible = _Feasibility(jet.f, active_set.tangent, none, none, none)
-    if model.capabilities.holds:
-        feasible = lax.cond(
-            jnp.any(active_set.active),
-            lambda: _feasibility(model, state, jet, flight),
-            lambda: feasible,
-        )
-    now = guard_status(model, state, jet, feasible.velocity, flight)
-    held, trial, free = (active_set.status == status for status in (ACTIVE, TRIAL, FREE))
-
-    def forced(cause: int) -> Flags:
-        return only(iteration.slot, slots) & (iteration.cause == cause)
-
-    knocked_off = (jnp.abs(jet.g) > now.reach) | (
-        active_set.tangent & (jnp.abs(jet.rate) > now.still)
-    )
-    detached = held & (
-        ((iteration.reset | iteration.switched) & knocked_off)
-        | ~now.enabled
-        | forced(LET_GO)
-        | feasible.stalls
-    )
-    armed = free | (iteration.reset & (active_set.status == ABOVE))
-    fires = armed & now.enabled & (now.beyond | (now.touching & now.rising & ~iteration.spent))
-    if model.bound.triggers:
-        rises = passes & now.touching & (now.speed > now.still)
-        delays = divide(now.near + jnp.abs(jet.g), now.speed)
-        soon = model.true_soon(active_set.mode, t, jet.x, feasible.velocity, rises, delays)
-        true = (jet.g > 0) | soon
-        fires = jnp.where(passes, free & now.enabled & true, fires)
-    fails = feasible.near_fails | feasible.far_fails
-
-    # The first of these that has any guard names the move.
-    urgent = forced(MUST_JUMP) | forced(PUSHED) | forced(LET_GO) | forced(STALLED)
-    chosen = fires
-    for group in (trial, held & fails, trial & fails, detached, urgent):
-        chosen = jnp.where(jnp.any(group), group, chosen)
-    this = chosen & only(first(chosen), slots)
-
-    pushed = this & held & ~detached & (forced(PUSHED) | feasible.far_fails)
-    released = this & held
-    accepted = this & trial & ~fails
-    rejected = this & trial & fails
-    firing = this & ~active_set.active & ~forced(MUST_JUMP)
+    active_set, tried = state.active_set, jnp.zeros_like(this)
     active_set = active_set._replace(
-        tangent=feasible.tangent | (active_set.tangent & trial & ~this)
+        tangent=feasible.tangent | (active_set.tangent & rules.has(TRIAL) & ~this)
     )
-    tried = none
     if model.capabilities.holds:
         active_set, tried = _begin_trials(model, state, active_set, jet, now, firing, flight)
-    passes_on = rejected & (feasible.far_fails | feasible.tangent)
-    jumps = jnp.any((firing & ~tried) | passes_on | (this & forced(MUST_JUMP)))
+    status, done = rules.next_status(tried), ~jnp.any(this)
+    jumps = jnp.any((firing & ~tried) | rules.passed_on | (this & rules.caused(MUST_JUMP)))
+    action = jnp.where(jumps, JUMP, jnp.where(jnp.any(rules.released), RELEASE, PIVOT))
 
-    done = ~jnp.any(this)
-    above = now.beyond | (now.touching & now.rising & ~(now.enabled & armed))
-    status = jnp.where(done & ~held, jnp.where(above, ABOVE, FREE), active_set.status)
-    status = jnp.where(released | rejected, FREE, jnp.where(accepted, ACTIVE, status))
-    status = jnp.where(tried, TRIAL, status)
-    if model.bound.triggers:  # A reset may arm one again within the instant.
-        spent = true & (~free | this | ~now.enabled & done)
-        status = jnp.where(passes, jnp.where(spent, ABOVE, FREE), status)
-
+    # The state is put exactly on a guard that fires, and at the end on one that it has overshot.
     overshot = (status == FREE) & now.touching & (jet.g > now.near)
-    on_guard = jnp.where(done, overshot, firing & now.touching) & ~guarded
+    on_guard = jnp.where(done, overshot, firing & now.touching) & ~_fires_past_zero(model, state)
     slot = first(jnp.where(done, overshot, this))
-    speed = at(now.speed, slot)
     size = model.flowing(active_set.mode, jnp.abs(jet.x) + model.h * jnp.abs(jet.f))
-    snap = onto_guard(jet.g, jet.g_t, jet.g_x, slot, size, duration)
-    action = jnp.where(jumps, JUMP, jnp.where(jnp.any(released), RELEASE, PIVOT))
-    doubtful = none
-    if model.capabilities.regular:
-        doubtful = (
-            firing
-            & now.touching
-            & (now.slow | (iteration.jumps > 0) | forced(REACHED) | forced(PLUNGED))
-        )
-        doubtful &= model.may_hold(active_set.mode, now.slow)
-    cause = jnp.where(jnp.any(pushed), MUST_JUMP, NOTHING)
+    snap = onto_guard(jet.g, jet.g_t, jet.g_x, slot, size, jnp.abs(state.t) + model.h)
+
+    speed, cause = at(now.speed, slot), jnp.where(jnp.any(rules.pushed), MUST_JUMP, NOTHING)
     move = Move(
         action=jnp.where(done, DONE, action),
         slot=slot,
@@ -198,43 +95,71 @@ def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:
         iteration=iteration._replace(
             cause=jnp.where(jnp.any(this & feasible.stalls), STALLED, cause).astype(jnp.int32),
             slot=slot,
-            spent=iteration.spent
-            | (this & forced(LET_GO) & ~feasible.stalls)
-            | (rejected & ~passes_on),
+            spent=iteration.spent | rules.spent,
             moves=iteration.moves + 1,
             speed=jnp.where(jnp.any(firing), speed, iteration.speed),
             slow=jnp.where(jnp.any(firing), at(now.slow_speed, slot), iteration.slow),
-            entering=jnp.where(jnp.any(accepted), slot, -1),
+            entering=jnp.where(jnp.any(rules.accepted), slot, -1),
         ),
         x=jet.x + jnp.where(jnp.any(on_guard), snap, 0),
         velocity=feasible.velocity,
         speed=speed,
-        crossing=jnp.any(
-            firing & now.touching & (now.speed > now.still) & (iteration.cause < REACHED)
-        ),
-        grazing=jnp.any(
-            forced(CROSSED) & armed & now.enabled & now.grazing & ~model.is_kink(active_set.mode)
-        ),
-        result=jnp.where(jnp.any(doubtful), jnp.int32(Result.MAX_ACTIVE), 0),
+        crossing=jnp.any(rules.crossing),
+        grazing=jnp.any(rules.grazing),
+        result=jnp.where(jnp.any(rules.beyond_regular_path), jnp.int32(Result.MAX_ACTIVE), 0),
     )
-    if not model.bound.switches:
-        return move
-    sides = jnp.where(
-        done, switches.settled(model, move.active_set, jet, now), active_set.mode.sides
-    )
-    move = move._replace(active_set=switches.with_sides(move.active_set, sides))
+    return _with_sides(move, rules) if model.bound.switches else move
+
+
+def _fires_past_zero(model: GuardModel, state: LimitState) -> Flags:
+    """The guards that the state is not put on, so that the code as written agrees with them."""
+    return model.is_guarded(state.active_set.mode) | model.passes(state.active_set.mode)
+
+
+def _examined(model: GuardModel, state: LimitState, flight: Array) -> FiringRules:
+    """Reads the guards, their rates and the multipliers at this instant."""
+    active_set, iteration, t = state.active_set, state.iteration, state.t
+    # A located guard is examined at exactly zero, because a field may be singular next to it.
+    # One that is plunged into is not, because the field may be infinite on it.
+    guards = linearise(lambda t, x: model.guards(active_set.mode, t, x), t, state.x)
+    size = model.flowing(active_set.mode, state.size)
+    landing = onto_guard(*guards, iteration.slot, size, jnp.abs(t) + model.h)
+    lands = iteration.located & (iteration.cause != PLUNGED)
+    lands &= ~at(_fires_past_zero(model, state), iteration.slot)
+    if model.bound.switches:
+        state = replace(state, active_set=switches.refreshed(model, state, *guards[1:]))
+    jet = active_jet(model, state.active_set, t, state.x + jnp.where(lands, landing, 0), True)
+
+    none = jnp.zeros(model.capabilities.slots, bool)
+    feasible = free = Feasibility(jet.f, active_set.tangent, none, none, none)
+    if model.capabilities.holds:
+        feasible = lax.cond(
+            jnp.any(active_set.active),
+            lambda: _feasibility(model, state, jet, flight),
+            lambda: free,
+        )
+    now = guard_status(model, state, jet, feasible.velocity, flight)
+    return FiringRules(model, state, jet, feasible, now)
+
+
+def _with_sides(move: Move, rules: FiringRules) -> Move:
+    """`move` in a model with switches, whose sides are settled once nothing else is left to do."""
+    model, state, sides = rules.model, rules.state, move.active_set.mode.sides
+    settled = switches.settled(model, move.active_set, rules.jet, rules.now)
+    settled = jnp.where(move.action == DONE, settled, sides)
+    move = move._replace(active_set=switches.with_sides(move.active_set, settled))
     # A tie is as written, so no other move can be judged until it is broken.
-    sides = switches.untied(model, state.active_set, now, forced(CROSSED))
+    untied = switches.untied(model, state.active_set, rules.now, rules.caused(CROSSED))
     pivot = move._replace(
         action=jnp.full_like(move.action, PIVOT),
-        active_set=switches.with_sides(state.active_set, sides),
-        iteration=iteration._replace(moves=iteration.moves + 1),
+        active_set=switches.with_sides(state.active_set, untied),
+        iteration=state.iteration._replace(moves=state.iteration.moves + 1),
         x=state.x,
         crossing=jnp.array(False),
         grazing=jnp.array(False),
         result=jnp.int32(Result.SUCCESS),
     )
-    return select(jnp.any(sides != active_set.mode.sides), pivot, move)
+    return select(jnp.any(untied != sides), pivot, move)
 
 
 def _begin_trials(
@@ -288,9 +213,7 @@ def _begin_trials(
     return new._replace(**merged), found
 
 
-def _feasibility(
-    model: GuardModel, state: LimitState, jet: GuardJet, flight: Array
-) -> _Feasibility:
+def _feasibility(model: GuardModel, state: LimitState, jet: GuardJet, flight: Array) -> Feasibility:
     active_set, iteration = state.active_set, state.iteration
     trial = active_set.status == TRIAL
     rows = directions(model, active_set, jet)
@@ -321,7 +244,7 @@ def _feasibility(
             lambda: _still_changing(model, state, jet, motion, first(resting)),
             lambda: jnp.array(False),
         )
-    return _Feasibility(motion.velocity, active_set.tangent, near_fails, far_fails, stalled)
+    return Feasibility(motion.velocity, active_set.tangent, near_fails, far_fails, stalled)
 
 
 def _still_changing(

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._jax.arrays import at, epsilon, only
 from .._model.linalg import divide, matvec
 from .._model.model import Index, Vector
-from .._model.tolerances import GRAZING, loose, rounding
+from .._model.tolerances import GRAZING, least_speed, loose, rounding
 from .guard_jet import GuardJet
 from .guard_model import GuardModel, Rows
 from .state import REACHED, STALLED, Flags, LimitState, Values
@@ -48,7 +48,7 @@ def guard_status(
     push_noise = tiny * (matvec(jnp.abs(jet.rate_x), fastest) + jnp.abs(jet.rate_t))
     speed_noise = tiny * (matvec(jnp.abs(jet.g_x), fastest) + jnp.abs(jet.g_t)) + h * push_noise
     speed_noise += tiny * (matvec(jnp.abs(jet.rate_x), jnp.abs(x)) + jnp.abs(jet.rate_t * jet.t))
-    still = speed_noise + 3 * jnp.sqrt(jnp.abs(push)) * jnp.sqrt(state.slack * near)
+    still = least_speed(speed_noise, push, state.slack * near)
 
     located = only(iteration.slot, len(size)) & iteration.located
     # Crossings whose times differ by rounding are one instant.

@@ -29,11 +29,12 @@ from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.linalg import divide
 from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.outcomes import EventKind, Result
-from .._model.tolerances import GRAZING, rounding, shortest_flight
+from .._model.tolerances import GRAZING, least_speed, rounding, shortest_flight
 from .._solvers.integrator import Integrator, Step
 from .._solvers.monitor import Monitor, StepError
 from .._solvers.perturbation import Perturbation
 from .._solvers.step_control import MOST_STIFF_STEPS, Controller, Tolerances, Trial, shortest_step
+from . import audit
 from .approach import suspects
 from .event_functions import EventFunctions, Tried
 from .event_sensitivity import tied_to_event
@@ -284,7 +285,8 @@ class Regular(Execution):
         decision = self._decision(events.model, now, seen, room)
         controller, sound = self._adapted(events, now, seen, error, whole, probed)
         finite = jnp.all(jnp.isfinite(b.x + b.f)) & ~jnp.any(jnp.isnan(seen.b.values))
-        irregular = (sound & decision.irregular) | ~finite | (now.probes > MOST_PROBES)
+        unlawful = decision.clears & audit.passes_guard(seen, now.above)
+        irregular = (sound & (decision.irregular | unlawful)) | ~finite | (now.probes > MOST_PROBES)
 
         at_start = decision.at_start & sound & ~early
         fires, clears = decision.fires & sound & ~early, (decision.clears & sound) | early
@@ -384,10 +386,11 @@ class Regular(Execution):
         width, passes = b.tau - a.tau, model.passes(mode)
         rtol = self.tolerances.rtol if self.tolerances else None
         flight = shortest_flight(self.integrator.order, h, now.recent_jumps, rtol)
-        # A guard is slow if its bounce is twice as long as the constrained path would cut.
+        # A guard is slow here at twice the flight, or the rounding, at which it is so on the
+        # constrained path. So whatever that path might hold is handed to it.
         pressed = model.may_hold(mode, ~passes) & (b.slopes >= a.slopes)
         soon = jnp.maximum(GRAZING**2 * h, jnp.where(pressed, flight, 0))
-        still = 2 * seen.near / h + 4 * jnp.sqrt(seen.push * seen.near)
+        still = least_speed(2 * seen.near / h, seen.push, 2 * seen.near)
         slow = jnp.maximum(still, soon * seen.push)
 
         above = now.above & (a.values >= 0)
@@ -491,7 +494,10 @@ class Regular(Execution):
         size = fixed.flowing(state.mode, lax.stop_gradient(state.size))
         jet = (row[None] for row in (g, *slopes))
         snap = onto_guard(*jet, jnp.int32(0), size, jnp.abs(here[0]) + fixed.h)  # type: ignore[call-arg]
-        x += jnp.where(crossing & ~at(model.passes(state.mode), slot), snap, 0)
+        snap = jnp.where(crossing & ~at(model.passes(state.mode), slot), snap, 0)
+        x, irregular = x + snap, jnp.array(False)
+        if self.tolerances:
+            irregular = audit.is_far(*lax.stop_gradient((snap, t, state.size, state.f, fixed.h)))
         if order:
             velocity = lax.stop_gradient(state.f)
             speed = jnp.where(crossing, slopes[0] + jnp.sum(slopes[1] * velocity), jnp.inf)
@@ -500,10 +506,9 @@ class Regular(Execution):
             )
         after, entry = self._jumped(replace(state, t=t, x=x), slot)
         # A condition that is noisier than its rounding may not be true yet, and would fire twice.
-        early = at(model.passes(state.mode), slot) & (g < -decision.near / 2)
-        return replace(
-            after, result=jnp.where(early, jnp.int32(Result.MAX_ACTIVE), after.result)
-        ), entry
+        irregular |= at(model.passes(state.mode), slot) & (g < -decision.near / 2)
+        result = jnp.where(irregular, jnp.int32(Result.MAX_ACTIVE), after.result)
+        return replace(after, result=result), entry
 
     def _jumped(
         self, state: RegularState, slot: Index, tick: Index | None = None

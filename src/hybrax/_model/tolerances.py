@@ -3,12 +3,15 @@
 Each multiplies a sum of the magnitudes that enter the quantity, so none depends on units.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._jax.arrays import epsilon
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 GRAZING = 1e-2  # A guard grazes if it would turn back within this share of a step.
 
@@ -36,6 +39,15 @@ def steepest(like: Any) -> float:
 def or_zero(slopes: Array) -> Array:
     """`slopes`, with zero for those that are NaN or stand for infinity."""
     return jnp.where(jnp.abs(slopes) < steepest(slopes) ** 0.75, slopes, 0)
+
+
+def least_speed(noise: Values, push: Values, near: Values) -> Values:
+    """The rate ġ under which a guard is taken to stand still, where its own rounding is `noise`.
+
+    Against g̈ = `push`, it flies ġ² / 2|g̈| high. That must be over four times the rounding `near` of
+    g for a search to tell the landing from the take-off, which takes ġ > √8 √(|g̈| near).
+    """
+    return noise + 3 * abs(push) ** 0.5 * near**0.5  # A product of the two could underflow.
 
 
 def shortest_flight(order: int, h: Array, recent_jumps: Array, rtol: Array | None) -> Array:

@@ -1,5 +1,6 @@
 """The one simulation that a search runs: a segment of the orbit, with its Jacobian."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -13,14 +14,13 @@ from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._jax.internals import eval_jaxpr, under_jit
 from .._model.layout import Layout
-from .._model.outcomes import Result
 from .._model.traced import call_user
 from .._relaxed.relax import unwarned
 from .._shooting.driver import Numeric, Programs, Steps
 from .._shooting.joining import stacked, take
 from .._shooting.packing import Packed
 from .._simulate.arguments import System, unrelaxed
-from .._simulate.run import regular_path
+from .._simulate.escalation import ALL_AT_ONCE, AS_NEEDED, Actives, allowing, as_needed
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
 from .restarting import resumed, with_open_gaps
@@ -172,8 +172,9 @@ def explicit(flow: Simulator, segment: Segment) -> Flow:
     """`flow` with the traced values in its callbacks' closures as leaves."""
     arrays, rest = eqx.partition(flow, eqx.is_array)
     # Closures show only in a trace. This one is of the program that the search will run first.
-    first = _shoot if under_jit() or is_traced(arrays) else _shoot_regular
-    closed = jax.make_jaxpr(lambda own, at: first(eqx.combine(own, rest), at))(arrays, segment)
+    first = ALL_AT_ONCE if under_jit() or is_traced(arrays) else AS_NEEDED[:1]
+    shot = jax.make_jaxpr(lambda own, at: _shoot(eqx.combine(own, rest), at, first))
+    closed = shot(arrays, segment)
     if not is_traced(closed.consts):
         return flow
     closed, solution = jax.make_jaxpr(lambda segment: flow(segment), return_shape=True)(segment)
@@ -199,28 +200,19 @@ def shot_of(flow: Flow, segment: Segment) -> Shot:
 
 
 @compiled
-def _shoot(flow: Flow, segment: Segment) -> Packed[Shot]:
-    return Packed.of(shot_of(flow, segment))
-
-
-@compiled
-def _shoot_regular(flow: Flow, segment: Segment) -> tuple[Packed[Shot], Array]:
-    with regular_path():
+def _shoot(flow: Flow, segment: Segment, actives: Actives) -> tuple[Array, Packed[Shot]]:
+    with allowing(actives):
         shot = shot_of(flow, segment)
-    return Packed.of(shot), shot.solution.result
+    return shot.solution.result, Packed.of(shot)
 
 
 def programs_of(flow: Flow) -> Programs:
     """Answers `shoot`. Outside `jit`, the code for sliding and rest waits until a run needs it."""
-
-    regular_first = isinstance(flow, Simulator) and not under_jit()
+    waits = isinstance(flow, Simulator) and not under_jit()
 
     def answer(name: str, segment: Segment) -> Packed[Shot]:
-        if regular_first:
-            shot, result = _shoot_regular(flow, segment)
-            if np.asarray(result) != Result.MAX_ACTIVE:
-                return shot
-        return _shoot(flow, segment)
+        attempt = functools.partial(_shoot, flow, segment)
+        return as_needed(attempt) if waits else attempt(ALL_AT_ONCE)[1]
 
     return answer
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._model.outcomes import EventKind
-from .._model.tolerances import loose, rounding
+from .._model.tolerances import least_speed, loose, rounding
 from .._relaxed.relax import Relaxed, unwarned
 from .._simulate.arguments import unrelaxed
 from .._simulate.doubts import doubts_of, report_doubts
@@ -234,9 +234,8 @@ def _reading(run: Run, where: Event, event: Event) -> tuple[bool, bool, Linear, 
     free = run.free(where.old, t, x)
     g, push = free.guards.take(event.slot), abs(free.pushes[event.slot])
     size = np.abs(g.in_x) @ (np.abs(x) + h * np.abs(f)) + abs(g.in_t) * (abs(t) + h) + h * h * push
-    # A speed is none if its flight would not clear the rounding of the guard.
-    still = rounding(x) * (np.abs(g.in_x) @ np.abs(f) + abs(g.in_t))
-    still += 3 * np.sqrt(push * rounding(x) * size)
+    noise = rounding(x) * (np.abs(g.in_x) @ np.abs(f) + abs(g.in_t))
+    still = least_speed(noise, push, rounding(x) * size)
     return abs(g.value) <= loose(x) * size, g.rate(f) > still, g, f
 
 

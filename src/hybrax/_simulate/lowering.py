@@ -1,30 +1,24 @@
 """From a system to the execution that runs it, and the checks on values that are traced."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._jax.arrays import epsilon, select
+from .._jax.arrays import epsilon
 from .._limit.contacts import contact_execution
 from .._limit.execution import limit_execution
 from .._limit.regular import Regular
 from .._model.binding import bind
 from .._model.execution import Execution
 from .._model.model import Mode, Model, Vector
-from .._model.outcomes import MOST_ACTIVE, REQUIREMENTS, Result
+from .._model.outcomes import REQUIREMENTS
 from .._relaxed.relax import Relaxed
 from .._relaxed.switches import unguarded
 from .._solvers.integrator import Integrator
 from .._solvers.step_control import Tolerances
 from .arguments import System, unrelaxed
-
-T = TypeVar("T")
-
-# The active guards that each execution allows: of those that are compiled as a run comes to need
-# them, and of those that are compiled together because it is traced.
-AS_NEEDED, ALL_AT_ONCE = (0, 14, 126, MOST_ACTIVE), (0, 14, MOST_ACTIVE)
+from .escalation import ALL_AT_ONCE, Actives
 
 
 def lowered(
@@ -35,7 +29,7 @@ def lowered(
     integrator: Integrator,
     h: Array,
     tolerances: Tolerances | None = None,
-    actives: Sequence[int] = ALL_AT_ONCE,
+    actives: Actives = ALL_AT_ONCE,
 ) -> tuple[Model, list[Execution]]:
     """The model of `system` for states like `x`, and its executions with steps of `h`.
 
@@ -54,19 +48,6 @@ def lowered(
             # Short of the regular path proper, the first would only add to the compilation.
             executions += [own] if active or isinstance(own, Regular) or len(actives) == 1 else []
     return model, executions
-
-
-def first_that_suffices(
-    executions: Sequence[Execution], attempt: Callable[[Execution, Array], tuple[Array, T]]
-) -> T:
-    """What `attempt(execution, wanted)` gives beside its result code, for the first execution
-    that the run does not outgrow. It must take no time unless it is `wanted`.
-    """
-    result, outcome = attempt(executions[0], jnp.array(True))
-    for execution in executions[1:]:
-        outgrown = result == Result.MAX_ACTIVE
-        result, outcome = select(outgrown, attempt(execution, outgrown), (result, outcome))
-    return outcome
 
 
 def first_mode(model: Model, mode: Array) -> Mode:

@@ -1,9 +1,6 @@
 """The compiled part of `simulate`: builds the driver and runs it."""
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,14 +11,13 @@ from jaxtyping import Array
 
 from .._jax.compiled import compiled
 from .._jax.hosting import Hosting
-from .._jax.internals import known_values, under_jit
+from .._jax.internals import under_jit
 from .._jax.loop import run
 from .._jax.program import Adjoint
 from .._jax.scan import scan
 from .._model.controls import Piecewise
 from .._model.execution import Execution
 from .._model.layout import Layout
-from .._model.outcomes import Result
 from .._relaxed.relax import Relaxed
 from .._relaxed.switches import Observed
 from .._solvers.integrator import Integrator
@@ -29,15 +25,9 @@ from .._solvers.step_control import Tolerances
 from .arguments import MOST_STEPS, System, valid
 from .assembly import dense_of, diagnosed, filled, solution_of
 from .driver import Driver
+from .escalation import ALL_AT_ONCE, Actives, as_needed, first_that_suffices, prescribed
 from .grid import SLIVER, Grid, steps_needed
-from .lowering import (
-    ALL_AT_ONCE,
-    AS_NEEDED,
-    first_mode,
-    first_that_suffices,
-    first_violation,
-    lowered,
-)
+from .lowering import first_mode, first_violation, lowered
 from .record import Record
 from .solution import Solution, on_trees
 from .state import StepperState, require_same_system
@@ -109,23 +99,8 @@ class Request(NamedTuple):
     layout: Layout | None
     length: int | None
     origin: StepperState | None
-    actives: tuple[int, ...] = ALL_AT_ONCE
+    actives: Actives = ALL_AT_ONCE
     hosting: Hosting = Hosting()
-
-
-_regular = contextvars.ContextVar("regular", default=False)
-
-
-@contextlib.contextmanager
-def regular_path() -> Iterator[None]:
-    """For a tool that can read its results, but traces its runs: they compile only the code that a
-    plain call tries first. If one ends with MAX_ACTIVE, the tool must repeat it without this.
-    """
-    token = _regular.set(True)
-    try:
-        yield
-    finally:
-        _regular.reset(token)
 
 
 def solve(request: Request, calls_host: bool) -> Solution:
@@ -135,26 +110,20 @@ def solve(request: Request, calls_host: bool) -> Solution:
     `jit` that takes a call of the host, which keeps JAX from caching the program, unless it
     `calls_host` anyway.
     """
-    if _regular.get():
-        return _solve(request._replace(actives=AS_NEEDED[:1]))
+    if actives := prescribed():
+        return _solve(request._replace(actives=actives))
     if under_jit():
         return _solve(request._replace(hosting=Hosting(deferred=calls_host)))
     # Threads cost a few milliseconds, as a `vmap` outside `jit` does anyway.
     request = request._replace(hosting=Hosting(threaded=True))
     if isinstance(request.system, Relaxed):
         return _solve(request)
-    kept: tuple[int, ...] = ()
-    for active in AS_NEEDED:
-        solution = _solve(request._replace(actives=(*kept, active)))
-        # Under `grad` or `vmap` alone, JAX knows the results as it goes.
-        codes = known_values(solution.result)
-        if codes is None:
-            return _solve(request)
-        if not np.any(np.asarray(jax.block_until_ready(codes)) == Result.MAX_ACTIVE):
-            break
-        # The members of a batch that need no more keep the results that they have alone.
-        kept = AS_NEEDED[:1] if codes.ndim else ()
-    return solution
+
+    def attempt(actives: Actives) -> tuple[Array, Solution]:
+        solution = _solve(request._replace(actives=actives))
+        return solution.result, solution
+
+    return as_needed(attempt)
 
 
 @compiled
@@ -216,7 +185,8 @@ def _solve(request: Request) -> Solution:
         loop, blocks = driver(execution=execution, wanted=wanted), 2 * most // BLOCK + SPARE_BLOCKS
         if most:
             summary, buffers = scan(loop, blocks, BLOCK)
-            # The warnings of a derivative wait for that of the time, which a scan may not form.
+            # Warnings about a derivative are attached to the tangent of t. A scan drops a tangent
+            # that is always zero, so make t depend on the state.
             t = jnp.where(False, summary.point.x[0], summary.point.t)
             summary = replace(summary, point=replace(summary.point, t=t))
         else:

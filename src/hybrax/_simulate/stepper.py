@@ -34,7 +34,8 @@ from .arguments import System
 from .assembly import with_doubts_of_model
 from .doubts import doubts_of, report_doubts
 from .driver import fail
-from .lowering import ALL_AT_ONCE, first_mode, first_that_suffices, first_violation, lowered
+from .escalation import ALL_AT_ONCE, first_that_suffices
+from .lowering import first_mode, first_violation, lowered
 from .record import Flags, Record
 from .solution import Stats
 from .state import StepperState, fitted, require_same_system, resumed, state_at, with_tree
