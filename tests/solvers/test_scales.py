@@ -29,6 +29,18 @@ def test_a_small_oscillation_beside_a_huge_state(field, dtype, huge, rtol):
     assert_allclose(sol.xs[-1, 0], 1e-3 * np.cos(100), rtol=rtol)
 
 
+@pytest.mark.slow
+def test_a_small_oscillation_beside_a_huge_state_and_a_ball_at_rest():
+    def field(t, x, u, p):
+        return jnp.array([x[1], -100 * x[0], -x[2] / 100, x[4], -1])
+
+    floor = hx.Edge("air", "air", lambda t, x, p: -x[3], lambda t, x, p: x.at[4].multiply(-0.5))
+    system, x0 = hx.HybridSystem({"air": field}, [floor]), np.float32([1e-3, 0, 101325, 0, 0])
+    sol = hx.simulate(system, x0, t1=10.0, save="final")
+    assert sol.on_guard[-1]
+    assert_allclose(sol.xs[-1, 0], 1e-3 * np.cos(100), rtol=1e-2)
+
+
 ROUNDING = {
     "a sum that cancels": lambda t, x: (x[0] + x[1]) - x[0] - x[1],
     "an identity": lambda t, x: jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2 - 1 + 1e-25 * x[1],
@@ -67,7 +79,7 @@ def test_coupling_holds_every_path_of_the_jacobian(n):
         def field(t, x, reads=reads):
             return jnp.stack([jnp.sin(x[j] + t) for j in reads.tolist()])
 
-        coupling = Coupling.of([jax.make_jaxpr(field)(0.0, np.zeros(n)).jaxpr], n)
+        coupling = Coupling.of([jax.make_jaxpr(field)(0.0, np.zeros(n)).jaxpr], [], n)
         paths = np.linalg.matrix_power(np.eye(n) + np.eye(n)[reads], n) > 0
         sizes = rng.uniform(size=n)
         exact, found = np.where(paths, sizes, 0).max(1), coupling.sources(sizes)

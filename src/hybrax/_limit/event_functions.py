@@ -186,16 +186,12 @@ class EventFunctions(Tree):
         return lax.cond(matters, measured, lambda: (ratio, known))
 
     def _most_inherited(self, error: Vector, x: Vector, y: Vector, size: Vector) -> Vector:
-        """In free motion that is the rounding of the largest state that drives each, and moves.
-
-        The force of a guard may carry it between any two.
-        """
+        """The rounding of the largest state that reaches each. In free motion, that must move."""
         largest = self.model.moving(jnp.maximum(size, jnp.maximum(jnp.abs(x), jnp.abs(y))))
-        sources = self.model.capabilities.coupling.sources(
-            jnp.where((error > 0) | (x != y), largest, 0)
-        )
+        coupling = self.model.capabilities.coupling
+        sources = coupling.sources(jnp.where((error > 0) | (x != y), largest, 0))
         if self.model.capabilities.holds:
-            sources = jnp.where(self.is_constrained, jnp.max(largest), sources)
+            sources = jnp.where(self.is_constrained, coupling.sources(largest, True), sources)
         return epsilon(x) * sources
 
     def constrained(self, t: Time, x: Vector) -> tuple[Constrained, GuardJet]:

@@ -91,6 +91,8 @@ class Capabilities(NamedTuple):
         edges = model.edges
         paired = [edge for edge in edges if model.returns(edge)]
         plain = [edge for edge in paired if edge.reset is None]
+        guards = [edge.guards.jaxpr for edge in edges]
+        guards += [model.surfaces.values.jaxpr] if model.surfaces else []
         found = bool(table(model, "holds").any())
         return Capabilities(
             slots=model.slots + model.signs + model.switches,
@@ -114,7 +116,7 @@ class Capabilities(NamedTuple):
             or _has_kinked_jump(model),
             affine=_is_affine(model),
             is_small=model.is_small,
-            coupling=Coupling.of([field.jaxpr for field in model.fields], len(model.discrete)),
+            coupling=Coupling.of([f.jaxpr for f in model.fields], guards, len(model.discrete)),
         )
 
 

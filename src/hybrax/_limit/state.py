@@ -15,7 +15,7 @@ from .._solvers.step_control import Controller
 Flags = Bool[Array, " slots"]
 Values = Float[Array, " slots"]
 
-# The status of a guard. `event_iteration.py` has the table of transitions.
+# The status of a guard. `firing_rules.py` has the table of transitions.
 FREE = 0  # Below it, so that it fires on the way up.
 ABOVE = 1  # Past it, having crossed while it was disabled, or having fired as a `When`.
 TRIAL = 2  # On it, and about to learn whether it can stay.

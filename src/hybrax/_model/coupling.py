@@ -21,41 +21,57 @@ from .zeros import MOVES
 
 MOST_BLOCKS = 16  # Each step compares every pair of them.
 
+Relation = tuple[tuple[bool, ...], ...]
+
 
 class Coupling(NamedTuple):
     """Entry (i, j) of `drives` is whether block j reaches the rates of block i, however indirectly.
 
-    Each block has `width` states.
+    While a guard holds the state, its force carries rounding further, as `links` says: against the
+    direction of the coupling too, and from what any guard reads to every state. Each block has
+    `width` states.
     """
 
-    drives: tuple[tuple[bool, ...], ...]
+    drives: Relation
+    links: Relation
     width: int
 
     @staticmethod
-    def of(fields: Sequence[Jaxpr], n: int) -> "Coupling":
-        """That of `fields`, whose second argument is a vector of `n` states."""
+    def of(fields: Sequence[Jaxpr], guards: Sequence[Jaxpr], n: int) -> "Coupling":
+        """That of `fields` and `guards`, whose second argument is a vector of `n` states."""
         width = -(-n // MOST_BLOCKS)
         blocks = np.arange(n) // width
         count = blocks[-1] + 1
+
+        def read(function: Jaxpr) -> np.ndarray:
+            args = [np.array(0)] * len(function.invars)
+            args[1] = 1 << blocks
+            (results,) = _sets(function, args)
+            return (np.ravel(results)[:, None] >> np.arange(count) & 1) > 0
+
         drives = np.eye(count, dtype=bool)
         for field in fields:
-            args = [np.array(0)] * len(field.invars)
-            args[1] = 1 << blocks
-            (rates,) = _sets(field, args)
-            read = np.broadcast_to(rates, n)[:, None] >> np.arange(count) & 1
-            np.logical_or.at(drives, blocks, read > 0)
-        for j in range(count):  # Warshall's transitive closure.
-            drives |= drives[:, j, None] & drives[None, j]
-        return Coupling(tuple(map(tuple, drives.tolist())), width)
+            np.logical_or.at(drives, blocks, np.broadcast_to(read(field), (n, count)))
+        links = drives | drives.T
+        for guard in guards:
+            links |= read(guard).any(0, keepdims=True)
+        return Coupling(_closure(drives), _closure(links), width)
 
-    def sources(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
-        """For each state, the largest of the `sizes` of those that drive it."""
-        drives, n = np.array(self.drives), len(sizes)
-        if drives.all():
+    def sources(self, sizes: Float[Array, " n"], held: bool = False) -> Float[Array, " n"]:
+        """For each state, the largest of the `sizes` that reach it, free or `held`."""
+        reaches, n = np.array(self.links if held else self.drives), len(sizes)
+        if reaches.all():
             return jnp.full_like(sizes, jnp.max(sizes))
         blocks = jnp.pad(sizes, (0, -n % self.width)).reshape(-1, self.width).max(1)
-        largest = jnp.max(jnp.where(drives, blocks[None], 0), 1)
-        return jnp.broadcast_to(largest[:, None], (len(drives), self.width)).ravel()[:n]
+        largest = jnp.max(jnp.where(reaches, blocks[None], 0), 1)
+        return jnp.broadcast_to(largest[:, None], (len(reaches), self.width)).ravel()[:n]
+
+
+def _closure(relation: np.ndarray) -> Relation:
+    """Warshall's transitive closure."""
+    for j in range(len(relation)):
+        relation = relation | (relation[:, j, None] & relation[None, j])
+    return tuple(map(tuple, relation.tolist()))
 
 
 def _sets(jaxpr: Jaxpr, args: Sequence[np.ndarray]) -> list[np.ndarray]:
