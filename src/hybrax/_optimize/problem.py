@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._jax.compiled import compiled
 from .._jax.tree import Tree, static
 from .._model.controls import PiecewiseConstant
+from .._model.model import Scalar
 from .._model.outcomes import Result
 from .._model.systems import HybridSystem, SwitchedSystem
 from .._model.traced import call_user
@@ -23,7 +24,6 @@ from .path_constraint import PathValues, along, node_places
 from .running_cost import Function, with_running_cost
 from .variables import Flat, Variables
 
-Scalar = Float[Array, ""]
 Rows = Float[Array, " rows"]
 Components = Float[Array, " components"]
 A = TypeVar("A", Array, np.ndarray)  # The first inside a program, and the second in the search.

@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._jax.internals import reads
 from .._model.geometry import OfState
 from .._model.linalg import divide, unit
-from .._model.model import Time, Vector
-
-Scalar = Float[Array, ""]
+from .._model.model import Scalar, Time, Vector
 
 
 class Gauge(NamedTuple):

@@ -18,7 +18,7 @@ from .._model.execution import Execution
 from .._model.layout import Layout, float_type, is_vector
 from .._model.model import Index, Mode, Model, Time, Vector
 from .._model.shapes import real_array
-from .._model.systems import HybridSystem, SwitchedSystem, described, laid_out
+from .._model.systems import Description, HybridSystem, SwitchedSystem, described, laid_out
 from .._solvers.integrator import Integrator
 from .._solvers.tableaus import Euler
 from .charts import Charts
@@ -84,7 +84,7 @@ class Relaxed(eqx.Module):
 
 
 def relax(
-    system: HybridSystem | SwitchedSystem | Callable[..., Any],
+    system: HybridSystem | SwitchedSystem | Description | Callable[..., Any],
     eps: ArrayLike,
     *,
     phi: Callable[..., Any] = sine,

@@ -17,7 +17,7 @@ from .arguments import System
 from .doubts import doubts_of, report_doubts
 from .run import MOST_EVENTS, Limits, Request, solve
 from .solution import Solution
-from .state import StepperState, memory_of
+from .state import StepperState, without_point
 from .states import flattened, per_entry
 from .throw import failure_of
 
@@ -124,7 +124,7 @@ def simulate(
     origin = None
     if isinstance(x0, StepperState):
         _require_no_other_start(x0, t0, mode)
-        x0, t0, mode, origin = x0.x, x0.t, x0.mode, memory_of(x0)
+        x0, t0, mode, origin = x0.x, x0.t, x0.mode, without_point(x0)
     system, x0, layout = flattened(system, x0, params, control)
     atol = per_entry("atol", atol, layout, 1)
     arguments.require_width(system, x0)

@@ -67,7 +67,7 @@ def with_tree(state: StepperState, layout: Layout | None) -> StepperState:
     return replace(state, x=layout.tree(state.x), _layout=layout) if layout else state
 
 
-def memory_of(state: StepperState) -> StepperState:
+def without_point(state: StepperState) -> StepperState:
     """`state` without the fields that a user may replace, whose types would cost a compilation."""
     blanks: dict[str, PyTree] = dict.fromkeys(["t", "x", "mode", "result", "_t0", "_layout"])
     return replace(state, **blanks)
