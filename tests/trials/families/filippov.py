@@ -105,6 +105,6 @@ family(
     draw_roof,
     against(arcs.roof, over_the_ridge),
     first={"slope": 0.3, "speed": 5.0, "distance": 1.0},
-    small=0,
+    small=10,
     full=100,
 )

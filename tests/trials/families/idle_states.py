@@ -69,5 +69,4 @@ family(
     "idle/driving",
     lambda rng: draw(rng, 1e18),
     against(driven_swing, run_driven, fixed=("frequency", "t1")),
-    small=0,
 )
