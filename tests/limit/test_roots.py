@@ -86,6 +86,20 @@ def test_a_direction_that_never_has_a_derivative_does_not_hold_up_the_others():
 
 
 @pytest.mark.slow
+def test_late_in_float32_an_ordinary_step_is_not_taken_for_one_at_a_root():
+    """At an equilibrium only the derivative holds the steps down, to few roundings of t."""
+
+    def end(x0):
+        def field(t, x, u, p):
+            return jnp.stack([x[1], 25 * (1 - (1 + x[0]) ** 2.0) / 2])
+
+        run = {"t0": 4096.0, "t1": 4196.0, "save": "final"}
+        return hx.simulate(field, jnp.stack([x0, 0 * x0]), **run).xs[-1, 0]
+
+    np.testing.assert_allclose(jax.grad(end)(np.float32(0)), np.cos(500), atol=2e-2)
+
+
+@pytest.mark.slow
 def test_a_fixed_step_warns_of_a_root_and_not_of_a_kink():
     with pytest.warns(hx.AccuracyWarning, match=r"infinite slope at t = 0\.453"):
         jax.grad(integral_of(ROOTS["clipped square root"], h=0.01))(-0.453, 1.0)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._jax.arrays import epsilon
 from .._model.model import Scalar, Time, Vector
 from .._model.tolerances import loose, rounding
 
@@ -34,8 +35,8 @@ class Perturbation(NamedTuple):
     """Its `direction` now, and the largest `size` of each entry so far.
 
     While it is not resolved, `time_scale` is the longest step before that, and a step of up to
-    `patience` roundings of the time is skipped. Otherwise they are 0 and 1. The skips have
-    `lost` the tolerance of states of that size, and the first was at the time `skipped`.
+    `patience` roundings of that is skipped. Otherwise they are 0 and 1. What the skips have `lost`
+    is given as the size of a state whose tolerance it equals. The first was at the time `skipped`.
     """
 
     direction: Vector
@@ -72,9 +73,11 @@ class Perturbation(NamedTuple):
         # An error that is finite may be that of an ordinary step, and tells nothing of the scale.
         finite, most = jnp.isfinite(ratio), loose(t) / rounding(t)
         scale = jnp.maximum(jnp.maximum(self.time_scale, longest), jnp.where(finite, 0, dt))
-        resolution = rounding(t) * (jnp.abs(t) + scale)
+        # The shortest step is a rounding of t, give or take the last digit of t + dt.
+        # Only what is beyond that may grow, since late in a run an ordinary step is few of those.
+        beyond = (dt - 17 / 16 * rounding(t) * jnp.abs(t)) / rounding(t)
         fails = (ratio > 1) & (finite | (self.patience < most))
-        skips, near = fails & (dt <= self.patience * resolution), dt <= most * resolution
+        skips, near = fails & (beyond <= self.patience * scale), beyond <= most * scale
         growth = jnp.where(skips & ~finite, GROWTH_ON, jnp.where(fails & near, GROWTH_NEAR, 1))
         calm = (ratio <= 1) & ~near
         after = self._replace(
@@ -91,6 +94,7 @@ class Perturbation(NamedTuple):
 
     def doubted(self, size: Vector) -> Time:
         """The time from which the skips have lost too much for states of this `size`, if any."""
+        size += epsilon(size) ** 0.5 * jnp.max(size)  # A state that is only rounding loses nothing.
         return jnp.where(jnp.any(self.lost > MOST_LOST * size), self.skipped, jnp.inf)
 
 
