@@ -21,6 +21,9 @@ from .state import CROSSED, NOTHING, PLUNGED, REACHED, Flags, Values
 LEAST_POWER, MOST_POWER = 0.2, 0.9
 # A guard within so many roundings of zero has four digits left, too few to go on reading α from.
 LEAST_ROUNDINGS = 1e4
+# A plunge ends once the next step is this many of the shortest. Near it, every other try fails and
+# is cut to a tenth, which must still leave a step that the time resolves.
+LAST_STEPS = 32
 # The error of a guard's rate, as a share of that rate, at which an event's derivative is doubted.
 STEEP = 0.05
 # The error of a guard, as a share of its distance, at which a slowing approach is doubted.
@@ -28,16 +31,21 @@ SINGULAR = 1e-3
 
 
 def at_singularity(
-    stop: Stop, approach: Approach, dt: Scalar, accepted: Bool[Array, ""], negligible: Scalar
+    stop: Stop, dt: Scalar, accepted: Bool[Array, ""], rtol: Scalar, longest: Scalar
 ) -> tuple[Stop, Scalar]:
     """Closes in on a guard that is reached with no slope, or with one too steep for the time to
-    resolve, and has it fire once what is left of the way takes a `negligible` time.
+    resolve, and has it fire once what is left of the way is negligible beside the `longest` step.
     """
+    approach, negligible = stop.approach, rtol * longest
+    assert approach is not None
     before, after = map(_delays, approach.values, approach.slopes)
     power = 1 + (after - before) / stop.tau
     flattening = accepted & (power > LEAST_POWER) & (power < MOST_POWER)
     near = (after <= negligible) | (-approach.values[1] <= LEAST_ROUNDINGS * approach.window)
-    steep = accepted & (dt <= 4 * shortest_step(stop.t)) & (after <= loose(dt) * jnp.abs(stop.t))
+    # Late in a run every step may be near the shortest. So the rest of the way must be short beside
+    # the motion too, though the time cannot resolve it to the full tolerance.
+    soon = jnp.minimum(loose(dt) * jnp.abs(stop.t), jnp.sqrt(rtol) * longest)
+    steep = accepted & (dt <= LAST_STEPS * shortest_step(stop.t)) & (after <= soon)
     reached = ((flattening & near) | steep) & (stop.cause == NOTHING)
     # The rest of the way is longer than the tangent's, so half of that keeps well short of it.
     closing = jnp.min(

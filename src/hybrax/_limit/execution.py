@@ -449,6 +449,10 @@ class Limit(Execution):
         return after, self._entry(logged, kind, slot, replace(state, active_set=free), after)
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
+        if self.tolerances:
+            # Where bounces end every step, the next to be tried says more of the horizon than of
+            # the motion. Twice the longest so far is a flight from the floor, after a first fall.
+            flight *= model.time_scale(2 * state.monitor.longest) / model.h
         return decide(model, state, flight)
 
     def _doubts(self, model: GuardModel, state: LimitState, move: Move) -> dict[str, Array]:

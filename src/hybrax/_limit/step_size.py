@@ -178,7 +178,7 @@ def judged_flow(
     )
     stop, dt = select(accepted, stop, refused), after.limited(tolerances, longest).dt
     if stop.approach is not None:
-        stop, dt = at_singularity(stop, stop.approach, dt, accepted, tolerances.rtol * longest)
+        stop, dt = at_singularity(stop, dt, accepted, tolerances.rtol, longest)
     after = after._replace(dt=jnp.maximum(dt, shortest_step(stop.t)))
 
     budget = jnp.where(state.monitor.stiff | (state.note >= 0), MOST_STIFF_STEPS, MOST_STEPS)

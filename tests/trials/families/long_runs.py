@@ -36,6 +36,17 @@ def draw_thermostat(rng):
 
 HOUR = {"x0": np.ones(1), "rate": 10.0, "low": 0.5, "high": 1.5, "source": 3.0, "t1": 3600.0}
 
+# By its end, a step is only a few times the shortest that float32 can resolve.
+LATE = HOUR | {"rate": 4.0, "low": 0.36, "t1": 23000.0}
+family(
+    "long/thermostat-late",
+    draw_thermostat,
+    against(arcs.thermostat_cycles, thermostat_cycles, dtype="float32"),
+    first=LATE,
+    small=1,
+    full=1,
+)
+
 for _dtype in ("float64", "float32"):
     family(
         f"long/thermostat-{_dtype}",
