@@ -70,6 +70,15 @@ def test_the_regular_path_hands_over_a_state_that_is_only_rounding():
     assert sol.stats.steps < 100
 
 
+def test_a_state_at_zero_passes_a_jump_that_is_not_located():
+    def field(t, x, u, p):
+        return jnp.array([1.0, hx.assume_smooth(lambda s: jnp.where(s > 0, 1.0, 0.0))(x[0])])
+
+    for s in np.random.default_rng(0).uniform(-0.6, -0.4, 20):
+        sol = hx.simulate(field, [s, 0.0], t1=1.0, save="final")
+        assert_allclose(sol.xs[-1, 1], s + 1, rtol=1e-7)
+
+
 @pytest.mark.parametrize("n", [1, 5, 16, 40])
 def test_coupling_holds_every_path_of_the_jacobian(n):
     rng = np.random.default_rng(n)

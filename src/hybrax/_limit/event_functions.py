@@ -17,7 +17,7 @@ from .._model.tolerances import loose, or_zero, rounding
 from .._solvers.inherited import inherited_rounding
 from .._solvers.integrator import Integrator, Step
 from .._solvers.monitor import Monitor, StepError
-from .._solvers.step_control import Tolerances
+from .._solvers.step_control import LEAST_FACTOR, Tolerances, shortest_step
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .multipliers import Constrained, constrained_at
@@ -159,7 +159,10 @@ class EventFunctions(Tree):
         """
         error, x, y, size = map(self.model.continuous, (step.error, step.x, step.y, size))
         most, own = self._most_inherited(error, x, y, size), tolerances.allowed(x, y, size)
-        inherited = jnp.where(self.is_constrained, most, jnp.minimum(most, inherited))
+        # The most is allowed under a guard's force, and in a step that is nearly the shortest. That
+        # may take a state from zero over a jump that is not located, with an error like its size.
+        unmeasured = self.is_constrained | (LEAST_FACTOR * step.dt <= 2 * shortest_step(step.t))
+        inherited = jnp.where(unmeasured, most, jnp.minimum(most, inherited))
         # An error of under a tenth of what is allowed lets the steps grow in any case.
         matters = (most > own + inherited) & (10 * error > own + inherited)
         ratio = tolerances.ratio(error, x, y, size, inherited)

@@ -40,6 +40,8 @@ SAMPLES = 2**14
 TOLERANCE = ERROR_OF_A_RUN * RTOL["float64"]
 # An interval on which g is larger than this has a pole.
 LARGEST = 200.0
+# The functions have sizes near one, so a g or a variation under this is what cancellation has left.
+ROUNDING = 1e-9
 
 
 class Reference(NamedTuple):
@@ -67,7 +69,12 @@ class Reference(NamedTuple):
         )
 
     def judge(self, integral, slope):
-        """Whether each is right. The rule's own error is at most the variation times its step."""
+        """Whether each is right. The rule's own error is at most the variation times its step.
+
+        A g that is nothing but rounding has no size to judge by, and its reference is rounding too.
+        """
+        if 0 < self.size < ROUNDING:
+            return None, None
         allowed = TOLERANCE * (self.size + self.variation) + 1e-12
         close = abs(integral - self.integral) <= allowed + self.variation / SAMPLES
         return bool(close), bool(abs(slope - self.slope) <= allowed)
@@ -122,7 +129,7 @@ def _judged(group, warned, starts):
         references = {s: Reference.of(row) for s, row in rows if _is_tame(row)}
         # A function that seems constant may yet differ at single points, as x == 0 does.
         needless = all(own.smooth for own in references.values())
-        needless &= any(own.variation > 1e-9 for own in references.values())
+        needless &= any(own.variation > ROUNDING for own in references.values())
         for s, reference in references.items():
             name = f"{member.name} from {s:.3f}"
             if warned:
