@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +56,12 @@ def test_more_tents_than_can_be_located(tent):
     centres, widths = rng.uniform(1, 99, 150), 10 ** rng.uniform(-2.5, -1, 150)
     sol = hx.simulate(field, 0.0, t1=100.0, params=(centres, widths), save="final")
     assert_allclose(sol.xs[-1], widths.sum(), rtol=1e-7)
+
+
+def test_the_kinks_of_a_network_in_time_are_left_to_step_control():
+    network = eqx.nn.MLP(1, 1, 160, 2, key=jax.random.key(0))
+    sol = hx.simulate(lambda t, x, u, p: p(t[None]) - x, 0.0, t1=3.0, params=network, save="final")
+    assert sol.stats.steps < 1000  # Bisecting for each kink takes over 30,000.
 
 
 def test_a_guard_meets_each_pulse_of_a_train():

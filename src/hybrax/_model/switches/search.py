@@ -79,9 +79,13 @@ def search(graph: Graph) -> Findings:
 
 
 def bounded_kinks(graph: Graph) -> list[Node]:
-    """The kinks of time alone, if they are too many to locate. `pulses.py` then finds them."""
+    """The kinks that could form pulses in time, if too many to locate. `pulses.py` finds them."""
     nodes = [n for n in graph.nodes if n.name in SIGNED_KINKS and graph.variation(n.inputs) == TIME]
-    return nodes if sum(graph.types[n.outputs[0]].size for n in nodes) > MOST_PULSE_KINKS else []
+    if sum(graph.types[node.outputs[0]].size for node in nodes) <= MOST_PULSE_KINKS:
+        return []
+    watched = [node for node in nodes if node.origin.smoothness != Smoothness.SMOOTH]
+    sites = _pulse_kinks(graph, _sites(graph, watched))
+    return [n for site in sites for n in site.nodes] if _size(sites) > MOST_PULSE_KINKS else []
 
 
 def steps_in_tables(graph: Graph, sites: Sequence[Site]) -> list[Note]:
