@@ -128,11 +128,11 @@ def test_a_stepper_gives_the_same_motion():
 
 
 @pytest.mark.slow
-def test_a_switch_in_the_force_is_located_and_one_in_a_gap_warns():
-    def stop(until, gap=FLOOR.gap):
+def test_a_switch_in_the_force_is_located():
+    def stop(until):
         system = hx.MechanicalSystem(
             DISC.lagrangian,
-            [hx.Contact(gap, slip=FLOOR.slip, friction=0.3)],
+            [hx.Contact(FLOOR.gap, slip=FLOOR.slip, friction=0.3)],
             force=lambda t, q, v, u, p: jnp.where(t < until, jnp.array([0.6 * G, 0, 0]), 0),
         )
         return run(jax.tree.map(float, PLAIN), system)
@@ -142,7 +142,6 @@ def test_a_switch_in_the_force_is_located_and_one_in_a_gap_warns():
         [0.3 * G * 0.777**2, 0.6 * G * 0.777],
         1e-10,
     )
-    assert stop(1.0, lambda t, q, p: q[1] - jnp.maximum(q[0] - 9, 0)).stats.doubts["switch"] == 0
 
 
 def test_a_negative_gap_names_its_contact():
@@ -245,7 +244,7 @@ def test_the_double_pendulum_from_its_lagrangian(angles, c, events, last):
         (lambda: hx.MechanicalSystem(rods, FLOOR), TypeError, "list of contacts"),
         (lambda: hx.simulate(PENDULUM, [1.0, 0, 0], t1=1.0), ValueError, "x0 has 3 entries"),
         (lambda: pendulum(slip=lambda t, q, v, p: abs(v[0])), ValueError, "affine in v"),
-        (lambda: pendulum(slip=lambda t, q, v, p: v), ValueError, "2 entries, but its gap has 1"),
+        (lambda: pendulum(slip=lambda t, q, v, p: v[None]), ValueError, "2 entries, but its gap has 1"),
         (lambda: pendulum(slip=lambda t, q, p: q), TypeError, r"arguments \(t, q, v, p\)"),
     ],
 )

@@ -43,6 +43,7 @@ RIGHT = [
     (ONE, ONE),
     [ONE] * 4,
     np.ones((2, 3)),
+    keyed("count mode q v"),
     {"state": np.ones(4)},
     {"arm": keyed("q v")},
     {"q": keyed("cart pole"), "v": keyed("cart pole")},
@@ -51,7 +52,7 @@ RIGHT = [
 ]
 WRONG = [
     *map(keyed, ["q dq", "theta omega", "x v", "q p", "s ds", "x y vx vy", "x y xdot ydot"]),
-    *map(keyed, ["cart_pos cart_vel pole_pos pole_vel", "z zDot y yDot", "count mode q v"]),
+    *map(keyed, ["cart_pos cart_vel pole_pos pole_vel", "z zDot y yDot"]),
     *map(named, ["v q", "x vx y vy", "x y vy vx"]),
     {"cart": keyed("q v"), "pole": keyed("q v")},
     [keyed("q v"), keyed("q v")],

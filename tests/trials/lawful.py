@@ -1,18 +1,95 @@
 """Judges a mechanism's run by the laws of contact, where there is no oracle for the motion."""
 
+import functools
+import math
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+import hybrax as hx
 from hybrax._model.outcomes import VALUE_DOUBTS
 
-from .judging import Status
-from .oracles import laws
+from .judging import Status, as_arrays, judge
+from .oracles import laws, moreau
+from .references import Answer, Inputs, reference
 from .verdicts import Judgement, Verdict, classify, failure
 
-# These doubts say that the model has several motions, or that its impact law gains energy. Each of
-# those motions still obeys the laws, so they are no warning of one that does not.
-ABOUT_THE_MODEL = ("order", "ambiguous", "energy")
+# These doubts say that the model has several motions or none that is smooth, or that its impact law
+# gains energy. The motion still obeys the laws, so they are no warning of one that does not.
+ABOUT_THE_MODEL = ("order", "ambiguous", "painleve", "energy")
+# Differences need runs that are as accurate as those of an oracle.
+TIGHT = 1e-12
+# The impacts at the end of a Zeno sequence, whose number is arbitrary, are softer than this.
+SOFT = 1e-3
+# The laws are checked at these shares of a run.
+ROWS = np.linspace(0, 1, 201)
+# The time-stepper takes so many steps. Its error is of first order, but erratic, since it depends
+# on where in a step each impact falls.
+STEPS = (2000, 3000, 48000)
+
+
+class Bodies:
+    """A mechanism under gravity `g` alone, with a `size(p)` that gives its length and its mass.
+
+    Its inputs hold its parameters, "x0" and "t1". Each method judges one member.
+    """
+
+    def __init__(self, system: hx.MechanicalSystem, size: Callable[[Inputs], tuple], g: float):
+        self.system, self.size, self.g = system, size, g
+        self.measured = jax.jit(jax.vmap(functools.partial(moreau.measured, system), (0, None)))
+        self.stepped = jax.jit(functools.partial(moreau.run, system))
+
+    def simulate(self, p, **options) -> hx.Solution:
+        return hx.simulate(self.system, p["x0"], t1=p["t1"], params=p, throw=False, **options)
+
+    def lawful(self, p: Inputs) -> Judgement:
+        """By the laws, at each saved row."""
+
+        def record(xs, forces):
+            # Padded to one of a few lengths, so that few compilations serve.
+            rows = np.resize(xs, (4 ** math.ceil(math.log(len(xs) + 255, 4)), xs.shape[1]))
+            gaps, slips, friction, energy = (np.array(a)[: len(xs)] for a in self.measured(rows, p))
+            parts = forces[..., 0], forces[..., 1:], friction, energy
+            return laws.Record(gaps, slips, *parts, *self.size(p), self.g)
+
+        return judge_by_laws(self.simulate(as_arrays(p), save=ROWS * p["t1"]), record)
+
+    def by_differences(self, p: Inputs) -> Judgement:
+        """By a far tighter run, and its derivative by the differences of such runs."""
+
+        def tight_run(p):
+            sol = self.simulate(as_arrays(p), rtol=TIGHT)
+            xs, log = np.asarray(sol.xs), sol.events
+            if not sol.ok:
+                return Answer(np.full_like(xs[0], np.nan), np.ones_like(xs[0]))
+            hard = np.abs(np.asarray(log.after) - np.asarray(log.before)).max(axis=1) > SOFT
+            return Answer(xs[-1], np.abs(xs).max(axis=0), tuple(np.asarray(log.index)[hard]))
+
+        def default_run(p):
+            sol = self.simulate(p)
+            return sol.xs[-1], Status.of(sol)
+
+        return judge(default_run, p, reference(tight_run, p))
+
+    def by_time_steps(self, p: Inputs) -> Judgement:
+        """By a time-stepper, whose finest run must be nearer than half way to its coarse ones.
+
+        It is not judged if those differ by a hundredth of the motion. No gradient is judged.
+        """
+        sol = self.simulate(as_arrays(p))
+        status, xs = Status.of(sol), np.asarray(sol.xs)
+        if not status.ok:
+            return failure(status.result_name())._replace(gradient=Verdict.UNJUDGED)
+        *coarse, fine = (np.asarray(self.stepped(as_arrays(p), jnp.int32(n))) for n in STEPS)
+        sizes = np.abs(xs[:, : len(fine)]).max(axis=0) + self.size(p)[0]
+        error, *changes = (np.max(np.abs(q - fine) / sizes) for q in (xs[-1, : len(fine)], *coarse))
+        correct = bool(error <= max(changes) / 2 + laws.ACCURACY) if max(changes) < 0.01 else None
+        doubts = status.raised(VALUE_DOUBTS)
+        value = classify(ok=True, doubted=bool(doubts), correct=correct, well_posed=False)
+        detail = f"off by {error:.2g}, and the coarse runs by {max(changes):.2g}\n"
+        return Judgement(value, Verdict.UNJUDGED, doubts, detail)
 
 
 def judge_by_laws(sol, record: Callable[[np.ndarray, np.ndarray], laws.Record]) -> Judgement:

@@ -79,9 +79,9 @@ def test_a_kink_that_changes_no_event_leaves_the_slope_unjudged():
 
 SLIDING = laws.Record(
     gaps=np.zeros((2, 1)),
-    slips=np.ones((2, 1)),
+    slips=np.tile([0.6, 0.8], (2, 1, 1)),
     normal=np.full((2, 1), 10.0),
-    tangential=np.full((2, 1), -5.0),
+    tangential=np.tile([-3.0, -4.0], (2, 1, 1)),
     friction=0.5,
     energy=np.array([2.0, 1.0]),
     length=1.0,
@@ -99,6 +99,7 @@ SLIDING = laws.Record(
         ({"friction": 0.499}, "leaves its cone"),
         ({"friction": 0.501}, "slips inside its cone"),
         ({"slips": -SLIDING.slips}, "friction does work"),
+        ({"slips": SLIDING.slips[..., ::-1]}, "friction is askew"),
         ({"energy": np.array([1.0, 1.001])}, "gains energy"),
     ],
 )

@@ -12,7 +12,7 @@ from .._model.linalg import divide
 from .._model.model import Vector
 from .._solvers.monitor import StepError
 from .event_functions import EventValues
-from .state import Values
+from .state import Multipliers
 
 PARTS = 8  # The guards are also sampled where an interval divides into this many.
 # With the slope at one end zero, the slope at the other is k times the change for a power k. A
@@ -32,7 +32,7 @@ class Probe(NamedTuple):
     velocity: Vector
     values: EventValues  # Less their aim.
     slopes: EventValues
-    multipliers: Values | None = None
+    multipliers: Multipliers | None = None
     error: StepError | None = None
 
 

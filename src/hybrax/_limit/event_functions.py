@@ -1,5 +1,6 @@
 """The functions whose rise through zero stops the flow."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,19 @@ from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .multipliers import Constrained, constrained_at
 from .partners import far_margins
-from .state import ABOVE, ACTIVE, CROSSED, FREE, LET_GO, OUTSIDE, PUSHED, ActiveSet, Flags, Values
+from .state import (
+    ABOVE,
+    ACTIVE,
+    CROSSED,
+    FREE,
+    LET_GO,
+    OUTSIDE,
+    PUSHED,
+    ActiveSet,
+    Flags,
+    Multipliers,
+    Values,
+)
 from .working_set import WorkingSet, magnitudes
 
 EventValues = Float[Array, " functions"]
@@ -53,11 +66,23 @@ class Evaluation(NamedTuple):
     slopes: EventValues
     noise: Float[Array, " margins"]  # The rounding error of the active guards' margins.
     spread: Values  # What the active guards' forces add to the scale of each guard.
-    multipliers: Values
+    multipliers: Multipliers
     reaction: Vector  # The size of what the active guards add to the field.
     unprojected: tuple[Step, Vector] | None = (
         None  # For an estimate: the step, and the field there.
     )
+
+
+class Held(NamedTuple):
+    """The motion on the active guards at a point.
+
+    The stages of a step need only its `velocity`, so the rest are functions. One gives the point
+    `projected` on those guards, and the other what is `measured` there, apart from the slopes.
+    """
+
+    velocity: Vector
+    projected: Callable[[], Vector]
+    measured: Callable[[], Evaluation]
 
 
 class EventFunctions(Tree):
@@ -201,14 +226,52 @@ class EventFunctions(Tree):
         """The motion on the active guards."""
         return constrained_at(self.model, self.active_set, t, x)
 
+    def held(self, t: Time, x: Vector) -> Held:
+        """That motion, as a step uses it."""
+        motion, jet = self.constrained(t, x)
+
+        def projected() -> Vector:
+            if not self.model.capabilities.leaps:
+                return motion.projected
+            # A guard that has leapt away must not take the state with it.
+            return jnp.where(jnp.any(self.leapt(motion, jet, x)), x, motion.projected)
+
+        def measured() -> Evaluation:
+            values, noise = self.margins(motion, jet, x)
+            return Evaluation(
+                x=x,
+                velocity=motion.velocity,
+                values=values,
+                slopes=jnp.zeros_like(values),
+                noise=noise,
+                spread=jet.spread(motion.velocity, self.model.h),
+                multipliers=motion.multipliers,
+                reaction=jnp.abs(motion.velocity - jet.f),
+            )
+
+        return Held(motion.velocity, projected, measured)
+
+    def no_multipliers(self) -> Multipliers:
+        """Those of a free motion."""
+        return jnp.zeros(self.model.capabilities.slots, self.model.h.dtype)
+
+    def kept(self) -> Multipliers | None:
+        """Those, if a state keeps its multipliers."""
+        capabilities = self.model.capabilities
+        return self.no_multipliers() if capabilities.slides or capabilities.contacts else None
+
+    def longest_step(self) -> Array | None:
+        """The longest that the next step may be, whatever its error, if there is such a bound."""
+        return None
+
     def constrained_field(self, t: Time, x: Vector) -> Vector:
         """The field on the active guards."""
-        return self._working()[0].constrained(t, x)[0].velocity
+        return self._working()[0].held(t, x).velocity
 
     def margins_at(self, t: Time, x: Vector) -> Array:
         """The margins of the active guards at a point."""
         events, widened = self._working()
-        return widened(events.margins(*events.constrained(t, x), x)[0], -1)
+        return widened(events.held(t, x).measured().values, -1)
 
     def field(self, t: Time, x: Vector) -> Vector:
         """The field that applies."""
@@ -233,10 +296,14 @@ class EventFunctions(Tree):
             lambda: self._constrained_step(t, x, dt, t + dt, None, STEP, (0.0,), estimated), free
         )
 
+    def guards(self, t: Time, x: Vector, switches: bool = True) -> Values:
+        """The guard in each slot, with or without those of the `switches`."""
+        return self.model.guards(self.active_set.mode, t, x, switches)
+
     def boundaries(self, t: Time, x: Vector, switches: bool = True) -> Array:
         """The guards that are not active, signed to be negative now, and the domain's faces."""
         status, mode = self.active_set.status, self.active_set.mode
-        g = self.model.guards(mode, t, x, switches)
+        g = self.guards(t, x, switches)
         status = status[: len(g)]
         g = jnp.where(status == FREE, g, jnp.where(status == ABOVE, -g, -1))
         return (
@@ -345,9 +412,8 @@ class EventFunctions(Tree):
             len(self.layout()[0]) - capabilities.slots - capabilities.faces, x.dtype
         )
         slots = jnp.zeros(capabilities.slots, x.dtype)
-        return Evaluation(
-            x, velocity, margins - 1, margins, margins, slots, slots, jnp.zeros_like(x)
-        )
+        multipliers, reaction = self.no_multipliers(), jnp.zeros_like(x)
+        return Evaluation(x, velocity, margins - 1, margins, margins, slots, multipliers, reaction)
 
     def _constrained_step(
         self,
@@ -384,31 +450,16 @@ class EventFunctions(Tree):
             ahead = jnp.maximum(sample, 0).astype(x.dtype) * gap
             s = jnp.where(call >= PROJECT, end + ahead, s)
             y = jnp.where(sample >= 0, memo.x + ahead * memo.velocity, y)
-            motion, jet = self.constrained(s, y)
+            motion = self.held(s, y)
 
             def project() -> Evaluation:
-                # A guard that has leapt away must not take the state with it.
-                stays = (
-                    jnp.any(self.leapt(motion, jet, y)) if self.model.capabilities.leaps else False
-                )
-                return memo._replace(x=jnp.where(stays, y, motion.projected))
+                return memo._replace(x=motion.projected())
 
             def measure() -> Evaluation:
-                values, noise = self.margins(motion, jet, y)
-                spread = jet.spread(motion.velocity, self.model.h)
-                here = Evaluation(
-                    memo.x,
-                    motion.velocity,
-                    values,
-                    memo.slopes,
-                    noise,
-                    spread,
-                    motion.multipliers,
-                    jnp.abs(motion.velocity - jet.f),
-                )
+                here = motion.measured()._replace(x=memo.x, slopes=memo.slopes)
                 if len(stencil) == 1:
                     return here
-                change = at(jnp.asarray(stencil, x.dtype), sample) * (values - memo.values)
+                change = at(jnp.asarray(stencil, x.dtype), sample) * (here.values - memo.values)
                 return select(sample == 0, here, memo._replace(slopes=memo.slopes + change))
 
             last = jnp.where(call == PROJECT, motion.velocity, last)

@@ -61,7 +61,7 @@ class Move(NamedTuple):
     crossing: Bool[Array, ""]  # The guard is being crossed, so the time has a derivative.
     grazing: Bool[Array, ""]
     result: Index  # A failure, or SUCCESS.
-    ambiguous: Bool[Array, ""] | None = None  # Other contact forces would do as well.
+    doubts: dict[str, Array] | None = None  # Any others that deciding it has raised.
 
 
 def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:

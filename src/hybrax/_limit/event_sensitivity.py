@@ -90,7 +90,7 @@ def with_derivatives(
     dt = stop.tau + tangent_only(t - state.t)
     here = step_or_skip(events, state.t, state.x, dt, stop.skipped)
     end, capabilities = (t, stop.x + tangent_only(here.x)), events.model.capabilities
-    if capabilities.guards or capabilities.faces:
+    if capabilities.has_events or capabilities.faces:
         passed = ((stop.number >= capabilities.slots) | (stop.cause >= REACHED)) & (stop.slope > 0)
         end = lax.cond(
             passed, lambda t, x: _at_margin(events, stop, t, x, here.values, order), _same, *end
@@ -101,7 +101,8 @@ def with_derivatives(
             leapt, lambda t, x: _at_discontinuity(events, stop, t, x, order), _same, *end
         )
     if stop.multipliers is not None:
-        stop = stop._replace(multipliers=stop.multipliers + tangent_only(here.multipliers))
+        tangents = jax.tree.map(tangent_only, here.multipliers)
+        stop = stop._replace(multipliers=jax.tree.map(jnp.add, stop.multipliers, tangents))
     return stop._replace(t=end[0], x=end[1])
 
 

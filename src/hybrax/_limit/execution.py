@@ -134,7 +134,7 @@ class Limit(Execution):
             x=x,
             active_set=active_set,
             iteration=iteration._replace(reset=jnp.array(True)),
-            iterating=jnp.array(capabilities.guards > 0),
+            iterating=jnp.array(capabilities.has_events),
             arrived=jnp.array(False),
             size=size,
             speeds=jnp.zeros(capabilities.guards, x.dtype),
@@ -220,7 +220,7 @@ class Limit(Execution):
         self, state: LimitState, target: Time, piece: Index, order: int, early: Array
     ) -> tuple[LimitState, Entry, Bool[Array, ""]]:
         capabilities, events, start = self.model.capabilities, self.motion(state, piece), state.t
-        if self.model.bound.switches:  # Their guards may read the control.
+        if self._reads_control:
             changed = piece != state.piece
             fresh = Iteration.new(
                 capabilities.slots, state.x.dtype, jnp.int32(NOTHING), jnp.int32(0)
@@ -235,7 +235,7 @@ class Limit(Execution):
             )
         if self._is_smooth:
             state, entry = self._smooth(events, state, target)
-        elif capabilities.guards == 0:
+        elif not capabilities.has_events:
             state, entry = self._flow(events, state, target, order, early)
         else:
             state, entry = lax.cond(
@@ -299,11 +299,17 @@ class Limit(Execution):
         return EventFunctions(replace(self.model, piece=piece, h=h), self.integrator, active_set)
 
     @property
+    def _reads_control(self) -> bool:
+        """Whether each piece of the control begins with an instant. A switch may read it."""
+        return self.model.bound.switches > 0
+
+    @property
+    def _is_uneventful(self) -> bool:
+        return not self.model.capabilities.has_events and not self.model.capabilities.faces
+
+    @property
     def _is_smooth(self) -> bool:
-        return (
-            self.model.capabilities.guards == self.model.capabilities.faces == 0
-            and self.tolerances is None
-        )
+        return self._is_uneventful and self.tolerances is None
 
     def _smooth(self, events: EventFunctions, state: LimitState, target: Time) -> Advance:
         """A fixed step of a model in which nothing can happen."""
@@ -354,7 +360,7 @@ class Limit(Execution):
             with_noise(self.tolerances, events, now.t, now.x),
             self.model.capabilities,
         )
-        if tolerances is not None and capabilities.guards == capabilities.faces == 0:
+        if tolerances is not None and self._is_uneventful:
             stop = whole_step(events, now.t, now.x, end, tolerances, now.size)
         else:
             so_far = now.size, now.monitor.longest
@@ -401,18 +407,16 @@ class Limit(Execution):
             events = self.motion(state, events.model.piece)
             t, controller = lax.stop_gradient((state.t, controller))
             end = jnp.where(controller.reaches(target - t), target, t + controller.dt)
+        if (longest := events.longest_step()) is not None:
+            bound = lax.stop_gradient(state.t + longest)
+            end = jnp.where(bound < end, bound, end)
         stop, state = self._search(events, state, end, target, blind, order)
         stop = with_derivatives(events, state, end, stop, order) if order else stop
 
         iteration = Iteration.new(capabilities.slots, state.x.dtype, stop.cause, stop.slot)
         carried = state.iteration._replace(entering=jnp.int32(-1))
         result = jnp.where(stop.cause == OUTSIDE, jnp.int32(Result.LEFT_DOMAIN), state.result)
-        examined = (stop.cause != NOTHING) | (state.slack > 1)
-        if capabilities.kinks and state.controller is not None:
-            # A slide whose steps vanish may have stalled.
-            examined |= events.is_constrained & (
-                state.controller.dt < loose(stop.t) * jnp.abs(stop.t)
-            )
+        examined = (stop.cause != NOTHING) | self._is_suspect(events, state, stop)
         after = replace(
             state,
             t=stop.t,
@@ -431,7 +435,7 @@ class Limit(Execution):
             after,
             unwatched(*lax.stop_gradient((events.model, state, stop.t, stop.x, stop.velocity))),
         )
-        if capabilities.found and not self.model.bound.mechanics and may_multiply(events.model):
+        if capabilities.found and may_multiply(events.model):
             fixed = lax.stop_gradient((events.model, active_set, stop.t, stop.x))
             ambiguous = slides_on_product(*fixed) & (stop.tau > 0)
             after = replace(after, doubts=after.doubts.at(state.t, ambiguous=ambiguous))
@@ -441,12 +445,25 @@ class Limit(Execution):
             status=jnp.where(only(slot, capabilities.slots), FREE, active_set.status)
         )
         logged = entering & (slot < capabilities.slots)  # Beyond them it was only a projection.
-        if not self.model.bound.mechanics:
+        if not capabilities.contacts:
             # Removing the speed moves the state off a guard that reads it, by the square of that
             # speed. The next step would take that for its own error, so it is projected again.
             again = jnp.where(logged & (kind == int(EventKind.REST)), capabilities.slots, -1)
             after = replace(after, iteration=after.iteration._replace(entering=jnp.int32(again)))
         return after, self._entry(logged, kind, slot, replace(state, active_set=free), after)
+
+    def _is_suspect(self, events: EventFunctions, state: LimitState, stop: Stop) -> Array:
+        """Whether the flow from `state` should end in an instant, though it met no event."""
+        suspect = state.slack > 1
+        if self.model.capabilities.kinks and state.controller is not None:
+            # A slide whose steps vanish may have stalled.
+            vanish = state.controller.dt < loose(stop.t) * jnp.abs(stop.t)
+            suspect |= events.is_constrained & vanish
+        return suspect
+
+    def _crossed(self, state: LimitState, move: Move) -> Index:
+        """The slot to whose guard the time of `move` is tied."""
+        return move.slot
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
         if self.tolerances:
@@ -457,7 +474,8 @@ class Limit(Execution):
 
     def _doubts(self, model: GuardModel, state: LimitState, move: Move) -> dict[str, Array]:
         """Those that `move` raises."""
-        doubts, no, iteration = {"grazing": move.grazing}, jnp.array(False), state.iteration
+        doubts = {"grazing": move.grazing} | (move.doubts or {})
+        no, iteration = jnp.array(False), state.iteration
         here = state.t, move.x, state.size
         if may_repel(model):
             doubts["ambiguous"] = lax.cond(
@@ -466,10 +484,11 @@ class Limit(Execution):
                 lambda: no,
             )
         if any(_guards_leaving(model.bound, mode) > 1 for mode in range(len(model.bound.fields))):
-            opens = (move.action == JUMP) & (iteration.jumps == 0) & (move.slot < model.edge_slots)
-            doubts["order"] = lax.cond(
+            opens = (move.action == JUMP) & (iteration.jumps == 0) & (move.slot < _own_slots(model))
+            matters = lax.cond(
                 opens, lambda: order_matters(model, state.active_set, *here), lambda: no
             )
+            doubts["order"] = doubts.get("order", no) | matters
         if model.capabilities.steep and model.bound.switches and self.tolerances is None:
             doubts["root"] = lax.cond(
                 (move.action == JUMP) & (move.slot >= model.edge_slots),
@@ -502,7 +521,7 @@ class Limit(Execution):
             x += tangent_only(state.x)
 
             def guard(t: Time, x: Vector) -> Array:
-                return at(model.guards(active_set.mode, t, x), move.slot)
+                return at(events.guards(t, x), self._crossed(state, move))
 
             t, x = lax.cond(
                 # A kink has no saltation, and its time matters only to higher derivatives.
@@ -619,7 +638,15 @@ class Limit(Execution):
 
 
 def _guards_leaving(model: Model, mode: int) -> int:
-    return sum(edge.width for edge in model.leaving(mode) if edge.clock is None)
+    """How many of the user's guards leave `mode`, apart from clocks."""
+    contacts = 2 * len(model.mechanics.sizes) if model.mechanics else 0
+    edges = model.leaving(mode)
+    return sum(edge.width for edge in edges[: len(edges) - contacts] if edge.clock is None)
+
+
+def _own_slots(model: GuardModel) -> int:
+    """The number of slots that hold the user's edges."""
+    return model.bound.mechanics.first_slot if model.bound.mechanics else model.edge_slots
 
 
 def _audited(model: GuardModel, state: LimitState, breach: audit.Breach) -> LimitState:

@@ -52,11 +52,17 @@ class Capabilities(NamedTuple):
     coupling: Coupling
     regular: bool = False  # It keeps to the regular path, and stops where a guard might hold.
     working: int = 0  # The slots for edges in a working set, if there is need of one.
+    contacts: bool = False  # It is a mechanism, which only its contacts and constraints hold.
+
+    @property
+    def has_events(self) -> bool:
+        """Whether there can be anything to decide at an instant."""
+        return self.guards > 0 or self.contacts
 
     @property
     def holds(self) -> bool:
         """Whether the state can slide or rest."""
-        return (self.pairs or self.impacts) and not self.regular
+        return (self.pairs or self.impacts or self.contacts) and not self.regular
 
     @property
     def slides(self) -> bool:
@@ -89,11 +95,12 @@ class Capabilities(NamedTuple):
     def of(model: Model) -> "Capabilities":
         """Those of `model`."""
         edges = model.edges
-        paired = [edge for edge in edges if model.returns(edge)]
+        paired = [edge for edge in edges if model.returns(edge) and not model.has_contacts]
         plain = [edge for edge in paired if edge.reset is None]
         guards = [edge.guards.jaxpr for edge in edges]
         guards += [model.surfaces.values.jaxpr] if model.surfaces else []
-        found = bool(table(model, "holds").any())
+        guards += [model.mechanics.constraints.jaxpr] if model.mechanics else []
+        found = bool(table(model, "holds").any()) and not model.has_contacts
         return Capabilities(
             slots=model.slots + model.signs + model.switches,
             guards=len(model.owners) + model.signs + model.switches,
@@ -101,7 +108,7 @@ class Capabilities(NamedTuple):
             edge_pairs=bool(paired),
             pairs=bool(paired or model.signs or found),
             found=found,
-            impacts=any(may_impact(model, edge) for edge in edges),
+            impacts=any(may_impact(model, edge) for edge in edges) and not model.has_contacts,
             conditions=any(edge.enabled for edge in edges),
             far_edges=any(
                 sum(far.width for far in model.leaving(edge.target)) > 1 or back.enabled
@@ -113,9 +120,10 @@ class Capabilities(NamedTuple):
             and any(f.primitives & {"sqrt", "pow", "cbrt"} for f in model.fields),
             steep=any(field.primitives & STEEP for field in model.fields),
             kinks=any(owner and owner.lifted for owner in (*paired, model.surfaces))
-            or _has_kinked_jump(model),
+            or (_has_kinked_jump(model) and not model.has_contacts),
             affine=_is_affine(model),
-            is_small=model.is_small,
+            is_small=model.is_small and not model.has_contacts,
+            contacts=model.has_contacts,
             coupling=Coupling.of([f.jaxpr for f in model.fields], guards, len(model.discrete)),
         )
 

@@ -26,6 +26,7 @@ class Memory(Tree):
         per_state: The size of each state, its largest error in a step, and the time of that.
         steps: The next step (zero for fixed ones), the longest so far, the strain of stability and
             the time at which that was high, and the chatter of the switches.
+        contacts: For a mechanism, the codes of its contacts.
         unsettled: Whether the events of the present instant have yet to be worked through.
     """
 
@@ -35,6 +36,7 @@ class Memory(Tree):
     speeds: Float[Array, " guards"]
     per_state: Float[Array, "n 3"]
     steps: Float[Array, " 5"]
+    contacts: Int[Array, " codes"] | None
     unsettled: Bool[Array, ""]
 
     @staticmethod
@@ -63,6 +65,7 @@ class Memory(Tree):
             speeds=speeds,
             per_state=jnp.stack([size, monitor.error, monitor.when], 1),
             steps=jnp.stack([number.astype(size.dtype) for number in steps]),
+            contacts=active_set.contacts and active_set.contacts.codes(),
             unsettled=unsettled,
         )
         return lax.stop_gradient(memory)
@@ -84,6 +87,8 @@ class Memory(Tree):
         own = ActiveSet.of(Mode(fresh.mode.number, self.signs, self.found[:, 2]), codes)
         if fresh.singular is not None and fresh.size is not None:
             own = own._replace(singular=singular > 0, size=self.size(fresh.size))
+        if fresh.contacts is not None and self.contacts is not None:
+            own = own._replace(contacts=fresh.contacts.with_codes(self.contacts))
         return own._replace(near=fresh.near)
 
     def controller(

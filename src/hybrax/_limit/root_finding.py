@@ -21,7 +21,7 @@ from .._solvers.step_control import Tolerances, Trial
 from . import audit
 from .bracketing import PARTS, Probe, crossing, may_peak, misfit, sampled, sampled_peak
 from .event_functions import PROJECT, STAY, STEP, EventFunctions, EventValues
-from .state import ABOVE, BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE, Values
+from .state import ABOVE, BROKE, CROSSED, LEAPT, NOTHING, OUTSIDE, Multipliers, Values
 
 TRUSTED_GUESSES = 8  # After this many probes, every other one is a bisection.
 SUSPICIOUS_PROBES = 128  # After this many, only a change of sign counts.
@@ -47,7 +47,7 @@ class Stop(NamedTuple):
     t: Time
     x: Vector
     velocity: Vector
-    multipliers: Values | None
+    multipliers: Multipliers | None
     cause: Index
     slot: Index
     number: Index
@@ -115,7 +115,7 @@ def locate(
         found = Probe(search.tau, here.x, here.velocity, here.values - search.aim, here.slopes)
         error = events.error_at(here, x, search.tau)
         found = found._replace(error=select(begun, error, StepError.none(x)))
-        if events.model.capabilities.slides:
+        if blank.multipliers is not None:
             found = found._replace(multipliers=here.multipliers)
 
         def begin() -> _Bracket:
@@ -175,9 +175,7 @@ def locate(
         return lax.cond(begun, refine, begin)
 
     zeros = jnp.zeros(len(causes), x.dtype)
-    blank = Probe(-jnp.ones_like(t), x, x, zeros, zeros, None, StepError.none(x))
-    if events.model.capabilities.slides:
-        blank = blank._replace(multipliers=zeros[:count])
+    blank = Probe(-jnp.ones_like(t), x, x, zeros, zeros, events.kept(), StepError.none(x))
     no = jnp.array(False)
     trial = None if tolerances is None else Trial(dt, 0 * h, 0 * h)
     start = _Bracket(

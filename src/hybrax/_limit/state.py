@@ -11,9 +11,11 @@ from .._jax.tree import Tree
 from .._model.model import Index, Mode, Time, Vector
 from .._solvers.monitor import Monitor
 from .._solvers.step_control import Controller
+from .contact.state import ContactSet, Loads
 
 Flags = Bool[Array, " slots"]
 Values = Float[Array, " slots"]
+Multipliers = Values | Loads  # Those of the guards, or for a mechanism those of its contacts.
 
 # The status of a guard. `firing_rules.py` has the table of transitions.
 FREE = 0  # Below it, so that it fires on the way up.
@@ -44,6 +46,7 @@ class ActiveSet(NamedTuple):
     It is `tangent` if the state is held by g̈ = 0 and not by ġ = 0, and an `impact` if the reset
     holds it and not the far field. `singular.py` explains a guard that is `singular`, and takes
     its distances from the `size` of the states. Those that are `near` join a working set.
+    The guards of a mechanism's `contacts` stay FREE, since those have a state of their own.
     """
 
     mode: Mode
@@ -54,6 +57,7 @@ class ActiveSet(NamedTuple):
     singular: Flags | None = None
     size: Vector | None = None
     near: Flags | None = None
+    contacts: ContactSet | None = None
 
     @property
     def active(self) -> Flags:
@@ -79,7 +83,8 @@ class ActiveSet(NamedTuple):
     def packed(self) -> Int[Array, " codes"]:
         """The mode and the codes as one vector, for the log."""
         number, signs, sides = self.mode
-        return jnp.concatenate([number[None], signs, sides, self.codes()])
+        contacts = [] if self.contacts is None else [self.contacts.codes()]
+        return jnp.concatenate([number[None], signs, sides, self.codes(), *contacts])
 
     @staticmethod
     def unpacked(
@@ -135,6 +140,8 @@ class Doubts(NamedTuple):
     audit: Time
     jump: Time
     root: Time
+    painleve: Time
+    pyramid: Time
 
     @staticmethod
     def none(t: Time) -> "Doubts":
@@ -160,7 +167,7 @@ class LimitState(Tree):
     arrived: Bool[Array, ""]  # The flow reached its target, and nothing has happened since.
     size: Vector  # The largest magnitude of each state so far.
     speeds: Float[Array, " guards"]  # ġ at the last jump from each guard.
-    multipliers: Values | None  # Kept for the solution, if the state can slide.
+    multipliers: Multipliers | None  # Kept for the solution, if the state can slide.
     recent_jumps: Index  # In this step.
     slack: Float[Array, ""]  # Widens the tolerance of guards that integration error crosses.
     controller: Controller | None  # If the steps are chosen.

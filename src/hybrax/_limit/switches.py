@@ -33,7 +33,10 @@ def _is_active(model: GuardModel, active_set: ActiveSet, owner: Any) -> Array:
     bound, mode = model.bound, active_set.mode
     nothing = np.zeros((len(bound.fields), bound.switches), bool)
     own = model.per_slot(mode, lambda edge: edge is owner, owner is bound.surfaces, nothing)
-    return jnp.any(own & active_set.active)
+    active = active_set.active
+    if active_set.contacts is not None and bound.mechanics is not None:
+        active = bound.mechanics.in_slots(*[active_set.contacts.basis.pushes] * 2, active)
+    return jnp.any(own & active)
 
 
 def _needed(model: GuardModel, active_set: ActiveSet, t: Time, x: Vector) -> Flags:

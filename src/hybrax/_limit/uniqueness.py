@@ -45,7 +45,7 @@ def may_repel(model: GuardModel) -> bool:
     """Whether two fields meet on some guard with no reset between them."""
     bound = model.bound
     plain = any(edge.reset is None and bound.returns(edge) for edge in bound.edges)
-    return plain or model.capabilities.found or bound.signs > 0
+    return (plain and not bound.has_contacts) or model.capabilities.found or bound.signs > 0
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """Traces and checks a system's callbacks, with its parameters and control bound in."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,12 +14,13 @@ from .._jax.arrays import epsilon, only
 from .._jax.internals import reads
 from .callbacks import EdgeCallbacks, edge_callbacks
 from .caveats import Caveats, Remarks
+from .contact_binding import ContactBinder
 from .controls import Piecewise
 from .layout import Layout, real_result
 from .linalg import divide
 from .margins import margin
-from .mechanical import Mechanism
-from .mechanics import bind_mechanics
+from .mechanical import ContactGuard, Mechanism
+from .mechanics import Mechanics
 from .model import END, SMALL_MODEL, BoundEdge, Index, Model, Surfaces, Time, Vector
 from .pulses import PULSE_MAKERS, can_pulse, is_too_long, noise, saturating_nodes
 from .switches.bounds import bounds
@@ -84,19 +86,25 @@ class _Binder:
                 for own in callbacks
             )
 
-        edges = bound(flowing)
-        driven = self.driven(fields, edges)
-        varying = tuple(tuple((driven | own).tolist()) for own in flowing)
-        edges = edges if varying == flowing else bound(varying)
-        lifted = tuple(map(self.lifted, fields, varying, range(len(fields))))
-        mechanics = None
+        contacts = mechanics = None
         if isinstance(system, Mechanism) and system.motion is not None:
-            mechanics, notes = bind_mechanics(
-                system.motion, self.layout, self.t, self.x, self.params
-            )
-            self.notes += [(note, 0, mechanics.contacts) for note in notes]
+            contacts = ContactBinder(system.motion, self.layout, self.x, self.params)
+        if contacts and (contacts.sizes or contacts.motion.system.constraints):
+            # A contact may move any coordinate.
+            varying = flowing = (tuple((~self.discrete).tolist()),)
+            edges = self.contact_edges(contacts, callbacks, flowing[0])
+        else:
+            edges = bound(flowing)
+            driven = self.driven(fields, edges)
+            varying = tuple(tuple((driven | own).tolist()) for own in flowing)
+            edges = edges if varying == flowing else bound(varying)
+        lifted = tuple(map(self.lifted, fields, varying, range(len(fields))))
+        if contacts:
+            mechanics = contacts.mechanics(edges)
+            self.note_unwatched(mechanics, flowing[0])
         facts = flowing, varying, tuple(self.discrete.tolist()), modes, names, self.caveats()
-        kinematics = None if any(lifted) else self.kinematics(fields, edges)
+        held = any(lifted) or (mechanics and mechanics.blocks)
+        kinematics = None if held else self.kinematics(fields, edges)
         pulses = tuple(
             self.pulses(field, [e for e in edges if e.source == mode], None, varying[mode])
             for mode, field in enumerate(fields)
@@ -186,6 +194,52 @@ class _Binder:
             waits=isinstance(edge.guard, When) and not edge.guard.at_start,
             timed=not reads(guards.__call__, self.t, self.x)[1],
         )
+
+    def contact_edges(
+        self, contacts: ContactBinder, callbacks: Sequence[EdgeCallbacks], flowing: Flowing
+    ) -> tuple[BoundEdge, ...]:
+        """The edges of a mechanism. Only those of its contacts can hold the state."""
+        edges: list[BoundEdge] = []
+        for own in callbacks:
+            guard = own.edge.guard
+            if not (isinstance(guard, ContactGuard) and guard.slips):
+                edges.append(
+                    self.edge(own, (own.edge.source,), flowing, isinstance(guard, ContactGuard))
+                )
+                continue
+            gaps = edges[-len(contacts.sizes)]
+            slips = contacts.slips(guard.index, gaps.pieces)
+            width, lifted = slips.result.size, self.lifted(slips, flowing, 0)
+            edges.append(
+                replace(
+                    gaps,
+                    guards=slips,
+                    lifted=lifted,
+                    discontinuities=None,
+                    width=width,
+                    pieces=width // contacts.sizes[guard.index],
+                )
+            )
+        return tuple(edges)
+
+    def note_unwatched(self, mechanics: Mechanics, flowing: Flowing) -> None:
+        """Notes the switches of a mechanism that change its forces, and that no run locates."""
+        found = [(mechanics.constraints, True, "a switch in a constraint")]
+        for gaps, slips, pieces in zip(
+            mechanics.gaps, mechanics.slips, mechanics.pieces, strict=True
+        ):
+            shared = "a switch in the slip of the smallest of several gaps; list those as a vector"
+            crowded = "one of too many kinks in a contact"
+            found += [(gaps.guards, False, crowded)]
+            found += [(slips.guards, pieces > 1, shared if pieces > 1 else crowded)]
+        for callback, sites_too, what in found:
+            if callback.switches:
+                sites, notes, kinks = search(self.graph(callback, flowing))
+                # A value that is an angle is far from zero at its cut, or else the run fails there.
+                lines = [own.node.line for own in sites if sites_too and not own.node.origin.angle]
+                notes = [*notes] if callback is mechanics.constraints else []
+                notes += [Note(line, what) for line in (*lines, *kinks)]
+                self.notes += [(note, 0, callback) for note in notes]
 
     def kinematics(self, fields: Fields, edges: tuple[BoundEdge, ...]) -> Fields | None:
         """A mechanism's guards read only its positions, whose rates cost nothing."""

@@ -53,14 +53,38 @@ class _Part(NamedTuple):
     stem: tuple[str, ...]
 
 
-def doubt_about_halves(x: PyTree) -> str | None:
-    """Refuses a state `x` that would be misread. If it may be, the result is a warning's text."""
+def has_further_leaves(x: PyTree, by_name: bool) -> bool:
+    """Whether `x` is a dict in which "q" and "v" are the whole of those, and the rest is discrete.
+
+    Unless it must be read `by_name`, one such as {"q", "r", "v", "w"} is still read by halves: it
+    is all real, and has q in its first half and v in its second.
+    """
+    if not isinstance(x, dict) or not {"q", "v"} <= x.keys():
+        return False
+    places = list(Layout.of(x).places())
+    half, odd = divmod(places[-1][1].stop, 2)
+    by_halves = all(
+        leaf.dtype is None
+        and (leaf.path[0] != "q" or place.stop <= half)
+        and (leaf.path[0] != "v" or place.start >= half)
+        for leaf, place in places
+    )
+    return by_name or (len(x) > 2 and (bool(odd) or not by_halves))
+
+
+def doubt_about_halves(x: PyTree, quaternions: int = 0) -> str | None:
+    """Refuses a state `x` that would be misread. If it may be, the result is a warning's text.
+
+    The first half is the longer by one entry for each of the `quaternions`.
+    """
     layout = Layout.of(x)
     parts = _parts(layout)
-    half, odd = divmod(parts[-1].stop, 2)
+    half, odd = divmod(parts[-1].stop + quaternions, 2)
     if odd:
+        fewer = ", and v has one entry less than q for each quaternion" if quaternions else ""
         raise ValueError(
-            f"The state of a mechanism is (q, v), but x0 has {parts[-1].stop} entries. {_REMEDY}"
+            f"The state of a mechanism is (q, v){fewer}, but x0 has {parts[-1].stop} entries. "
+            f"{_REMEDY}"
         )
     first, second = [p for p in parts if p.start < half], [p for p in parts if p.stop > half]
     keys = [key for path, _ in jax.tree.leaves_with_path(x) for key in path]
@@ -74,13 +98,14 @@ def doubt_about_halves(x: PyTree) -> str | None:
     pairs = _pairs(parts, by_key)
     speed_in_q = any(part.role == "speed" for part in first)
     position_in_v = any(part.role == "position" for part in second)
-    if (speed_in_q and position_in_v) or any(v.start - q.start != half for q, v in pairs):
+    misplaced = any(not 0 <= half - (v.start - q.start) <= quaternions for q, v in pairs)
+    if (speed_in_q and position_in_v) or misplaced:
         raise ValueError(f"{reading}, which is not what these names say. {_REMEDY}")
 
     if half == 0:  # An empty state is refused like any other system's.
         return None
     if len(parts) == 1:  # A vector, or the two rows q and v.
-        clear = next(n for n in layout.leaves[0].shape if n > 1) in (2, 2 * half)
+        clear = next(n for n in layout.leaves[0].shape if n > 1) in (2, parts[-1].stop)
     elif all(isinstance(key, jax.tree_util.SequenceKey) for key in keys):
         # Nested lists might be one for each body.
         clear = len(keys) == len(parts) == len(first) + len(second)

@@ -1,157 +1,206 @@
-"""The contacts of a mechanism, with its parameters bound in."""
+"""The contacts and constraints of a mechanism, with its parameters bound in.
 
-from typing import Any, NamedTuple
+Each is a *block* of rows: a normal one, whose value is a gap, and one for each tangent, whose value
+is a slip. The contacts come first. A constraint is a block whose gap must stay zero, and which may
+pull as well as push. A block has zeros for any tangent that it lacks.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.internals import reads
 from .._jax.tree import Tree, static
-from .layout import Layout, real_result
+from .coordinates import Coordinates
 from .linalg import definite_inverse, matmul
-from .mechanical import COEFFICIENTS, Motion
 from .outcomes import Result
-from .switches.graph import STATE, TIME
-from .switches.search import Note, search
-from .traced import Traced, call_user
+from .switches.lifted import Lifted, Sides
+from .traced import Traced
 
 Time = Float[Array, ""]
 Vector = Float[Array, " n"]
-Pairs = Float[Array, " 2*contacts"]  # A normal entry for each contact, and then a tangential one.
+PerBlock = Float[Array, " blocks"]
+PerRow = Float[Array, "blocks rows"]  # The normal entry of each block, and then the tangential.
+Jacobian = Float[Array, "blocks rows dof"]
 
-# A run that fails is blamed on a mass, or on the mobility of a contact, that has fallen this far.
+# A run that fails is blamed on a mass that has fallen this far.
 VANISHING = 1e-3
+# A quaternion may start this far from unit length, as one does that is typed with two decimals.
+LENGTH_TOLERANCE = 0.02
 
 
 class Kinematics(NamedTuple):
-    """The contacts at one point. Their `speeds` u are the rates of the gaps, and then the slips.
+    """The blocks at one point. Their `speeds` u are the rates of the gaps, and the slips.
 
-    `rows` is ∂u/∂v, and `mobility` is rows M⁻¹: the change of v that each unit impulse gives.
+    `jacobian` is ∂u/∂v, and `mass` the mass matrix.
     """
 
-    gaps: Float[Array, " contacts"]
-    speeds: Pairs
-    rows: Float[Array, "2*contacts dof"]
-    mobility: Float[Array, "2*contacts dof"]
+    gaps: PerBlock
+    speeds: PerRow
+    jacobian: Jacobian
+    mass: Float[Array, "dof dof"]
 
-    @property
-    def delassus(self) -> Float[Array, "2*contacts 2*contacts"]:
-        """The change of each speed that each unit impulse gives."""
-        return matmul(self.rows, self.mobility.T)
+    def mobility(self) -> Jacobian:
+        """The change of v that a unit impulse on each row gives."""
+        rows = self.jacobian.reshape(-1, len(self.mass))
+        return matmul(rows, definite_inverse(self.mass)).reshape(self.jacobian.shape)
+
+
+class ContactPart(NamedTuple):
+    """The guards of one edge of a `Contact`, as written and with their switches."""
+
+    guards: Traced
+    lifted: Lifted | None
 
 
 class Mechanics(Tree):
-    """`contacts` gives the gaps and then the slips. Those that are `rough` have a slip."""
+    """`gaps` has minus the gaps of each `Contact`, and `slips` its slips, one tangent after another.
 
-    contacts: Traced
+    A gap that is the smallest of several is so many blocks. So each `Contact` has `sizes` gaps, each
+    in `pieces`. `tangents` says how many each block has. In the model, the slots of the gaps begin
+    at `first_slot`, and those of the slips follow them.
+    """
+
+    gaps: tuple[ContactPart, ...]
+    slips: tuple[ContactPart, ...]
+    constraints: Traced
     mass: Traced
-    restitution: Float[Array, " contacts"]
-    friction: Float[Array, " contacts"]
-    rough: tuple[bool, ...] = static()
-    dof: int = static()
+    restitution: PerBlock
+    friction: PerBlock
+    coordinates: Coordinates = static()
+    sizes: tuple[int, ...] = static()
+    pieces: tuple[int, ...] = static()
+    tangents: tuple[int, ...] = static()
+    first_slot: int = static()
 
     @property
-    def count(self) -> int:
-        """The number of contacts."""
-        return len(self.rough)
+    def blocks(self) -> int:
+        """The number of contacts and constraints."""
+        return len(self.tangents)
+
+    @property
+    def contacts(self) -> int:
+        """The number of blocks that are contacts."""
+        return self.blocks - self.constraints.result.size
+
+    @property
+    def rows(self) -> int:
+        """The number of rows in a block: three if any contact has a cone, and else two."""
+        return 1 + max((1, *self.tangents))
+
+    @property
+    def bilateral(self) -> Bool[np.ndarray, " blocks"]:
+        """The blocks that are constraints."""
+        return np.arange(self.blocks) >= self.contacts
+
+    @property
+    def rough(self) -> Bool[np.ndarray, " blocks"]:
+        """Those that have a slip."""
+        return np.array(self.tangents) > 0
+
+    @property
+    def cones(self) -> Bool[np.ndarray, " blocks"]:
+        """Those that have two."""
+        return np.array(self.tangents) > 1
 
     def valid(self) -> Bool[Array, ""]:
         """Whether its coefficients make sense."""
         own = jnp.append(self.restitution, self.friction)
         return jnp.all((own >= 0) & jnp.isfinite(own)) & jnp.all(self.restitution <= 1)
 
-    def lifted(self, x: Vector, dq: Any = 0, dv: Any = 0) -> Vector:
-        """Changes of q and v, as one of the state `x`."""
-        parts = (jnp.broadcast_to(jnp.asarray(part, x.dtype), (self.dof,)) for part in (dq, dv))
-        return jnp.concatenate([*parts, jnp.zeros(len(x) - 2 * self.dof, x.dtype)])
+    def has_unit_quaternions(self, x: Vector) -> Bool[Array, ""]:
+        """Whether those of `x` are near enough to be taken for such."""
+        return jnp.all(jnp.abs(self.coordinates.lengths(x) - 1) <= LENGTH_TOLERANCE)
 
-    def velocity(self, x: Vector) -> Float[Array, " dof"]:
-        """The part of a state that is v, or of a field that is the acceleration."""
-        return x[self.dof : 2 * self.dof]
+    def values(self, t: Time, x: Vector, sides: Sides | None = None) -> PerRow:
+        """The gaps and the slips, as written or on given `sides` of their switches."""
+        guards, start = [x[:0]], 0
+        for part in (*self.gaps, *self.slips):
+            if sides is None or part.lifted is None:
+                guards.append(part.guards(t, x).ravel())
+            else:
+                guards.append(part.lifted(sides[start : start + part.lifted.count], t, x).ravel())
+                start += part.lifted.count
+        constraints = jnp.pad(self.constraints(t, x)[:, None], ((0, 0), (0, self.rows - 1)))
+        return jnp.concatenate([self.from_guards(jnp.concatenate(guards)), constraints])
 
-    def speeds(self, t: Time, x: Vector) -> Pairs:
-        """The rates of the gaps, and then the slips."""
-        along = jnp.ones_like(t), self.lifted(x, dq=self.velocity(x))
-        values, rates = jax.jvp(self.contacts.__call__, (t, x), along)
-        return jnp.concatenate([rates[: self.count], values[self.count :]])
+    def from_guards(self, guards: Float[Array, " guards"]) -> Float[Array, "contacts rows"]:
+        """The gaps and the slips of the contacts, from the guards of their edges."""
+        k, tangents = self.contacts, self.rows - 1
+        slips = [guards[:0].reshape(tangents, 0)] + [
+            guards[k + tangents * own.start : k + tangents * own.stop].reshape(tangents, -1)
+            for own in self._owned()
+        ]
+        return jnp.concatenate([-guards[None, :k], jnp.concatenate(slips, 1)]).T
 
-    def at(self, t: Time, x: Vector) -> Kinematics:
+    def in_slots(self, gaps: Array, slips: Array, others: Array) -> Array:
+        """`others`, which is for all slots, with the entries of each contact in its two.
+
+        The slot of a second tangent is not used, and keeps what it has.
+        """
+        start = self.first_slot
+        parts, done = [others[:start], gaps[: self.contacts]], start + self.contacts
+        for own in self._owned():
+            size = own.stop - own.start
+            parts += [slips[own], others[done + size : done + size * (self.rows - 1)]]
+            done += size * (self.rows - 1)
+        return jnp.concatenate([*parts, others[done:]])
+
+    @property
+    def slots(self) -> np.ndarray:
+        """For each block, the slot of its gap and that of its slip. A constraint has −1."""
+        k, spare = self.contacts, self.rows - 2
+        slips = [k + spare * own.start + i for own in self._owned() for i in range(k)[own]]
+        own = self.first_slot + np.c_[np.arange(k), slips].astype(np.int32)
+        return np.pad(own, ((0, self.blocks - k), (0, 0)), constant_values=-1)
+
+    @property
+    def slot_range(self) -> slice:
+        """All the slots of the contacts."""
+        return slice(self.first_slot, self.first_slot + self.contacts * self.rows)
+
+    def reported(self, forces: PerRow) -> Float[Array, "gaps rows"]:
+        """The `forces` for each gap that the user wrote."""
+        own = zip(self._owned(), self.sizes, strict=True)
+        parts = [forces[place].reshape(-1, size, self.rows).sum(0) for place, size in own]
+        return jnp.concatenate([forces[:0], *parts])
+
+    def speeds(self, t: Time, x: Vector, sides: Sides | None = None) -> PerRow:
+        """The rates of the gaps, and the slips."""
+        own = self.coordinates
+        along = jnp.ones_like(t), own.in_state(x, dq=own.rates(own.q(x), own.v(x)))
+        values, rates = jax.jvp(lambda t, x: self.values(t, x, sides), (t, x), along)
+        return jnp.concatenate([rates[:, :1], values[:, 1:]], 1)
+
+    def at(self, t: Time, x: Vector, sides: Sides | None = None) -> Kinematics:
         """The kinematics at a point."""
 
-        def speeds(dv: Array) -> tuple[Pairs, Pairs]:
-            return (self.speeds(t, x + self.lifted(x, dv=dv)),) * 2
+        def speeds(dv: Array) -> tuple[PerRow, PerRow]:
+            return (self.speeds(t, x + self.coordinates.in_state(x, dv=dv), sides),) * 2
 
-        rows, own = jax.jacfwd(speeds, has_aux=True)(jnp.zeros(self.dof, x.dtype))
-        mobility = matmul(rows, definite_inverse(self.mass(x)))
-        return Kinematics(self.contacts(t, x)[: self.count], own, rows, mobility)
+        jacobian, own = jax.jacfwd(speeds, has_aux=True)(jnp.zeros(self.coordinates.dof, x.dtype))
+        return Kinematics(self.values(t, x, sides)[:, 0], own, jacobian, self.mass(x))
 
-    def diagnosed(self, result: Array, t: Time, x: Vector, x0: Vector, forces: Array) -> Array:
-        """`result`, with a name for a failure at a singular mass, or where friction jams."""
-        mass, here, k = self.mass(x), self.at(t, x), self.count
+    def diagnosed(self, result: Array, x: Vector, x0: Vector) -> Array:
+        """`result`, with a name for a failure at a singular mass."""
+        mass = self.mass(x)
         diagonal, inverse = jnp.diagonal(mass), jnp.diagonal(definite_inverse(mass))
         massive = (inverse * diagonal < 1 / VANISHING) & (inverse > 0)
         massive &= diagonal > VANISHING**2 * jnp.diagonal(self.mass(x0))
-        own, drag = (jnp.sum(here.rows[:k] * rows, 1) for rows in jnp.split(here.mobility, 2))
-        jams = own - self.friction * jnp.sign(here.speeds[k:]) * drag < VANISHING**0.5 * own
-        named = jnp.where(jnp.any(jams & (forces[:, 0] != 0)), jnp.int32(Result.PAINLEVE), result)
         singular = ~jnp.all(massive) & jnp.all(jnp.isfinite(mass))
-        named = jnp.where(singular, jnp.int32(Result.SINGULAR_MASS), named)
         broke = (result == Result.NONFINITE) | (result == Result.STEP_UNDERFLOW)
-        return jnp.where(broke, named, result)
+        return jnp.where(broke & singular, jnp.int32(Result.SINGULAR_MASS), result)
 
+    def violations(self, t: Time, x: Vector) -> Float[Array, " 3"]:
+        """The deepest overlap, the largest value of a constraint, and the largest rate of one."""
+        gaps, rates, k = self.values(t, x)[:, 0], self.speeds(t, x)[:, 0], self.contacts
+        parts = -gaps[:k], jnp.abs(gaps[k:]), jnp.abs(rates[k:])
+        return jnp.stack([jnp.max(part, initial=0) for part in parts])
 
-def bind_mechanics(
-    motion: Motion, layout: Layout, t: Any, x: Any, params: Any
-) -> tuple[Mechanics, list[Note]]:
-    """The mechanics of `motion` for `t` and `x` of these types, and its contacts' switches."""
-    users = motion.system.contacts
-
-    def contacts(t: Time, x: Vector) -> Pairs:
-        kinds, state = (motion.gap, motion.slip), layout.tree(x)
-        return jnp.concatenate(
-            [x[:0], *(f(i, t, state, params) for f in kinds for i in range(len(users)))]
-        )
-
-    def coefficients(role: str) -> Array:
-        parts = [jnp.zeros(0, x.dtype)]
-        for index, size in enumerate(sizes):
-            what, given = f"The {role} of {motion.label(index)!r}", getattr(users[index], role)
-            value = real_result(
-                what, call_user(what, given, p=params) if callable(given) else given, x.dtype
-            )
-            if value.size not in (1, size):
-                raise ValueError(f"{what} has {value.size} entries, but its gap has {size}.")
-            parts.append(jnp.broadcast_to(value.ravel(), size))
-        return jnp.concatenate(parts)
-
-    sizes = [
-        jax.eval_shape(lambda t, x, i=i: motion.gap(i, t, layout.tree(x), params), t, x).size
-        for i in range(len(users))
-    ]
-    if 0 in sizes:
-        raise ValueError(f"The gap of {motion.label(sizes.index(0))!r} has no entries.")
-    rough = tuple(
-        np.repeat([contact.slip is not None for contact in users], sizes).astype(bool).tolist()
-    )
-    traced, mass = Traced(contacts, t, x), Traced(lambda x: motion.mass(layout.tree(x), params), x)
-    restitution, friction = map(coefficients, COEFFICIENTS)
-    mechanics = Mechanics(traced, mass, restitution, friction, rough, len(mass.result))
-
-    def slopes(t: Time, q: Array, v: Array) -> Array:
-        def slips(v: Array) -> list[Array]:
-            return [jnp.asarray(own.slip(t, q, v, params), v.dtype) for own in users if own.slip]
-
-        return jax.jvp(slips, (v,), (jnp.ones_like(v),))[1]
-
-    if reads(slopes, t, *[x.update(shape=(mechanics.dof,))] * 2)[2]:
-        raise ValueError("The slip of a contact must be affine in v: a signed speed, not its size.")
-    notes: list[Note] = []
-    if traced.switches:
-        sites, notes, kinks = search(traced.graph((TIME, STATE)))
-        # A gap that is an angle is far from zero at its cut, or else the run fails there.
-        lines = [site.node.line for site in sites if not site.node.origin.angle] + kinks
-        what = "a switch in a contact; give each smooth part a gap of its own"
-        notes += [Note(line, what) for line in lines]
-    return mechanics, notes
+    def _owned(self) -> Sequence[slice]:
+        """The blocks of each `Contact`."""
+        ends = np.cumsum([0, *np.multiply(self.sizes, self.pieces)]).astype(int).tolist()
+        return [*map(slice, ends, ends[1:])]

@@ -114,7 +114,7 @@ class Model(Tree):
     `pulses` has for each mode the callbacks that could hide a pulse in time, as functions of a
     field's arguments and a step that say whether the step is too long. `noise` has the rounding
     error that their flat parts give each field.
-    The guards of a model with `mechanics` are minus its gaps, and then its slips.
+    The last guards of a model with `mechanics` are minus its gaps, and then its slips.
     """
 
     fields: tuple[Traced, ...]
@@ -132,6 +132,15 @@ class Model(Tree):
     edge_names: tuple[str, ...] = static()
     caveats: Caveats
     mechanics: Mechanics | None = None
+
+    @property
+    def has_contacts(self) -> bool:
+        """Whether it is a mechanism with contacts or constraints."""
+        return self.mechanics is not None and self.mechanics.blocks > 0
+
+    def normalised(self, x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+        """States whose quaternions, if they have any, are of unit length."""
+        return x if self.mechanics is None else self.mechanics.coordinates.normalised(x)
 
     def leaving(self, mode: int) -> list[BoundEdge]:
         """The edges that leave `mode`."""

@@ -19,8 +19,9 @@ class Result(enum.IntEnum):
         STEP_UNDERFLOW: No step that the dtype can resolve meets the tolerance.
         MAX_ACTIVE: Too many guards hold the state at once.
         NEGATIVE_GAP: A mechanism starts with a negative gap.
-        PAINLEVE: No contact forces obey both the gaps and Coulomb's law.
+        PAINLEVE: No forces or impulses keep the gaps of a mechanism from closing further.
         SINGULAR_MASS: The mass matrix is singular, or not positive.
+        BROKEN_CONSTRAINT: A mechanism starts where a constraint, or its rate, is not zero.
     """
 
     SUCCESS = 0
@@ -36,6 +37,7 @@ class Result(enum.IntEnum):
     NEGATIVE_GAP = 10
     PAINLEVE = 11
     SINGULAR_MASS = 12
+    BROKEN_CONSTRAINT = 13
 
 
 class EventKind(enum.IntEnum):
@@ -73,6 +75,7 @@ REQUIREMENTS = {
     "Every positive, finite and large enough for the dtype of x0 to resolve",
     "contact": "the restitution of a contact must lie between 0 and 1, and its friction must be "
     "finite and not negative",
+    "quaternion": "each quaternion of x0 must have a length near 1; (1, 0, 0, 0) is no rotation",
 }
 
 # The most guards that can hold the state at once. A run first tries code that allows fewer, and
@@ -128,8 +131,9 @@ DOUBTS = {
     ),
     "order": Doubt(
         "several edges are reached together at t = {t}, and the outcome depends on their order. "
-        "They fire in the order of the list, but the least change of the start may give another "
-        "motion, and there is no derivative. Write them as one edge, or move the start."
+        "They fire in the order of the list, and contacts that strike together act at once. But the "
+        "least change of the start may give another motion, and there is no derivative. Write them "
+        "as one edge, or move the start."
     ),
     "ambiguous": Doubt(
         "the motion from t = {t} is not unique, and the run follows one of several. The fields may "
@@ -152,6 +156,16 @@ DOUBTS = {
     "energy": Doubt(
         "the impact at t = {t} gains energy, as Newton's law can with friction or with "
         "unequal restitutions. Lower the restitution."
+    ),
+    "painleve": Doubt(
+        "friction jams the mechanism at t = {t}, where no forces obey both the gaps and Coulomb's "
+        "law (Painlevé's paradox). Its speeds jump there, as in an impact without collision. A real "
+        "body's would depend on how its contacts give: compare a relaxation, or lower the friction."
+    ),
+    "pyramid": Doubt(
+        "one gap is listed twice, with a different tangent each time. The two share the load, so "
+        "friction is too weak and depends on the direction. For a cone, list the gap once, and give "
+        "its slip a last axis of length 2."
     ),
     "audit": Doubt(
         "from t = {t} the run breaks a law of the motion, since {breach}. An event there was "
@@ -236,9 +250,10 @@ SWITCH_DOUBTS = (
     "is a jump in the far mode of a slide, where it is not watched",
 )
 # The laws of the audit. A breach is one of these, plus their number times an edge.
-PASSED, FORCED, MOVED = range(3)
+PASSED, FORCED, MOVED, UNSOLVED = range(4)
 LAWS = (
     "it goes on beyond {edge}",
     "the force that holds it on {edge} is out of range",
     "it is moved a long way to reach {edge}",
+    "no forces or impulses were found for its contacts",
 )

@@ -30,7 +30,8 @@ def with_running_cost(
     own = layout_of(system, x)
     layout = Layout.of((own.tree(x), x[0])).with_padded({("0", *path) for path in own.padded})
     if isinstance(system, Mechanism):
-        return laid_out(system.integrating(rate), layout)
+        edges = [_edge(callbacks, x) for callbacks in edge_callbacks(system, x, params)]
+        return laid_out(system.integrating(rate, edges), layout)
     if isinstance(system, SwitchedSystem):
         return laid_out(SwitchedSystem(field(system.field), _on_state(system.surfaces)), layout)
     extended = HybridSystem(

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._model.callbacks import EdgeCallbacks, edge_callbacks
 from .._model.linalg import divide
 from .._model.mechanical import Mechanism
-from .._model.systems import Edge, HybridSystem
+from .._model.systems import Edge, HybridSystem, layout_of
 from .._model.triggers import When
 from .._relaxed.relax import Relaxed
 from .._simulate.arguments import System
@@ -51,13 +51,32 @@ def inside(
     return jax.lax.fori_loop(0, PROJECTIONS, project, x)
 
 
-def with_open_gaps(system: System, params: PyTree, t: Array, x: Array) -> Array:
-    """`x`, with no negative gap if `system` is a mechanism. A step of Newton's may leave one."""
-    if not isinstance(system, Mechanism) or not system.edges:
+def admissible(system: System, params: PyTree, t: Array, x: Array) -> Array:
+    """`x`, moved to where a mechanism can start. A step of Newton's may leave an overlap, a broken
+    constraint, or a quaternion that is far from unit length.
+    """
+    if not isinstance(system, Mechanism) or system.motion is None:
         return x
-    gaps = list(range(len(system.edges) // 2))
+    motion, layout = system.motion, layout_of(system, x)
+    own, users = motion.coordinates(layout.tree(x)), len(motion.system.edges)
+    x = own.normalised(x)
+
+    def constraints(x: Array) -> Array:
+        along = jnp.ones_like(t), own.in_state(x, dq=own.rates(own.q(x), own.v(x)))
+        both = jax.jvp(lambda t, x: motion.constraints(t, layout.tree(x), params), (t, x), along)
+        return jnp.concatenate(both)
+
+    def corrected(_: Array, x: Array) -> Array:
+        if motion.system.contacts:
+            gaps = list(range(users, users + len(motion.system.contacts)))
+            x = inside(system, gaps, params, t, x, 0)
+        if motion.system.constraints is not None:
+            x -= jnp.linalg.lstsq(jax.jacfwd(constraints)(x), constraints(x))[0]
+        return own.normalised(x)
+
     t, fixed = jax.lax.stop_gradient((t, x))
-    return x + jax.lax.stop_gradient(inside(system, gaps, params, t, fixed, 0) - fixed)
+    rounds = 1 if motion.system.constraints is None else PROJECTIONS
+    return x + jax.lax.stop_gradient(jax.lax.fori_loop(0, rounds, corrected, fixed) - fixed)
 
 
 def resumed(system: S, start: Array, x: Array, params: PyTree) -> S:

@@ -23,7 +23,7 @@ from .._simulate.arguments import System, unrelaxed
 from .._simulate.escalation import ALL_AT_ONCE, AS_NEEDED, Actives, allowing, as_needed
 from .._simulate.simulate import simulate
 from .._simulate.solution import Solution
-from .restarting import resumed, with_open_gaps
+from .restarting import admissible, resumed
 
 # A segment with under this share of the usual step is one with half of it.
 HALVED = 0.55
@@ -132,7 +132,7 @@ class Simulator(eqx.Module):
     def _run(self, segment: Segment) -> Solution:
         system, options = unwarned(self.system), {"mode": segment.mode, **self.options}
         t, duration, h, x, _ = map(jnp.asarray, segment)
-        x = with_open_gaps(system, options["params"], t, x)
+        x = admissible(system, options["params"], t, x)
         system = resumed(system, t, x, options["params"])
         if "rtol" in options:  # A segment with half the step asks for a more accurate run.
             share = jnp.where(self.steps * h < HALVED * duration, 1 / 16, 1).astype(x.dtype)

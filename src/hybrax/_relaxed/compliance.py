@@ -5,7 +5,8 @@ For a depth d = −gap > 0, and the masses mₙ and mₜ that each contact meets
     N = mₙ clip(a d + b ε ḋ, 0, 4 d) / ε²        T = −clip(mₜ slip / ε, −μ N, μ N)
 
 N is continuous, and never pulls. With a = 1 − s and b = 2 s, the restitution does not depend on the
-speed, and falls from 1 to 0 as s rises from 0 to 1.
+speed, and falls from 1 to 0 as s rises from 0 to 1. On a cone, T is clipped in length. A constraint
+is a spring that may pull too, with critical damping.
 """
 
 import functools
@@ -14,12 +15,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax.tree import Tree, static
 from .._model.execution import Point
-from .._model.linalg import divide, vecmat
-from .._model.mechanics import Kinematics, Mechanics
+from .._model.linalg import divide
+from .._model.mechanics import Jacobian, Kinematics, Mechanics, PerRow
 from .._model.model import Model, Time, Vector
 from .._model.traced import Traced
 from .depth import Scalar
@@ -52,35 +54,45 @@ class Compliant(Tree):
 
     free: Traced
     mechanics: Mechanics
-    softness: Float[Array, " contacts"]
+    softness: Float[Array, " blocks"]
     eps: Scalar
     size: int = static()
 
-    def forces(self, here: Kinematics) -> Float[Array, "2 contacts"]:
+    def forces(self, here: Kinematics, mobility: Jacobian) -> PerRow:
         """N and T."""
-        k, eps, s = self.mechanics.count, self.eps, self.softness
-        masses, depth = divide(1, jnp.sum(here.rows * here.mobility, 1)), jnp.maximum(-here.gaps, 0)
+        eps, s, rising = self.eps, self.softness, here.speeds[:, 0]
+        inverse_masses, depth = jnp.sum(here.jacobian * mobility, 2), jnp.maximum(-here.gaps, 0)
         # Even a plastic contact needs some spring, to bear a weight.
-        line = jnp.maximum(1 - s, jnp.minimum(eps, 1)) * depth - 2 * s * eps * here.speeds[:k]
-        normal = masses[:k] * jnp.clip(line, 0, STIFFEST * depth) / eps**2
-        cone = self.mechanics.friction * normal
-        return jnp.stack([normal, -jnp.clip(masses[k:] * here.speeds[k:] / eps, -cone, cone)])
+        line = jnp.maximum(1 - s, jnp.minimum(eps, 1)) * depth - 2 * s * eps * rising
+        pressed = jnp.clip(line, 0, STIFFEST * depth)
+        pressed = jnp.where(self.mechanics.bilateral, -here.gaps - 2 * eps * rising, pressed)
+        normal = divide(pressed, inverse_masses[:, 0]) / eps**2
+        cone = jnp.where(self.mechanics.rough, self.mechanics.friction * normal, 0)[:, None]
+        # Both tangents get one mass, so that friction opposes the slip.
+        creep = divide(here.speeds[:, 1:], jnp.max(inverse_masses[:, 1:], 1, keepdims=True)) / eps
+        squares = jnp.sum(creep**2, 1, keepdims=True)
+        slides = squares > cone**2
+        friction = jnp.where(slides, cone * lax.rsqrt(jnp.where(slides, squares, 1)), 1) * creep
+        return jnp.concatenate([normal[:, None], -jnp.where(cone > 0, friction, 0)], 1)
 
     def __call__(self, t: Time, x: Vector, *rest: Any) -> Vector:
         here = self.mechanics.at(t, x)
-        pushed = vecmat(self.forces(here).ravel(), here.mobility)
-        return self.free(t, x, *rest) + self.mechanics.lifted(x, dv=pushed)
+        mobility = here.mobility()
+        pushed = jnp.sum(self.forces(here, mobility)[:, :, None] * mobility, (0, 1))
+        return self.free(t, x, *rest) + self.mechanics.coordinates.in_state(x, dv=pushed)
 
 
 def compliant(model: Model, eps: Scalar) -> Model:
-    """`model` with its contacts in its field, and no guard left to watch."""
+    """`model` with its contacts in its field, and only the user's edges left to watch."""
     mechanics, (free,) = model.mechanics, model.fields
     assert mechanics is not None
     softness = jnp.interp(
         mechanics.restitution, *(np.asarray(c, eps.dtype) for c in _calibration())
     )
-    field: Any = Compliant(free, mechanics, softness, eps, free.size + 3 * mechanics.contacts.size)
-    return replace(model, fields=(field,), edges=())
+    parts = (*mechanics.gaps, *mechanics.slips)
+    size = free.size + 3 * (sum(part.guards.size for part in parts) + mechanics.constraints.size)
+    field: Any = Compliant(free, mechanics, softness, eps, size)
+    return replace(model, fields=(field,), edges=model.edges[: len(model.edges) - len(parts)])
 
 
 class CompliantScheme(QuickScheme):
@@ -98,4 +110,6 @@ class CompliantScheme(QuickScheme):
     def _with_forces(self, point: Point) -> Point:
         field: Any = self.model.fields[0]
         here = field.mechanics.at(point.t, point.x)
-        return replace(point, on_guard=jnp.any(here.gaps < 0), forces=field.forces(here).T)
+        forces = field.mechanics.reported(field.forces(here, here.mobility()))
+        closed = jnp.any(here.gaps[: field.mechanics.contacts] < 0)
+        return replace(point, on_guard=closed | point.on_guard, forces=forces)

@@ -72,9 +72,10 @@ class Relaxed(eqx.Module):
     def _execution(self, model: Model, integrator: Integrator, h: Array, x: Vector) -> Execution:
         phi, eps = Transition(self.phi, x.dtype), jnp.asarray(self.eps).astype(x.dtype)
         model = blended(model, phi, eps)
-        if model.mechanics is not None and model.edges:
+        if model.has_contacts:
             charts = Charts(compliant(model, eps), eps, x)
-            return CompliantScheme(integrator, phi, eps, h, None, charts, self.literal)
+            leaps = Leaps.of(charts.model, x) if charts.model.edges else None
+            return CompliantScheme(integrator, phi, eps, h, leaps, charts, self.literal)
         leaps = Leaps.of(model, x)
         if surfaces := model.surfaces:
             flat = is_affine(surfaces.values, x, in_time=True)

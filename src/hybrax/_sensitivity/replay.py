@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._jax.compiled import compiled
 from .._limit.event_functions import EventFunctions
@@ -77,6 +77,7 @@ class Event(NamedTuple):
     new: ActiveSet
     tick: Any
     passes: bool
+    contacts: Int[np.ndarray, " codes"]  # Those of a mechanism before it.
 
 
 class Run(NamedTuple):
@@ -167,12 +168,12 @@ def replay(run: Run, solution: Any) -> Iterator[Event]:
     codes = 1 + model.signs + declared + 2 * model.switches
 
     def active_set(row: np.ndarray) -> ActiveSet:
+        row = row[:codes]  # Those of a mechanism's contacts follow.
         # A relaxed run logs no statuses, and a guard on trial is not yet active.
         logged: Any = ActiveSet.unpacked(
             np.pad(row, (0, codes - len(row))), model.signs, model.switches
         )
-        kept = (logged.status == ACTIVE) | (model.mechanics is not None)
-        return logged._replace(status=np.where(kept, logged.status, FREE))
+        return logged._replace(status=np.where(logged.status == ACTIVE, ACTIVE, FREE))
 
     counter = itertools.count()
     for row in np.flatnonzero(log.kinds >= 0).tolist():
@@ -197,4 +198,7 @@ def replay(run: Run, solution: Any) -> Iterator[Event]:
         edge = model.edges[log.edges[row]] if guard >= 0 and model.edges else None
         tick = np.int32(log.index[row]) if edge and edge.clock else None
         passes = bool(edge and edge.passes)
-        yield Event(number, log.ts[row], kind, slot, ends, *states, old, new, tick, passes)
+        contacts = log._discrete[row, 0, codes:]
+        yield Event(
+            number, log.ts[row], kind, slot, ends, *states, old, new, tick, passes, contacts
+        )

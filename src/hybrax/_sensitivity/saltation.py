@@ -101,9 +101,10 @@ def saltation(
         if any((e.number < 0) == switches for e in instant) and t >= log.ts[wanted[0]]:
             if isinstance(system, Relaxed):
                 instant = on_its_guard(run, instant, float(system.eps), longest, t == start)
-            if solution.forces is not None:
+            has_contacts = instant[0].contacts.size > 0
+            if has_contacts:
                 matrices |= contact_matrices(run, instant, t == start)
-            for transition in _transitions(run, instant) if solution.forces is None else ():
+            for transition in () if has_contacts else _transitions(run, instant):
                 matrices |= _matrices(run, transition, t == start)
         if numbers[-1] in matrices:
             break

@@ -38,8 +38,11 @@ def filled(points: Point, summary: Summary) -> PyTree:
 def diagnosed(mechanics: Mechanics, summary: Summary, x0: Vector) -> Summary:
     """The end of the run of a mechanism, with the cause of a failure named."""
     mechanics, end, x0 = lax.stop_gradient((mechanics, summary.point, x0))
-    forces = jnp.zeros((0, 2)) if end.forces is None else end.forces
-    return replace(summary, result=mechanics.diagnosed(summary.result, end.t, end.x, x0, forces))
+    return replace(
+        summary,
+        result=mechanics.diagnosed(summary.result, end.x, x0),
+        stats=summary.stats | {"_violations": tuple(mechanics.violations(end.t, end.x))},
+    )
 
 
 def dense_of(tables: Table | None, summary: Summary, grid: Grid) -> Dense | None:
@@ -78,7 +81,7 @@ def solution_of(
     record = earlier.with_times(stats.doubts or {})
     return Solution(
         ts=points.t,
-        xs=points.x,
+        xs=model.normalised(points.x),
         modes=points.mode,
         on_guard=points.on_guard,
         signs=points.signs,

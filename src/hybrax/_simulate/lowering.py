@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jax.arrays import epsilon
-from .._limit.contacts import contact_execution
+from .._limit.contact.execution import contact_execution
 from .._limit.execution import limit_execution
 from .._limit.regular import Regular
 from .._model.binding import bind
@@ -39,8 +39,8 @@ def lowered(
     if isinstance(system, Relaxed):
         model = unguarded(model)
         return model, [system._execution(model, integrator, h, x)]
-    if model.mechanics is not None and model.edges:
-        return model, [contact_execution(limit_execution(model, integrator, h, tolerances, None))]
+    if model.has_contacts:
+        return model, [contact_execution(model, integrator, h, tolerances)]
     executions: list[Execution] = []
     for active in actives:
         if not executions or executions[-1].partial:
@@ -72,6 +72,7 @@ def first_violation(system: System, model: Model, x0: Vector, mode: Array, **hol
         holds["mode"] = (mode >= 0) & (mode < len(model.fields))
     if model.mechanics is not None:
         holds["contact"] = model.mechanics.valid()
+        holds["quaternion"] = model.mechanics.has_unit_quaternions(x0)
     if isinstance(system, Relaxed):
         eps = jnp.asarray(system.eps).astype(x0.dtype)
         holds["eps"] = jnp.isfinite(eps) & (eps > 0)

@@ -27,11 +27,13 @@ _MESSAGES = {
     "rtol or atol.",
     Result.MAX_ACTIVE: f"More than {MOST_ACTIVE} guards hold the state at t = {{t}}. Run parts "
     "that do not interact as a batch, with vmap.",
-    Result.NEGATIVE_GAP: "The gap of {contact} is negative at t = {t}. Start where no gap is "
-    "negative, and check that the gap is continuous.",
-    Result.PAINLEVE: "At t = {t}, no contact forces obey both the gaps and Coulomb's law: friction "
-    "jams the mechanism, as in Painlevé's paradox. Lower the friction, or simulate a relaxation, "
-    "whose contacts give.",
+    Result.NEGATIVE_GAP: "The gap of {contact} is negative at t = {t}, by {violations[0]:.3g}. Move "
+    "the start by that much, so that no gap is negative, and check that the gap is continuous.",
+    Result.BROKEN_CONSTRAINT: "A constraint is broken at t = {t}: the largest is off by "
+    "{violations[1]:.3g}, and the largest rate by {violations[2]:.3g}. Start with positions and "
+    "speeds that keep both at zero.",
+    Result.PAINLEVE: "At t = {t}, no forces or impulses obey the gaps, the constraints and Coulomb's "
+    "law. The mechanism is crushed: check whether moving surfaces leave it any room.",
     Result.SINGULAR_MASS: "The mass matrix ∂²L/∂v² is singular or not positive at t = {t}. Give "
     "every coordinate some inertia, or choose coordinates that are regular there.",
 }
@@ -106,6 +108,7 @@ def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, 
         text += " Note that {switches}." if switches else _STIFF * bool(stats.stiff)
     return text.format(
         switches=switches,
+        violations=[*map(float, stats._violations or ())],
         t=f"{float(stats.t):.10g}",
         mode=repr(mode_names[int(stats._mode)]),
         edge=edge,

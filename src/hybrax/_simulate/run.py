@@ -162,7 +162,7 @@ def _solve(request: Request) -> Solution:
         timetable=timetable,
         caveats=model.caveats,
         grid=grid,
-        x0=x0,
+        x0=model.normalised(x0),
         mode=first_mode(model, request.mode),
         origin=origin,
         breakpoints=breakpoints.astype(x0.dtype),

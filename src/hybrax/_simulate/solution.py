@@ -123,6 +123,7 @@ class Stats(eqx.Module):
     _index: Int[Array, ""] | None = None  # Which of the guards of `edge`, if it has several.
     _suspect: Int[Array, ""] | None = None  # The one of the `_remarks` whose test held, or −1.
     _breach: Int[Array, ""] | None = None  # See `outcomes.LAWS`.
+    _violations: tuple[Float[Array, ""], ...] | None = None  # See `Mechanics.violations`.
     _stalled: Bool[Array, ""] | None = None  # The chosen steps had stopped moving the state.
     _chosen: bool = eqx.field(static=True, default=False)
     _remedies: tuple[str, ...] = eqx.field(

@@ -56,6 +56,7 @@ def state_at(
     model: Model, end: Point, result: Index, memory: PyTree, ticks: Ticks, record: Record
 ) -> StepperState:
     """The state of a run of `model` that has come to this `end`. Its `x` is a vector."""
+    end = replace(end, x=model.normalised(end.x))
     place, steps, names = _place(end.t, end.mode, end.x), jnp.int32(0), _names(model)
     return StepperState(
         end.t, end.x, end.mode, result, memory, place, end.t, steps, ticks, record, None, names

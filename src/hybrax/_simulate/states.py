@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from .._jax.arrays import is_traced
 from .._jax.compiled import compiled
 from .._model.callbacks import edge_callbacks
-from .._model.halves import doubt_about_halves
 from .._model.layout import Layout, NotWhole, float_type, is_vector
 from .._model.mechanical import Mechanism
 from .._model.systems import SwitchedSystem, described, laid_out
@@ -34,10 +33,13 @@ def flattened(
     base, named = unrelaxed(system), isinstance(x0, tuple) and hasattr(x0, "_fields")
     if (is_vector(x0) and not named) or not jax.tree.leaves(x0):
         return system, initial_state(x0), None
-    if isinstance(base, Mechanism) and (doubt := doubt_about_halves(x0)):
+    motion = base.motion if isinstance(base, Mechanism) else None
+    if motion and (doubt := motion.doubt_about(x0)):
         warnings.warn(doubt, stacklevel=3)
     layout, dtype = Layout.of(x0), float_type(x0)
-    may_be_discrete = len(layout.leaves) > 1 and not isinstance(base, Mechanism)
+    may_be_discrete = (
+        motion.has_further_leaves(x0) and len(x0) > 2 if motion else len(layout.leaves) > 1
+    )
     if is_vector(x0) or may_be_discrete or any(leaf.dtype is not None for leaf in layout.leaves):
         x = layout.vector(x0, dtype)
         if not is_traced(x):  # This stands if the fields cannot be traced yet, for want of u.

@@ -4,9 +4,11 @@ Every model is a function of parameter overrides that returns an `Example`. None
 resting or sliding mode.
 """
 
+from ._billiard_ball import billiard_ball
 from ._bouncing_ball import bouncing_ball
 from ._buck_converter import buck_converter
 from ._compass_gait import compass_gait
+from ._die import die
 from ._double_pendulum import double_pendulum
 from ._example import Example
 from ._friction_block import friction_block
@@ -22,9 +24,11 @@ from ._two_discs import two_discs
 
 __all__ = [
     "Example",
+    "billiard_ball",
     "bouncing_ball",
     "buck_converter",
     "compass_gait",
+    "die",
     "double_pendulum",
     "friction_block",
     "hopper",

@@ -5,10 +5,7 @@ import numpy as np
 
 import hybrax as hx
 
-from ..judging import Status, as_arrays, judge
-from ..lawful import judge_by_laws
-from ..oracles.laws import Record
-from ..references import Answer, reference
+from ..lawful import Bodies
 from ..registry import family
 
 G = 9.81
@@ -47,28 +44,7 @@ BOX = hx.MechanicalSystem(
 )
 
 
-def simulate(p, **options):
-    return hx.simulate(BOX, p["x0"], t1=p["t1"], params=p, throw=False, **options)
-
-
-def lawful(p):
-    def record(xs, forces):
-        x, y, angle, u, w, spin = xs.T[:, :, None]
-        arms = (ACROSS * p["width"] + 1j * UP * p["height"]) * np.exp(1j * angle)
-        places, speeds = x + 1j * y + arms, u + 1j * w + 1j * spin * arms
-        return Record(
-            gaps=np.hstack([places.imag, p["wall"] - places.real]),
-            slips=np.hstack([speeds.real, speeds.imag]),
-            normal=forces[..., 0],
-            tangential=forces[..., 1],
-            friction=p["friction"],
-            energy=((u**2 + w**2 + _inertia(p) * spin**2) / 2 + G * y)[:, 0],
-            length=np.hypot(p["width"], p["height"]),
-            mass=1.0,
-            g=G,
-        )
-
-    return judge_by_laws(simulate(as_arrays(p)), record)
+BODIES = Bodies(BOX, lambda p: (np.hypot(p["width"], p["height"]), 1.0), G)
 
 
 def draw(rng, wall=1.5, t1=8.0):
@@ -83,11 +59,11 @@ def draw(rng, wall=1.5, t1=8.0):
     }
 
 
-family("box/floor", lambda rng: draw(rng, wall=100.0), lawful, full=100)
+family("box/floor", lambda rng: draw(rng, wall=100.0), BODIES.lawful, full=100)
 family(
     "box/corner",
     draw,
-    lawful,
+    BODIES.lawful,
     first={
         "x0": np.array(
             [0, 0.9834805730008896, -0.2537577017202013]
@@ -100,32 +76,11 @@ family(
     },
 )
 
-# Differences need runs that are as accurate as those of an oracle.
-TIGHT = 1e-12
-# The impacts at the end of a Zeno sequence, whose number is arbitrary, are softer than this.
-SOFT = 1e-3
-
-
-def tight_run(p):
-    sol = simulate(as_arrays(p), rtol=TIGHT)
-    xs, log = np.asarray(sol.xs), sol.events
-    if not sol.ok:
-        return Answer(np.full(6, np.nan), np.ones(6))
-    hard = np.abs(np.asarray(log.after) - np.asarray(log.before)).max(axis=1) > SOFT
-    return Answer(xs[-1], np.abs(xs).max(axis=0), tuple(np.asarray(log.index)[hard]))
-
-
-def default_run(p):
-    sol = simulate(p)
-    return sol.xs[-1], Status.of(sol)
-
-
-# A relation, since nothing else solves these: the run agrees with a far tighter one, and its
-# derivative with the differences of such runs. It ends after the first few impacts.
+# It ends after the first few impacts.
 family(
     "box/differences",
     lambda rng: draw(rng, t1=rng.uniform(0.5, 1)),
-    lambda p: judge(default_run, p, reference(tight_run, p)),
+    BODIES.by_differences,
     small=0,
     full=60,
 )

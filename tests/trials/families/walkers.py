@@ -6,10 +6,9 @@ import numpy as np
 
 import hybrax as hx
 
-from ..judging import against, as_arrays, final_state
-from ..lawful import judge_by_laws
+from ..judging import against, final_state
+from ..lawful import Bodies
 from ..oracles import compass
-from ..oracles.laws import Record
 from ..registry import family
 
 G = 9.81
@@ -81,32 +80,7 @@ KNEED = hx.MechanicalSystem(
 )
 
 
-def _points(xs):
-    """The places and velocities of the rows of LINKS, as complex numbers, for each state."""
-    links = -1j * np.exp(1j * xs[:, 2:6])
-    places = xs[:, :1] + 1j * xs[:, 1:2] + links @ LINKS.T
-    return places, xs[:, 6:7] + 1j * xs[:, 7:8] + (1j * xs[:, 8:] * links) @ LINKS.T
-
-
-def lawful(p):
-    def record(xs, forces):
-        places, speeds = _points(xs)
-        # Heights are measured from the ground under the start.
-        heights = ((places - p["x0"][0]) * np.exp(-1j * SLOPE)).imag
-        return Record(
-            gaps=np.hstack([places[:, 5:].imag, xs[:, 2:6:2] - xs[:, 3:6:2] + OVERSTRETCH]),
-            slips=np.hstack([speeds[:, 5:].real, np.zeros((len(xs), 2))]),
-            normal=forces[..., 0],
-            tangential=forces[..., 1],
-            friction=p["friction"] * np.array([1, 1, 0, 0]),
-            energy=(np.abs(speeds) ** 2 / 2 + G * heights)[:, :5] @ MASSES,
-            length=1.0,
-            mass=MASSES.sum(),
-            g=G,
-        )
-
-    q = as_arrays(p)
-    return judge_by_laws(hx.simulate(KNEED, q["x0"], t1=q["t1"], params=q, throw=False), record)
+BODIES = Bodies(KNEED, lambda p: (1.0, MASSES.sum()), G)
 
 
 def draw_strike(rng, friction):
@@ -117,15 +91,19 @@ def draw_strike(rng, friction):
     return {"x0": x0, "friction": friction, "t1": 0.3}
 
 
-def draw_rough(rng):
+def draw_rough(rng, t1=3.0):
     """A stumble from just above the ground, with bent knees. Most of these fall."""
     x0 = BEFORE_STRIKE + np.append(np.zeros(6), rng.normal(0, 0.3, 6))
     x0[2:6:2] += rng.normal(0, 0.05, 2)
     x0[3:6:2] = x0[2:6:2] + OVERSTRETCH - rng.uniform(0.01, 0.2, 2)
-    x0[1] += rng.uniform(0, 0.02) - _points(x0[None])[0][0, 5:].imag.min()
-    return {"x0": x0, "friction": rng.uniform(0.3, 1), "t1": 3.0}
+    x0[1] += rng.uniform(0, 0.02) - np.min(x0[1] - LINKS[5:] @ np.cos(x0[2:6]))
+    return {"x0": x0, "friction": rng.uniform(0.3, 1), "t1": t1}
 
 
-family("kneed/strike-0.4", lambda rng: draw_strike(rng, 0.4), lawful, full=300)
-family("kneed/strike-0.5", lambda rng: draw_strike(rng, 0.5), lawful, full=300)
-family("kneed/rough", draw_rough, lawful, small=15, full=100)
+family("kneed/strike-0.4", lambda rng: draw_strike(rng, 0.4), BODIES.lawful, full=300)
+family("kneed/strike-0.5", lambda rng: draw_strike(rng, 0.5), BODIES.lawful, full=300)
+family("kneed/rough", draw_rough, BODIES.lawful, small=15, full=1000)
+family("kneed/stepped", lambda rng: draw_rough(rng, 0.5), BODIES.by_time_steps, small=0, full=40)
+family(
+    "kneed/differences", lambda rng: draw_rough(rng, 0.5), BODIES.by_differences, small=0, full=40
+)

@@ -13,7 +13,8 @@ class Record(NamedTuple):
     """A motion at its saved times, with no force but gravity and those of its contacts.
 
     Attributes:
-        gaps, slips, normal, tangential: Arrays of the shape (times, contacts).
+        gaps, normal: Arrays of the shape (times, contacts).
+        slips, tangential: Arrays of the shape (times, contacts, tangents).
         friction: The coefficient of each contact.
         energy: The total energy at each time.
         length, mass, g: The body's size and mass, and gravity, which give the sizes of the rest.
@@ -36,7 +37,10 @@ def broken(record: Record) -> dict[str, float]:
     energy = np.abs(record.energy).max() + weight * record.length
     speed = np.sqrt(2 * energy / record.mass)
     force = weight + np.abs(record.normal).max(axis=1, keepdims=True)
-    rubbing = np.abs(record.tangential) / force
+    slip, friction = (np.linalg.norm(own, axis=2) for own in (record.slips, record.tangential))
+    rubbing, towards = friction / force, record.tangential / (friction[..., None] + 1e-100)
+    along = np.sum(record.slips * towards, axis=2)
+    across = np.linalg.norm(record.slips - along[..., None] * towards, axis=2)
     # Two quantities of which at least one must vanish are judged by the smaller.
     excess = {
         "penetrates": -record.gaps / record.length,
@@ -44,11 +48,10 @@ def broken(record: Record) -> dict[str, float]:
         "pushes from afar": np.minimum(record.gaps / record.length, record.normal / force),
         "leaves its cone": rubbing - record.friction * record.normal / force,
         "slips inside its cone": np.minimum(
-            np.abs(record.slips) / speed, record.friction * record.normal / force - rubbing
+            slip / speed, record.friction * record.normal / force - rubbing
         ),
-        "friction does work": np.minimum(
-            record.slips * np.sign(record.tangential) / speed, rubbing
-        ),
+        "friction does work": np.minimum(along / speed, rubbing),
+        "friction is askew": np.minimum(across / speed, rubbing * across / (slip + 1e-100)),
         "gains energy": (record.energy - np.minimum.accumulate(record.energy)) / energy,
     }
     worst = {law: float(np.max(shares)) for law, shares in excess.items()}

@@ -1,0 +1,1 @@
+"""The limit execution of a mechanism: its contacts, their friction, and its constraints."""
