@@ -244,7 +244,11 @@ def test_the_double_pendulum_from_its_lagrangian(angles, c, events, last):
         (lambda: hx.MechanicalSystem(rods, FLOOR), TypeError, "list of contacts"),
         (lambda: hx.simulate(PENDULUM, [1.0, 0, 0], t1=1.0), ValueError, "x0 has 3 entries"),
         (lambda: pendulum(slip=lambda t, q, v, p: abs(v[0])), ValueError, "affine in v"),
-        (lambda: pendulum(slip=lambda t, q, v, p: v[None]), ValueError, "2 entries, but its gap has 1"),
+        (
+            lambda: pendulum(slip=lambda t, q, v, p: v[None]),
+            ValueError,
+            "2 entries, but its gap has 1",
+        ),
         (lambda: pendulum(slip=lambda t, q, p: q), TypeError, r"arguments \(t, q, v, p\)"),
     ],
 )

@@ -27,7 +27,7 @@ SOFT = 1e-3
 ROWS = np.linspace(0, 1, 201)
 # The time-stepper takes so many steps. Its error is of first order, but erratic, since it depends
 # on where in a step each impact falls.
-STEPS = (2000, 3000, 48000)
+STEPS = (4000, 6000, 96000)
 
 
 class Bodies:
@@ -76,7 +76,7 @@ class Bodies:
     def by_time_steps(self, p: Inputs) -> Judgement:
         """By a time-stepper, whose finest run must be nearer than half way to its coarse ones.
 
-        It is not judged if those differ by a hundredth of the motion. No gradient is judged.
+        It is not judged if those differ by a twentieth of the motion. No gradient is judged.
         """
         sol = self.simulate(as_arrays(p))
         status, xs = Status.of(sol), np.asarray(sol.xs)
@@ -85,7 +85,7 @@ class Bodies:
         *coarse, fine = (np.asarray(self.stepped(as_arrays(p), jnp.int32(n))) for n in STEPS)
         sizes = np.abs(xs[:, : len(fine)]).max(axis=0) + self.size(p)[0]
         error, *changes = (np.max(np.abs(q - fine) / sizes) for q in (xs[-1, : len(fine)], *coarse))
-        correct = bool(error <= max(changes) / 2 + laws.ACCURACY) if max(changes) < 0.01 else None
+        correct = bool(error <= max(changes) / 2 + laws.ACCURACY) if max(changes) < 0.05 else None
         doubts = status.raised(VALUE_DOUBTS)
         value = classify(ok=True, doubted=bool(doubts), correct=correct, well_posed=False)
         detail = f"off by {error:.2g}, and the coarse runs by {max(changes):.2g}\n"

@@ -204,7 +204,7 @@ class Limit(Execution):
         point = Point(state.t, state.x, number, jnp.any(active))
         declared = bound.slots + bound.signs
         if capabilities.edge_pairs or bound.signs:
-            multipliers = 0 if state.multipliers is None else state.multipliers
+            multipliers = state.multipliers if isinstance(state.multipliers, Array) else 0
             weights = jnp.where(active & ~active_set.impact, multipliers, 0).astype(state.x.dtype)
             flipped, weights = (
                 jnp.append(jnp.zeros(bound.slots, bool), signs > 0),

@@ -35,7 +35,8 @@ def _is_active(model: GuardModel, active_set: ActiveSet, owner: Any) -> Array:
     own = model.per_slot(mode, lambda edge: edge is owner, owner is bound.surfaces, nothing)
     active = active_set.active
     if active_set.contacts is not None and bound.mechanics is not None:
-        active = bound.mechanics.in_slots(*[active_set.contacts.basis.pushes] * 2, active)
+        pushes = active_set.contacts.basis.pushes
+        active = bound.mechanics.in_slots(pushes, pushes, active)
     return jnp.any(own & active)
 
 

@@ -87,6 +87,7 @@ class _Binder:
             )
 
         contacts = mechanics = None
+        varying: tuple[Flowing, ...]
         if isinstance(system, Mechanism) and system.motion is not None:
             contacts = ContactBinder(system.motion, self.layout, self.x, self.params)
         if contacts and (contacts.sizes or contacts.motion.system.constraints):
@@ -225,13 +226,13 @@ class _Binder:
     def note_unwatched(self, mechanics: Mechanics, flowing: Flowing) -> None:
         """Notes the switches of a mechanism that change its forces, and that no run locates."""
         found = [(mechanics.constraints, True, "a switch in a constraint")]
-        for gaps, slips, pieces in zip(
+        for gaps, slips, count in zip(
             mechanics.gaps, mechanics.slips, mechanics.pieces, strict=True
         ):
             shared = "a switch in the slip of the smallest of several gaps; list those as a vector"
             crowded = "one of too many kinks in a contact"
             found += [(gaps.guards, False, crowded)]
-            found += [(slips.guards, pieces > 1, shared if pieces > 1 else crowded)]
+            found += [(slips.guards, count > 1, shared if count > 1 else crowded)]
         for callback, sites_too, what in found:
             if callback.switches:
                 sites, notes, kinks = search(self.graph(callback, flowing))

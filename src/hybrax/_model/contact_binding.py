@@ -59,16 +59,14 @@ class ContactBinder:
         )
         joints = constraints.result.size
         tangents = np.repeat(self.tangents, np.multiply(self.sizes, pieces).astype(int))
-        restitution, friction = (
-            jnp.pad(self._coefficients(role, pieces), (0, joints)) for role in COEFFICIENTS
-        )
+        restitutions, frictions = map(self._coefficients, COEFFICIENTS)
         return Mechanics(
             gaps=parts[:count],
             slips=parts[count:],
             constraints=constraints.differentiable("constraints", "to keep them"),
             mass=Traced(lambda x: motion.mass(tree(x), self.params), self.x),
-            restitution=restitution,
-            friction=friction,
+            restitutions=restitutions,
+            frictions=frictions,
             coordinates=self.coordinates,
             sizes=self.sizes,
             pieces=pieces,
@@ -76,9 +74,9 @@ class ContactBinder:
             first_slot=sum(edge.width for edge in edges[:users]),
         )
 
-    def _coefficients(self, role: str, pieces: Sequence[int]) -> Array:
-        """The restitution or the friction of each block that is a contact."""
-        parts = [jnp.zeros(0, self.x.dtype)]
+    def _coefficients(self, role: str) -> tuple[Array, ...]:
+        """The restitution or the friction of each `Contact`."""
+        parts = []
         for index, size in enumerate(self.sizes):
             what = f"The {role} of {self.motion.label(index)!r}"
             given = getattr(self.motion.system.contacts[index], role)
@@ -86,8 +84,8 @@ class ContactBinder:
             value = real_result(what, value, self.x.dtype)
             if value.size not in (1, size):
                 raise ValueError(f"{what} has {value.size} entries, but its gap has {size}.")
-            parts.append(jnp.broadcast_to(value.ravel(), (pieces[index], size)).ravel())
-        return jnp.concatenate(parts)
+            parts.append(value.ravel() if value.ndim > 1 else value)
+        return tuple(parts)
 
     def _require_affine_slips(self) -> None:
         users = [contact.slip for contact in self.motion.system.contacts if contact.slip]

@@ -7,12 +7,21 @@ Those are the angular velocity ω in the body's frame, and ṙ = r ⊗ (0, ω) /
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 Vector = Float[Array, " n"]
 Positions = Float[Array, " positions"]
 Speeds = Float[Array, " dof"]
+
+# The tables of the cross product, of the product of quaternions, and of r ⊗ (0, ω) / 2.
+CROSS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(2, 0, 1)
+HAMILTON = np.zeros((4, 4, 4))
+HAMILTON[0] = np.diag([1, -1, -1, -1])
+HAMILTON[1:, 0, 1:] = HAMILTON[1:, 1:, 0] = np.eye(3)
+HAMILTON[1:, 1:, 1:] = CROSS
+TURNING = HAMILTON[:, :, 1:] / 2
 
 
 class Coordinates(NamedTuple):
@@ -49,10 +58,8 @@ class Coordinates(NamedTuple):
         """q̇ at the speeds `v`."""
         parts, done = [], 0
         for number, start in enumerate(self.quaternions):
-            w, axis = q[start], q[start + 1 : start + 4]
             omega = v[start - number : start - number + 3]
-            turning = jnp.append(-jnp.sum(axis * omega), w * omega + _cross(axis, omega))
-            parts += [v[done : start - number], turning / 2]
+            parts += [v[done : start - number], bilinear(TURNING, q[start : start + 4], omega)]
             done = start - number + 3
         return jnp.concatenate([*parts, v[done:]])
 
@@ -69,7 +76,7 @@ class Coordinates(NamedTuple):
         total = jnp.zeros_like(v)
         for number, start in enumerate(self.quaternions):
             own = slice(start - number, start - number + 3)
-            total += jnp.pad(_cross(v[own], momentum[own]), (own.start, len(v) - own.stop))
+            total += jnp.pad(bilinear(CROSS, v[own], momentum[own]), (own.start, len(v) - own.stop))
         return total
 
     def lengths(self, x: Vector) -> Float[Array, " quaternions"]:
@@ -88,5 +95,11 @@ class Coordinates(NamedTuple):
         return jnp.concatenate([*parts, x[..., done:]], -1) if parts else x
 
 
-def _cross(a: Float[Array, " 3"], b: Float[Array, " 3"]) -> Float[Array, " 3"]:
-    return jnp.stack([a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])
+def bilinear(table: np.ndarray, a: Float[Array, " j"], b: Float[Array, " k"]) -> Array:
+    """Σ table[..., j, k] aⱼ bₖ.
+
+    A contact takes three nested derivatives of these. Written entry by entry, they would be most of
+    what is compiled.
+    """
+    products = (a[:, None] * b[None]).ravel()
+    return table.reshape(*table.shape[:-2], -1).astype(a.dtype) @ products

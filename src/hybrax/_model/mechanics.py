@@ -57,19 +57,20 @@ class ContactPart(NamedTuple):
 
 
 class Mechanics(Tree):
-    """`gaps` has minus the gaps of each `Contact`, and `slips` its slips, one tangent after another.
+    """`gaps` has minus the gaps of each `Contact`, and `slips` its slips, tangent by tangent.
 
-    A gap that is the smallest of several is so many blocks. So each `Contact` has `sizes` gaps, each
-    in `pieces`. `tangents` says how many each block has. In the model, the slots of the gaps begin
-    at `first_slot`, and those of the slips follow them.
+    A gap that is the smallest of several is so many blocks. So each `Contact` has `sizes` gaps,
+    each in `pieces`. `tangents` says how many each block has. In the model, the slots of the gaps
+    begin at `first_slot`, and those of the slips follow them. A coefficient that is one number for
+    a `Contact` stays so, since a derivative costs a pass for each number.
     """
 
     gaps: tuple[ContactPart, ...]
     slips: tuple[ContactPart, ...]
     constraints: Traced
     mass: Traced
-    restitution: PerBlock
-    friction: PerBlock
+    restitutions: tuple[Array, ...]
+    frictions: tuple[Array, ...]
     coordinates: Coordinates = static()
     sizes: tuple[int, ...] = static()
     pieces: tuple[int, ...] = static()
@@ -105,6 +106,16 @@ class Mechanics(Tree):
     def cones(self) -> Bool[np.ndarray, " blocks"]:
         """Those that have two."""
         return np.array(self.tangents) > 1
+
+    @property
+    def restitution(self) -> PerBlock:
+        """That of each block."""
+        return self._for_each_block(self.restitutions)
+
+    @property
+    def friction(self) -> PerBlock:
+        """That of each block."""
+        return self._for_each_block(self.frictions)
 
     def valid(self) -> Bool[Array, ""]:
         """Whether its coefficients make sense."""
@@ -199,6 +210,12 @@ class Mechanics(Tree):
         gaps, rates, k = self.values(t, x)[:, 0], self.speeds(t, x)[:, 0], self.contacts
         parts = -gaps[:k], jnp.abs(gaps[k:]), jnp.abs(rates[k:])
         return jnp.stack([jnp.max(part, initial=0) for part in parts])
+
+    def _for_each_block(self, coefficients: Sequence[Array]) -> PerBlock:
+        shapes = zip(coefficients, self.pieces, self.sizes, strict=True)
+        parts = [jnp.broadcast_to(own, shape).ravel() for own, *shape in shapes]
+        joints = self.constraints.result
+        return jnp.concatenate([*parts, jnp.zeros(joints.size, joints.dtype)])
 
     def _owned(self) -> Sequence[slice]:
         """The blocks of each `Contact`."""

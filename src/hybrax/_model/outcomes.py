@@ -131,9 +131,9 @@ DOUBTS = {
     ),
     "order": Doubt(
         "several edges are reached together at t = {t}, and the outcome depends on their order. "
-        "They fire in the order of the list, and contacts that strike together act at once. But the "
-        "least change of the start may give another motion, and there is no derivative. Write them "
-        "as one edge, or move the start."
+        "They fire in the order of the list, and contacts that strike together act at once. But "
+        "the least change of the start may give another motion, and there is no derivative. Write "
+        "them as one edge, or move the start."
     ),
     "ambiguous": Doubt(
         "the motion from t = {t} is not unique, and the run follows one of several. The fields may "
@@ -159,13 +159,13 @@ DOUBTS = {
     ),
     "painleve": Doubt(
         "friction jams the mechanism at t = {t}, where no forces obey both the gaps and Coulomb's "
-        "law (Painlevé's paradox). Its speeds jump there, as in an impact without collision. A real "
-        "body's would depend on how its contacts give: compare a relaxation, or lower the friction."
+        "law (Painlevé's paradox). Its speeds jump there, as in an impact without collision. A "
+        "real body's depend on how its contacts give: compare a relaxation, or lower the friction."
     ),
     "pyramid": Doubt(
         "one gap is listed twice, with a different tangent each time. The two share the load, so "
-        "friction is too weak and depends on the direction. For a cone, list the gap once, and give "
-        "its slip a last axis of length 2."
+        "friction is too weak and depends on the direction. For a cone, list the gap once, and "
+        "give its slip a last axis of length 2."
     ),
     "audit": Doubt(
         "from t = {t} the run breaks a law of the motion, since {breach}. An event there was "

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.outcomes import LAWS, MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, Result
+from .._model.outcomes import LAWS, MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, UNSOLVED, Result
 
 _MESSAGES = {
     Result.SUCCESS: "Reached t = {t}.",
@@ -27,13 +27,14 @@ _MESSAGES = {
     "rtol or atol.",
     Result.MAX_ACTIVE: f"More than {MOST_ACTIVE} guards hold the state at t = {{t}}. Run parts "
     "that do not interact as a batch, with vmap.",
-    Result.NEGATIVE_GAP: "The gap of {contact} is negative at t = {t}, by {violations[0]:.3g}. Move "
-    "the start by that much, so that no gap is negative, and check that the gap is continuous.",
+    Result.NEGATIVE_GAP: "The gap of {contact} is negative at t = {t}, by {violations[0]:.3g}. "
+    "Move the start by that much, so that no gap is negative, and check that the gap is "
+    "continuous.",
     Result.BROKEN_CONSTRAINT: "A constraint is broken at t = {t}: the largest is off by "
     "{violations[1]:.3g}, and the largest rate by {violations[2]:.3g}. Start with positions and "
     "speeds that keep both at zero.",
-    Result.PAINLEVE: "At t = {t}, no forces or impulses obey the gaps, the constraints and Coulomb's "
-    "law. The mechanism is crushed: check whether moving surfaces leave it any room.",
+    Result.PAINLEVE: "At t = {t}, no forces or impulses obey the gaps, the constraints and "
+    "Coulomb's law. The mechanism is crushed: check whether moving surfaces leave it any room.",
     Result.SINGULAR_MASS: "The mass matrix ∂²L/∂v² is singular or not positive at t = {t}. Give "
     "every coordinate some inertia, or choose coordinates that are regular there.",
 }
@@ -73,8 +74,8 @@ def switches_in_doubt(stats: Any) -> str:
 
 
 def law_broken(breach: int, edge_names: Sequence[str]) -> str:
-    """The words for a breach of the audit."""
-    edge, law = divmod(breach, len(LAWS))
+    """The words for a breach of the audit. One with no code comes from a mechanism's instant."""
+    edge, law = divmod(breach, len(LAWS)) if breach >= 0 else (0, UNSOLVED)
     name = repr(edge_names[edge]) if 0 <= edge < len(edge_names) else "a switch in its code"
     return LAWS[law].format(edge=name)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 import hybrax as hx
 
 from ._example import Example, Params, overridden
-from ._rigid_body import LABELS, lagrangian, rotation, velocities
+from ._rigid_body import LABELS, axes_of, lagrangian, velocities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,9 +78,11 @@ def _draw(p: Params, ax: "Axes", t: float, x: np.ndarray) -> None:
     ax.fill(across, up, facecolor="#3C8D5A", edgecolor="#6B4423", linewidth=2, zorder=0)
     ax.fill(x[0] + radius * np.cos(angles), x[1] + radius * np.sin(angles), color="white", lw=0)
     # Six dots show how it turns.
-    dots = np.r_[rotation(x[3:7], np).T, -rotation(x[3:7], np).T]
+    dots = np.r_[axes_of(x), -axes_of(x)]
     for dot in x[:2] + 0.8 * radius * dots[dots[:, 2] > 0, :2]:
-        ax.fill(*(dot + radius / 5 * np.c_[np.cos(angles), np.sin(angles)]).T, color="#C0392B", lw=0)
+        ax.fill(
+            *(dot + radius / 5 * np.c_[np.cos(angles), np.sin(angles)]).T, color="#C0392B", lw=0
+        )
 
 
 def billiard_ball(**params: ArrayLike) -> Example:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 import hybrax as hx
 
 from ._example import Example, Params, overridden
-from ._rigid_body import LABELS, lagrangian, rotation, velocities
+from ._rigid_body import LABELS, axes_of, lagrangian, rotation, velocities
 from ._scenery import TO_VIEWER, seen
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def _pips(count: int) -> np.ndarray:
 
 
 def _draw(p: Params, ax: "Axes", t: float, x: np.ndarray) -> None:
-    axes = float(p["edge"]) * rotation(x[3:7], np).T
+    axes = float(p["edge"]) * axes_of(x)
     angles = np.linspace(0, 2 * np.pi, 16)
     circle = 0.09 * np.c_[np.cos(angles), np.sin(angles)]
     for axis, side in itertools.product(range(3), (-1, 1)):

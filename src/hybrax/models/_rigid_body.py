@@ -5,37 +5,35 @@ then the angular velocity in the body's frame.
 """
 
 from collections.abc import Callable
-from types import ModuleType
-from typing import TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hybrax._model.coordinates import CROSS, HAMILTON, bilinear
+
 from ._example import Params
 
-Values = TypeVar("Values", Array, np.ndarray)
-
+# The table of r ⊗ (0, x) ⊗ r*, for each entry of the result and of x.
+ROTATION = np.einsum("iak,ajx,k->ixjk", HAMILTON[1:], HAMILTON[:, :, 1:], [1, -1, -1, -1])
 LABELS = (
     *("x", "y", "z", "turn_w", "turn_x", "turn_y", "turn_z"),
     *("x_rate", "y_rate", "z_rate", "spin_1", "spin_2", "spin_3"),
 )
 
 
-def rotation(quaternion: Values, xp: ModuleType = jnp) -> Values:
+def rotation(quaternion: Array) -> Array:
     """The matrix that takes a vector in the body's frame to the world's."""
-    w, x, y, z = quaternion
-    rows = [
-        [1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)],
-        [2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w)],
-        [2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y)],
-    ]
-    return xp.array(rows)
+    return bilinear(ROTATION, quaternion, quaternion)
 
 
 def velocities(q: Array, v: Array, arms: Array) -> Array:
     """Those of the body's points that lie at `arms` from its centre, along the world's axes."""
-    return v[None, :3] + jnp.cross((rotation(q[3:]) @ v[3:])[None], arms)
+    return v[None, :3] + arms @ (CROSS.astype(v.dtype) @ (rotation(q[3:]) @ v[3:]))
+
+
+def axes_of(x: np.ndarray) -> np.ndarray:
+    """The body's three axes in the state `x`, as rows."""
+    return (ROTATION @ x[3:7] @ x[3:7]).T
 
 
 def lagrangian(size: str) -> Callable[[Array, Array, Params], Array]:

@@ -133,6 +133,8 @@ def draw_balls(rng, t1=1.5):
 
 family("boxes/stack", draw_boxes, BOXES.lawful, small=0, full=1000)
 family("boxes/stepped", lambda rng: draw_boxes(rng, 0.5), BOXES.by_time_steps, small=0, full=40)
-family("boxes/differences", lambda rng: draw_boxes(rng, 0.3), BOXES.by_differences, small=0, full=40)
+family(
+    "boxes/differences", lambda rng: draw_boxes(rng, 0.3), BOXES.by_differences, small=0, full=40
+)
 family("balls/stack", draw_balls, BALLS.lawful, small=0, full=100)
 family("balls/stepped", lambda rng: draw_balls(rng, 0.3), BALLS.by_time_steps, small=0, full=20)

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool
 
 from ..._jax.arrays import at, epsilon, first, only, select
 from ..._model.linalg import divide, matvec
-from ..._model.mechanics import PerBlock, PerRow
+from ..._model.mechanics import Mechanics, PerBlock, PerRow
 from ..._model.model import Index, Scalar
 from ..._model.tolerances import loose, rounding
 from .rows import Blocks, Change, Rows, Square, across, diagonals, inverse, joined, lengths, outer
@@ -50,6 +50,12 @@ class Problem(NamedTuple):
     bilateral: Blocks
     rough: Blocks
 
+    @staticmethod
+    def of(mechanics: Mechanics, rows: Rows, b: PerRow, scale: Scalar, used: Blocks) -> "Problem":
+        """That of a mechanism."""
+        kinds = jnp.asarray(mechanics.bilateral), jnp.asarray(mechanics.rough)
+        return Problem(rows, b, scale, used, *kinds)
+
 
 class Outcome(NamedTuple):
     """A `basis` with its forces in the user's units, their `change` a, and the `speeds` w.
@@ -65,7 +71,7 @@ class Outcome(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """A `basis` with scaled forces. A slipping contact has its `share` μ N / |zₜ| of z's friction."""
+    """A `basis` with scaled forces. A slipping contact has the `share` μ N / |zₜ| of zₜ."""
 
     basis: Basis
     share: PerBlock
@@ -193,7 +199,7 @@ def _blur(problem: Problem, state: _Search) -> Scalar:
 def _classified(
     problem: Problem, old: Basis, speeds: PerRow, state: _Search
 ) -> tuple[_Iterate, Bool[Array, ""]]:
-    """The next iterate after the forces of `old` have left these `speeds`, and if it is the same."""
+    """The next iterate after the forces of `old` leave these `speeds`, and if it is the same."""
     friction, z = problem.rows.friction, old.forces - speeds
     scale = jnp.maximum(problem.scale, jnp.max(jnp.abs(old.forces)))
     in_speed = _blur(problem, state)

@@ -17,7 +17,7 @@ from ..._model.execution import Entry, FastPath, Point
 from ..._model.geometry import linearise
 from ..._model.mechanics import Mechanics
 from ..._model.model import Index, Mode, Model, Scalar, Time, Vector
-from ..._model.outcomes import FORCED, Result
+from ..._model.outcomes import Result
 from ..._solvers.integrator import Integrator
 from ..._solvers.step_control import Controller, Tolerances
 from .. import event_iteration, switches
@@ -29,7 +29,7 @@ from ..memory import Memory
 from ..root_finding import Stop
 from ..state import LET_GO, NOTHING, ActiveSet, LimitState, Values
 from . import instant
-from .flow import ContactFunctions
+from .flow import ContactFunctions, contacts_of
 from .impacts import Impact, impact, lists_gap_twice
 from .slipping import TimeScales, for_next_step
 from .state import SOLVED, STRAINED, UNSOLVED, ContactSet, Loads
@@ -67,11 +67,6 @@ class _Others(GuardModel):
 def _others(model: GuardModel, state: LimitState) -> _Others:
     capabilities = model.capabilities._replace(contacts=False)
     return _Others(**vars(replace(model, capabilities=capabilities)), velocity=state.slope)
-
-
-def _contacts(state: LimitState) -> ContactSet:
-    assert state.active_set.contacts is not None
-    return state.active_set.contacts
 
 
 def _with_contacts(state: LimitState, contacts: ContactSet) -> LimitState:
@@ -118,7 +113,7 @@ class Contacts(Limit):
 
     def point(self, state: LimitState) -> Point:
         assert isinstance(state.multipliers, Loads)
-        closed = _contacts(state).basis.pushes & ~self.mechanics.bilateral
+        closed = contacts_of(state).basis.pushes & ~self.mechanics.bilateral
         forces = self.mechanics.reported(jnp.where(closed[:, None], state.multipliers.forces, 0))
         return Point(state.t, state.x, jnp.int32(0), jnp.any(closed), forces=forces)
 
@@ -153,7 +148,7 @@ class Contacts(Limit):
 
     def _for_next_step(self, state: LimitState) -> LimitState:
         """`state`, with what the last flow found of the forces and the slips."""
-        old, loads = _contacts(state), state.multipliers
+        old, loads = contacts_of(state), state.multipliers
         assert isinstance(loads, Loads)
         fixed = lax.stop_gradient((self.mechanics, old, loads))
         new = for_next_step(*fixed, self._time_scales(state))
@@ -168,7 +163,7 @@ class Contacts(Limit):
         """Steps vanish on the way to a jam."""
         if state.controller is None or not self.mechanics.rough.any():
             return jnp.array(False)
-        slips = jnp.any(_contacts(state).basis.slips & self.mechanics.rough)
+        slips = jnp.any(contacts_of(state).basis.slips & self.mechanics.rough)
         return slips & (state.controller.dt < self._time_scales(state).stop)
 
     def _flow(
@@ -182,7 +177,7 @@ class Contacts(Limit):
         )
         slack = jnp.where(stopped & at_once, WIDENING, 1 / WIDENING) * state.slack
         stage = jnp.where(after.iterating & ~stopped, jnp.int32(STRAINED), UNSOLVED)
-        contacts = _contacts(after)
+        contacts = contacts_of(after)
         contacts = contacts._replace(stage=jnp.where(flowed, stage, contacts.stage))
         after = replace(after, slack=jnp.where(flowed, jnp.maximum(slack, 1), state.slack))
         return _with_contacts(after, contacts), entry
@@ -208,7 +203,7 @@ class Contacts(Limit):
     def _jump(
         self, state: LimitState, slot: Index, number: Index, tick: Index | None = None
     ) -> LimitState:
-        mechanics, contacts, own = self.mechanics, _contacts(state), self.mechanics.slot_range
+        mechanics, contacts, own = self.mechanics, contacts_of(state), self.mechanics.slot_range
         after = super()._jump(state, slot, number, tick)
         on_contact = (slot >= own.start) & (slot < own.stop) & (tick is None)
         unsolved = _with_contacts(after, contacts._replace(stage=jnp.int32(UNSOLVED)))

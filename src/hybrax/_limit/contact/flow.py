@@ -28,13 +28,19 @@ from ..._model.switches.lifted import Sides
 from ..._model.tolerances import negligible, rounding
 from ..event_functions import Evaluation, EventFunctions, EventValues, Held
 from ..event_sensitivity import HIGHEST_DERIVATIVE
-from ..state import CROSSED, LET_GO, Values
+from ..state import CROSSED, LET_GO, LimitState, Values
 from .forces import Equations, forces_of, on_pivots, removal, solve, springs
 from .rows import Blocks, Rows, Tangential, directions, joined, lengths
 from .state import FOLLOWS, LEADS, STILL, UNSOLVED, ContactSet, Loads
 
 # A force must pass its bound by this many roundings, which its elimination may have cost it.
 MARGIN = 16
+
+
+def contacts_of(state: LimitState) -> ContactSet:
+    """Those of a mechanism's `state`."""
+    assert state.active_set.contacts is not None
+    return state.active_set.contacts
 
 
 def magnitudes_in(here: Kinematics, whole: PerRow, v: Array, size: Array | None = None) -> PerRow:

@@ -119,13 +119,13 @@ def solve(equations: Equations, rank: Index | int, orders: int) -> tuple[Solutio
             moved = moved * jnp.abs(normal) + jnp.abs(normal - state.normal)
             scale = jnp.max(jnp.abs(normal) + jnp.where(basis.pushes, jnp.abs(fixed.b[:, 0]), 0))
             settled = moved <= epsilon(normal) ** 0.4 * scale
-            done = ~jnp.any(turn) | (jnp.all(settled | ~turn) & (state.count > 0))
-            return _Search(solution, linear, normal, state.count + 1, done)
+            done = ~jnp.any(turn) | (jnp.all(settled | ~turn) & (state.steps > 0))
+            return _Search(solution, linear, normal, state.steps + 1, done)
 
         square = jnp.zeros_like(rows.mass)
         blank = Linearised(span, 0 * normal, 0 * normal, square, square, square)
         end = lax.while_loop(
-            lambda state: ~state.done & (state.count < MOST_NEWTON_STEPS),
+            lambda state: ~state.done & (state.steps < MOST_NEWTON_STEPS),
             step,
             _Search(start, blank, normal, jnp.int32(0), jnp.array(False)),
         )
@@ -162,7 +162,7 @@ class _Search(NamedTuple):
     solution: Solution
     linear: Linearised
     normal: PerBlock
-    count: Index
+    steps: Index
     done: Array
 
 

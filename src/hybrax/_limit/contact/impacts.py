@@ -1,30 +1,22 @@
-"""Newton's law of impact: its impulses, and whether the order of simultaneous ones matters."""
+"""Newton's law of impact: the impulses of a known basis, with their derivatives."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._jax.arrays import first, only
 from ..._model.mechanics import Mechanics, PerRow
-from ..._model.model import Index, Scalar, Time, Vector
+from ..._model.model import Time, Vector
 from ..._model.switches.lifted import Sides
 from ..._model.tolerances import loose
 from ..audit import gross
 from ..event_sensitivity import HIGHEST_DERIVATIVE
-from .complementarity import Problem, search
 from .flow import largest, magnitudes_in
 from .forces import Equations, forces_of, solve
-from .rows import Blocks, Rows, Span, joined
-from .state import Basis, ContactSet
-from .touch import Touch
+from .rows import Blocks, Rows, joined
+from .state import ContactSet
 
-# A sequence of single impacts is followed this far. What is then left to do counts as its error.
-MOST_IMPACTS = 32
-# Two outcomes differ if they do so by this share of what the impacts change.
-DIFFERENT = 1e-2
 # The exact impulses must agree with those of the search to this share, which a jam may cost.
 AGREEMENT = 0.1
 
@@ -63,66 +55,6 @@ def impact(mechanics: Mechanics, contacts: ContactSet, t: Time, x: Vector, sides
     work = jnp.sum(impulses * (here.speeds / rows.units + rows.speeds(change) / 2))
     gains = work > loose(x) * jnp.sum(jnp.abs(impulses)) * size
     return Impact(x + own.in_state(x, dv=rows.per_dof * change), gains, exact)
-
-
-class _Sequence(NamedTuple):
-    speeds: PerRow
-    change: Array
-    count: Index
-
-
-def order_matters(
-    mechanics: Mechanics, touch: Touch, rows: Rows, lasting: Basis, window: Scalar
-) -> Bool[Array, ""]:
-    """Whether contacts strike within a `window` of time, and the outcome depends on which is first.
-
-    It takes them one at a time, in the order of the list and in the opposite one. Those that the
-    `lasting` contacts make strike together, as two corners of a box that tips over an edge, are not
-    in doubt: no change of the start would part them. Nothing here is differentiated.
-    """
-    speeds, still = touch.here.speeds / rows.units, (touch.still / rows.units)[:, 0]
-    near = touch.touching | (touch.here.gaps <= -window * touch.rising)
-    # Softer impacts than this are the end of a Zeno sequence, and change nothing that shows.
-    soft = gross(window) * largest(touch.size / rows.units, near)
-    strike = near & (speeds[:, 0] < -soft) & ~mechanics.bilateral
-    scale, rough = largest(speeds, near), jnp.asarray(mechanics.rough)
-
-    def due(speeds: PerRow) -> Blocks:
-        return near & (speeds[:, 0] < -(DIFFERENT**2) * scale)
-
-    def outcome(backwards: Array) -> _Sequence:
-        def next_impact(now: _Sequence) -> _Sequence:
-            closing = due(now.speeds)
-            last = len(closing) - 1 - first(closing[::-1])
-            own = only(jnp.where(backwards, last, first(closing)), len(closing))
-            used = own | (
-                touch.resting & (jnp.abs(now.speeds[:, 0]) <= still + loose(scale) ** 0.5 * scale)
-            )
-            used |= mechanics.bilateral
-            b = with_restitution(mechanics, now.speeds, own)
-            problem = Problem(rows, b, scale, used, jnp.asarray(mechanics.bilateral), rough)
-            change = search(problem, lasting._replace(pushes=used, sticks=used)).change
-            return _Sequence(now.speeds + rows.speeds(change), now.change + change, now.count + 1)
-
-        return lax.while_loop(
-            lambda now: jnp.any(due(now.speeds)) & (now.count < MOST_IMPACTS),
-            next_impact,
-            _Sequence(speeds, jnp.zeros_like(rows.per_dof), jnp.int32(0)),
-        )
-
-    def differ() -> Array:
-        ends = lax.map(outcome, jnp.array([False, True]))
-        unfinished = jnp.max(jnp.where(near[None], -ends.speeds[:, :, 0], 0))
-        allowed = DIFFERENT * jnp.max(jnp.abs(ends.change)) + MOST_IMPACTS**0.5 * unfinished + soft
-        return jnp.max(jnp.abs(ends.change[0] - ends.change[1])) > allowed
-
-    def test() -> Array:
-        held = lasting.held & touch.resting[:, None]
-        both = jnp.stack([held, held | joined(strike, held[:, 1:])])
-        ranks = lax.map(lambda own: Span.of(rows, own, len(rows.mass)).rank, both)
-        return lax.cond(ranks[1] > ranks[0] + 1, differ, lambda: jnp.array(False))
-
-    return lax.cond(jnp.sum(strike) > 1, test, lambda: jnp.array(False))
 
 
 @jax.jit

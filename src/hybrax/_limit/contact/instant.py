@@ -2,15 +2,15 @@
 
 A move solves at most one problem, which is the first of these that is due:
 
-| Problem    | Is due if                         | Its w is          | The move is                   |
-|------------|-----------------------------------|-------------------|-------------------------------|
-| Impact     | A touching contact is closing     | The speed after   | A JUMP                        |
-| Short step | A gap, or a slip, is nearly zero  | The speed after δ | A projection, if it ends them |
-| Forces     | Neither is                        | The acceleration  | The basis of the next flow    |
+| Problem    | Is due if                      | Its w is          | The move is                   |
+|------------|--------------------------------|-------------------|-------------------------------|
+| Impact     | A touching contact is closing  | The speed after   | A JUMP                        |
+| Short step | A gap or a slip is nearly zero | The speed after δ | A projection, if it ends them |
+| Forces     | Neither is                     | The acceleration  | The basis of the next flow    |
 
 The short step is implicit, as in Moreau's scheme, but no time passes. It only says which bounces
 and slips end within a negligible δ, and those are *cut*: that ends a Zeno sequence on any number of
-contacts. The forces are the same problem with a far shorter δ, in which only a slip is not yet zero.
+contacts. The forces are the same problem with a far shorter δ, where only a slip is not yet zero.
 
 So a solution exists even where no finite forces do. Its forces are then of the size 1 / δ, and stop
 a slip that was fast. That is Painlevé's *jam*, and its move is a JUMP too.
@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool
 
 from ..._jax.arrays import at, epsilon, first, only, select
 from ..._model.geometry import rate
-from ..._model.mechanics import Mechanics, PerBlock
+from ..._model.mechanics import Mechanics, PerRow
 from ..._model.model import Index, Scalar, Vector
 from ..._model.outcomes import Result
 from ..._model.tolerances import GRAZING
@@ -35,14 +35,14 @@ from ..audit import gross
 from ..event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
 from ..state import CROSSED, LET_GO, NOTHING, LimitState
 from .complementarity import Outcome, Problem, search
-from .flow import ContactFunctions, largest, unmoved
-from .impacts import order_matters, with_restitution
-from .rows import Blocks, Rows, Span, across, directions, joined, lengths
+from .flow import ContactFunctions, contacts_of, largest, unmoved
+from .impacts import with_restitution
+from .order import order_matters
+from .rows import Blocks, Rows, Span, directions, joined, lengths
 from .slipping import TimeScales
 from .state import (
     CUT,
     FOLLOWS,
-    FROZEN,
     LOGGING,
     PLASTIC,
     SOLVED,
@@ -50,7 +50,6 @@ from .state import (
     UNSOLVED,
     Basis,
     ContactSet,
-    Slipping,
 )
 from .touch import Touch
 
@@ -132,143 +131,174 @@ def _velocity(state: LimitState) -> Vector:
     return state.slope
 
 
-def _solved(
-    events: ContactFunctions, state: LimitState, flight: Scalar, scales: TimeScales
-) -> _Decision:
-    """Solves the problem that is due."""
-    mechanics, old, iteration, stage = (
-        events.mechanics,
-        events.contacts,
-        state.iteration,
-        events.contacts.stage,
-    )
-    joints, rough = jnp.asarray(mechanics.bilateral), jnp.asarray(mechanics.rough)
-    touch = Touch.of(events.model, mechanics, state, events.free_field(state.t, state.x))
-    here, closing = touch.here, touch.closing & ~joints
+class _Posed(NamedTuple):
+    """The `problem` that is due, and what it is about.
+
+    Attributes:
+        strikes, steps: Whether it is an impact, or a short step. If neither, it is the forces.
+        delta: δ.
+        bounces: The contacts that strike, and whose restitution counts.
+        hops: Those whose bounces the short step may end.
+        lead: The part of b that is a gap or a slip to be ended within δ.
+        scale: The largest magnitude in the rest of b.
+    """
+
+    problem: Problem
+    strikes: Bool[Array, ""]
+    steps: Bool[Array, ""]
+    delta: Scalar
+    bounces: Blocks
+    hops: Blocks
+    lead: PerRow
+    scale: Scalar
+
+    @property
+    def fast(self) -> Blocks:
+        """The slips that are far from stopping."""
+        slips = jnp.where(self.strikes, self.problem.b, self.lead)[:, 1:]
+        return lengths(slips) > FAST * self.problem.scale
+
+
+def _posed(
+    mechanics: Mechanics, state: LimitState, touch: Touch, flight: Scalar, scales: TimeScales
+) -> _Posed:
+    """The first problem of the table that is due."""
+    here, stage, jumped = touch.here, contacts_of(state).stage, state.iteration.jumps > 0
     rows = Rows.of(here, mechanics.friction, touch.touching)
     strongest = touch.strongest(rows, touch.touching)
+    strikes = jnp.any(touch.closing | (mechanics.bilateral & ~touch.resting))
 
-    strikes = jnp.any(closing | (joints & ~touch.resting))
-    delta = jnp.maximum(jnp.where(iteration.jumps > 0, flight / 2, 0), 4 * scales.stop)
-    hops = ~touch.resting & (mechanics.restitution < 1) & (iteration.jumps > 0)
+    delta = jnp.maximum(jnp.where(jumped, flight / 2, 0), 4 * scales.stop)
+    hops = ~touch.resting & (mechanics.restitution < 1) & jumped
     hops &= jnp.abs(touch.rising) <= REACH * delta * strongest[:, 0]
     hops &= touch.touching | (here.gaps <= REACH * delta**2 * strongest[:, 0])
     creeps = touch.slipping & (lengths(here.speeds[:, 1:]) <= REACH * delta * strongest[:, 1])
     steps = ~strikes & (stage == UNSOLVED) & jnp.any(hops | (creeps & touch.resting))
     hops, delta = hops & steps, jnp.where(steps, delta, scales.stop / FAST)
-
-    # What a step of δ must remove, as a rate.
     gaps = jnp.where(touch.touching, 0, here.gaps) / delta + touch.rising
     slips = jnp.where(touch.slipping[:, None], here.speeds[:, 1:], 0)
     lead = joined(jnp.where(hops, gaps, 0), slips) / (delta * rows.units)
-    used = jnp.where(strikes, touch.touching, touch.resting | hops)
-    bounces = closing & (stage != PLASTIC)
-    b = jnp.where(
-        strikes,
-        with_restitution(mechanics, here.speeds, bounces) / rows.units,
-        touch.free / rows.units + lead,
-    )
-    scale = largest(jnp.where(strikes, b, touch.push / rows.units), used)
-    fast = lengths(lead[:, 1:]) > FAST * scale
-    friction = rows.friction * jnp.where(fast & (stage == STRAINED), OVER_THE_BRINK, 1)
-    problem = Problem(rows._replace(friction=friction), b, scale, used, joints, rough)
-    outcome = search(problem, _guess(mechanics, old, state, touch, strikes))
-    basis, speeds = outcome.basis, outcome.speeds
 
+    bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC)
+    impact = with_restitution(mechanics, here.speeds, bounces) / rows.units
+    b = jnp.where(strikes, impact, touch.free / rows.units + lead)
+    used = jnp.where(strikes, touch.touching, touch.resting | hops)
+    scale = largest(jnp.where(strikes, b, touch.push / rows.units), used)
+    # A soft impact on a fast slip must still be solved to its own size.
+    problem = Problem.of(
+        mechanics, rows, b, jnp.where(strikes, largest(b[:, :1], used), scale), used
+    )
+    posed = _Posed(problem, strikes, steps, delta, bounces, hops, lead, scale)
+    friction = rows.friction * jnp.where(posed.fast & (stage == STRAINED), OVER_THE_BRINK, 1)
+    return posed._replace(problem=problem._replace(rows=rows._replace(friction=friction)))
+
+
+def _solved(
+    events: ContactFunctions, state: LimitState, flight: Scalar, scales: TimeScales
+) -> _Decision:
+    """Solves the problem that is due, and says what comes of it."""
+    mechanics, old = events.mechanics, events.contacts
+    touch = Touch.of(events.model, mechanics, state, events.free_field(state.t, state.x))
+    posed = _posed(mechanics, state, touch, flight, scales)
+    (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
+    outcome = search(posed.problem, _guess(mechanics, state, touch, posed))
+    basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~joints
+
+    changed = lengths((speeds - lead)[:, 1:]) > lengths(lead[:, 1:]) / REACH
+    jamming = ~strikes & basis.pushes & posed.fast & changed
+    jams = jnp.any(jamming)
     # Rows that cannot all be satisfied show by how much they have had to yield.
     yielded = jnp.max(jnp.where(used, jnp.where(joints, jnp.abs(speeds[:, 0]), -speeds[:, 0]), 0))
-    changed = lengths((speeds - lead)[:, 1:]) > lengths(lead[:, 1:]) / REACH
-    jamming = ~strikes & basis.pushes & fast & changed
-    jams = jnp.any(jamming)
-    crushed = ~jams & (yielded > gross(scale) * scale)
+    crushed = ~jams & (yielded > gross(yielded) * posed.scale)
     # Restitution may ask for more than a wedge allows.
-    retries = strikes & (crushed | ~outcome.solved) & jnp.any(bounces & (mechanics.restitution > 0))
-    jumps = (jams | (strikes & jnp.any(closing))) & ~retries
+    retries = (crushed | ~outcome.solved) & jnp.any(posed.bounces & (mechanics.restitution > 0))
+    jumps = (jams | jnp.any(closing)) & ~retries
 
-    least = unmoved(scale) ** 0.5 * scale
+    least = unmoved(yielded) ** 0.5 * posed.scale
     closed = used & (basis.pushes | (speeds[:, 0] <= least))
     stops = closed & rough & (basis.sticks | (lengths(speeds[:, 1:]) <= least))
-    stops |= closed & touch.slipping & (jnp.sum(speeds[:, 1:] * slips, 1) < 0) & ~strikes
-    cuts = ~jumps & ~retries & (strikes | jnp.any((hops & closed) | (stops & touch.slipping)))
-    cuts &= stage != STRAINED
-    lasts = ~(strikes | steps | jumps | cuts) & (stage != STRAINED)
+    stops |= closed & (jnp.sum(speeds[:, 1:] * lead[:, 1:], 1) < 0) & ~strikes
+    cuts = strikes | jnp.any((posed.hops & closed) | (stops & touch.slipping))
+    cuts &= ~jumps & ~retries & (old.stage != STRAINED)
+    lasts = ~(strikes | posed.steps | jumps | cuts) & (old.stage != STRAINED)
 
-    forces = basis.forces * jnp.where(jams, delta, 1)
-    basis = select(cuts, basis._replace(pushes=closed, sticks=stops), basis._replace(forces=forces))
-    contacts = old._replace(
-        basis=basis,
-        slipping=Slipping(
-            jnp.full_like(old.slipping.regime, FROZEN), 0 * gaps, old.slipping.longest
-        ),
+    duration = jnp.where(jams, posed.delta, 1)
+    acting = basis._replace(forces=basis.forces * duration)
+    new = old._replace(
+        basis=select(cuts, basis._replace(pushes=closed, sticks=stops), acting),
+        slipping=old.slipping.frozen(),
         rank=jnp.full_like(old.rank, len(rows.mass)),
         unloaded=jnp.zeros_like(used),
-        bounces=bounces & strikes,
-        kick=rows.per_dof * outcome.change * jnp.where(jams, delta, 1),
+        bounces=posed.bounces,
+        kick=rows.per_dof * outcome.change * duration,
+        struck=jnp.where(jumps, state.t, old.struck),
     )
-    contacts = lax.cond(
+    new = lax.cond(
         lasts,
-        lambda: _lasting(mechanics, old, contacts, touch, rows, outcome, least),
-        lambda: select(jumps | cuts, contacts, old),
+        lambda: _lasting(mechanics, old, new, touch, rows, outcome, least),
+        lambda: select(jumps | cuts, new, old),
     )
-    after = jnp.where(lasts | (stage == STRAINED), LOGGING, CUT)
-    after = jnp.where(retries, PLASTIC, jnp.where(jumps, UNSOLVED, after))
-    contacts = contacts._replace(stage=after.astype(jnp.int32))
+    stage = jnp.where(lasts | (old.stage == STRAINED), LOGGING, CUT)
+    stage = jnp.where(retries, PLASTIC, jnp.where(jumps, UNSOLVED, stage))
 
-    crossed = (iteration.cause == CROSSED) & (jnp.asarray(mechanics.slots) == iteration.slot)
-    speed = at(rate(events.guards, state.t, state.x, _velocity(state))[1], iteration.slot)
-    slowest = touch.still[:, :2] / jnp.stack([jnp.ones_like(delta), events.model.h])[None]
-    free = touch.free[:, 0]
-    grazes = (
-        crossed[:, 0]
-        & closing
-        & (free > 0)
-        & (-touch.rising <= GRAZING * events.model.time_scale(state.monitor.longest) * free)
-    )
-    located = closing & crossed[:, 0]
+    crossed = _stopped_by(mechanics, state, CROSSED)
+    located, overlaps = closing & crossed[:, 0], touch.beyond & ~joints
     block = first(jnp.where(jams, jamming, jnp.where(jnp.any(located), located, closing)))
-
-    fails = jnp.any(touch.beyond)
-    overlaps = touch.beyond & ~joints
-    result = jnp.where(jnp.any(overlaps), int(Result.NEGATIVE_GAP), int(Result.BROKEN_CONSTRAINT))
-    result = jnp.where(fails, result, jnp.where(crushed & ~retries, int(Result.PAINLEVE), 0))
-    result = jnp.where(jnp.all(jnp.isfinite(touch.free)), result, int(Result.NONFINITE))
-    felt = jnp.max(jnp.abs(outcome.change)) * delta > epsilon(delta) ** 0.25 * largest(
-        touch.size / rows.units, used
-    )
+    result = _result(touch, overlaps, crushed & ~retries)
+    speed = at(rate(events.guards, state.t, state.x, _velocity(state))[1], state.iteration.slot)
+    slowest = touch.still[:, :2] / jnp.stack([jnp.ones_like(speed), events.model.h])[None]
+    turning = GRAZING * events.model.time_scale(state.monitor.longest) * touch.free[:, 0]
+    felt = epsilon(speed) ** 0.25 * largest(touch.size / rows.units, used)
+    # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
+    window = jnp.minimum(scales.stop / REACH, (state.t - old.struck) / FAST**2)
+    disordered = order_matters(mechanics, touch, rows, old, window)
     return _Decision(
-        contacts=contacts,
+        contacts=new._replace(stage=stage.astype(jnp.int32)),
         jumps=jumps & (result == 0),
-        block=jnp.where(fails, first(overlaps), block),
+        block=jnp.where(jnp.any(overlaps), first(overlaps), block),
         cuts=cuts,
-        result=result.astype(jnp.int32),
+        result=result,
         transversal=jnp.any(crossed & (speed > slowest)),
         speed=speed,
         doubts={
-            "grazing": jnp.any(grazes),
-            "order": order_matters(mechanics, touch, rows, old.basis, scales.stop / REACH)
-            & (stage != PLASTIC),
+            "grazing": jnp.any(located & (-touch.rising <= turning)),
+            "order": disordered & (old.stage != PLASTIC),
             "ambiguous": lasts & outcome.could_push,
-            "painleve": jams & felt,
+            "painleve": jams & (jnp.max(jnp.abs(outcome.change)) * duration > felt),
             "audit": ~outcome.solved & ~retries,
         },
     )
 
 
-def _guess(
-    mechanics: Mechanics, old: ContactSet, state: LimitState, touch: Touch, strikes: Array
-) -> Basis:
+def _result(touch: Touch, overlaps: Blocks, crushed: Array) -> Index:
+    """The failure at this instant, or zero."""
+    failures = {
+        Result.NONFINITE: ~jnp.all(jnp.isfinite(touch.free)),
+        Result.NEGATIVE_GAP: jnp.any(overlaps),
+        Result.BROKEN_CONSTRAINT: jnp.any(touch.beyond),
+        Result.PAINLEVE: crushed,
+    }
+    return jnp.select([*failures.values()], [*map(jnp.int32, failures)], 0)
+
+
+def _stopped_by(mechanics: Mechanics, state: LimitState, cause: int) -> Bool[Array, "blocks 2"]:
+    """Whether the flow has stopped with this `cause` for each gap, and for each slip."""
+    return (state.iteration.cause == cause) & (jnp.asarray(mechanics.slots) == state.iteration.slot)
+
+
+def _guess(mechanics: Mechanics, state: LimitState, touch: Touch, posed: _Posed) -> Basis:
     """The basis of the last flow, with the change that it has stopped for.
 
-    So a contact that can do without a force gets none. In an impact all are taken to stick.
+    So a contact that can do without a force gets none. In an impact all are taken to push, and to
+    stick if they can.
     """
-    basis, iteration = old.basis, state.iteration
-    own = jnp.asarray(mechanics.slots) == iteration.slot
-    lets_go, crossed = (own & (iteration.cause == cause) for cause in (LET_GO, CROSSED))
-    pushes = strikes | (old.logged[:, 0] ^ lets_go[:, 0]) | crossed[:, 0]
+    old = contacts_of(state)
+    lets_go, crossed = (_stopped_by(mechanics, state, cause) for cause in (LET_GO, CROSSED))
+    basis, pushes = old.basis, posed.strikes | (old.logged[:, 0] ^ lets_go[:, 0]) | crossed[:, 0]
     sticks = jnp.where(basis.pushes, basis.sticks & ~lets_go[:, 1], True) | crossed[:, 1]
     headings = jnp.where(basis.sticks[:, None], -basis.forces[:, 1:], 0)
     headings = jnp.where(touch.slipping[:, None], touch.here.speeds[:, 1:], headings)
-    sticks = strikes | (sticks & ~touch.slipping)
+    sticks = jnp.where(posed.strikes, ~posed.fast, sticks & ~touch.slipping)
     return Basis(pushes, sticks, directions(headings, basis.headings), basis.forces)
 
 
@@ -281,7 +311,7 @@ def _lasting(
     outcome: Outcome,
     least: Scalar,
 ) -> ContactSet:
-    """The `new` contacts for a flow, with those that stay closed or stuck only because others do."""
+    """The `new` contacts for a flow, with those that are closed or stuck only as others are."""
     basis, speeds = new.basis, outcome.speeds
     span = Span.of(rows, basis.held, len(rows.mass))
     along = jnp.sum(basis.headings[:, :, None] * rows.jacobian[:, 1:], 1)
@@ -296,6 +326,7 @@ def _lasting(
         rank=span.rank,
         unloaded=unloaded & span.contains(rows.jacobian[:, 0]),
         stuck=stuck,
+        tied=jnp.where(jnp.sum(basis.pushes) > 1, jnp.stack([basis.pushes, stuck], 1), old.tied),
         reversed=slipped & basis.pushes & ~stuck & turned,
         lasted=basis.headings,
     )

@@ -10,6 +10,7 @@ matrices that are factored are as large as M, and are summed over the blocks in 
 contacts cost little, and redundant ones make no matrix larger.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -84,8 +85,8 @@ class Rows(NamedTuple):
             block = first(used & (numbers >= state[0]))
             own, each = at(self.jacobian, block), at(weights, block, 1)
             rows = range(len(own))
-            weighted = sum(each[:, :, j, None] * own[None, None, j] for j in rows)
-            total = sum(own[None, i, :, None] * weighted[:, i, None] for i in rows)  # type: ignore[index]
+            weighted = reduce(jnp.add, (each[:, :, j, None] * own[None, None, j] for j in rows))
+            total = reduce(jnp.add, (own[None, i, :, None] * weighted[:, i, None] for i in rows))
             return block + 1, state[1] + total
 
         start = jnp.int32(0), jnp.zeros((len(weights), *self.mass.shape), self.mass.dtype)

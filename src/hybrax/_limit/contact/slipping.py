@@ -10,9 +10,9 @@ slip is stiff. Before each step, each slipping contact is given one of four regi
 | LEADS   | Is slower than `braking` · τ     | u + τ u̇          | A few τ                    |
 | STILL   | Is zero, and so is its rate      | u̇                | Ended if the rate appears  |
 
-The lead τ bounds the stiffness by 1 / τ, and is exact for a slip that starts from zero. In a gradual
-break-away, u ∝ t². With T the time over which the forces change, the regime then lasts √(τ T), and
-costs the position (τ / T)^2.5 of its size. So τ = T rtol^0.4 meets the tolerance.
+The lead τ bounds the stiffness by 1 / τ, and is exact for a slip that starts from zero. In a
+gradual break-away, u ∝ t². With T the time over which the forces change, the regime then lasts
+√(τ T), and costs the position (τ / T)^2.5 of its size. So τ = T rtol^0.4 meets the tolerance.
 
 A contact with one tangent is always FROZEN, which for it is exact. Nothing here is differentiated.
 """
@@ -86,7 +86,10 @@ def for_next_step(
     headings = jnp.where((regime == FOLLOWS)[:, None], directions(loads.slips, headings), headings)
 
     turning = jnp.where(loads.braking > 0, divide(speed, loads.braking), jnp.inf)
-    longest = _longest(regime, stop, lead, turning, scales)
+    askew = divide(lengths(loads.rates - growth[:, None] * headings), jnp.abs(growth))
+    # A slip that curls into its stop is singular there, and a step can go only half of the way.
+    straight = (askew * stop <= scales.stop) & scales.chosen
+    longest = _longest(regime, stop * jnp.where(straight, 0.99, 0.5), lead, turning, scales)
     return contacts._replace(
         basis=basis._replace(headings=jnp.where(slips[:, None], headings, basis.headings)),
         slipping=Slipping(
@@ -97,11 +100,14 @@ def for_next_step(
     )
 
 
-def _longest(regime: Array, stop: Array, lead: Array, turning: Array, scales: TimeScales) -> Array:
-    """The longest step that each contact allows, where its heading turns in the time `turning`."""
+def _longest(regime: Array, room: Array, lead: Array, turning: Array, scales: TimeScales) -> Array:
+    """The longest step that each contact allows, with this `room` before its stop.
+
+    Its heading turns in the time `turning`.
+    """
     # Chosen steps are shortened by their error if need be. Fixed ones must be safe as they are.
-    share, stable = (0.9, STABLE_STEP) if scales.chosen else (0.5, 1)
+    stable = STABLE_STEP if scales.chosen else 1
     follows = jnp.inf if scales.chosen else turning
     stiff = jnp.where(regime == LEADS, stable * (lead + jnp.minimum(turning, lead)), follows)
-    longest = jnp.where(regime == FROZEN, 4 * scales.stop, jnp.minimum(share * stop, stiff))
+    longest = jnp.where(regime == FROZEN, 4 * scales.stop, jnp.minimum(room, stiff))
     return jnp.where(regime == STILL, jnp.inf, jnp.maximum(longest, LEAD_BEFORE_STOP * scales.stop))

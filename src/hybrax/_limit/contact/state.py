@@ -52,6 +52,10 @@ class Slipping(NamedTuple):
     lead: PerBlock
     longest: Scalar
 
+    def frozen(self) -> "Slipping":
+        """With every heading as it is given."""
+        return self._replace(regime=jnp.full_like(self.regime, FROZEN), lead=0 * self.lead)
+
 
 class Loads(NamedTuple):
     """What an evaluation of the motion found, in the user's units.
@@ -90,11 +94,13 @@ class ContactSet(NamedTuple):
         unloaded: The contacts that stay closed without a force, since others hold their gaps.
         stuck: Those that do not slip, because they stick or because others hold them.
         logged: Whether the log last said that each is closed, and that it is stuck.
+        tied: Whether each pushed, and stuck, in the last flow in which several pushed.
         lasted: The headings of the last flow.
         reversed: Those whose slip has reversed, which the log has yet to say.
         stage: How far the instant has got.
         bounces: The contacts whose restitution counts in the impact that is due.
         kick: About the change of v that this impact makes.
+        struck: The time of the last impact.
     """
 
     basis: Basis
@@ -103,11 +109,13 @@ class ContactSet(NamedTuple):
     unloaded: Blocks
     stuck: Blocks
     logged: Bool[Array, "blocks 2"]
+    tied: Bool[Array, "blocks 2"]
     lasted: Tangential
     reversed: Blocks
     stage: Index
     bounces: Blocks
     kick: Change
+    struck: Scalar
 
     @staticmethod
     def open(mechanics: Mechanics) -> "ContactSet":
@@ -124,17 +132,20 @@ class ContactSet(NamedTuple):
             unloaded=none,
             stuck=none,
             logged=jnp.stack([joints, none], 1),
+            tied=jnp.stack([none, none], 1),
             lasted=headings,
             reversed=none,
             stage=jnp.int32(UNSOLVED),
             bounces=none,
             kick=jnp.zeros(dof, zeros.dtype),
+            struck=-never,
         )
 
     def codes(self) -> Int[Array, " 2*blocks"]:
         """What the log and a run's memory keep of it: flags, and then the angle of each heading."""
         basis, headings = self.basis, self.basis.headings
-        flags = basis.pushes, basis.sticks, *self.logged.T, self.slipping.regime == FOLLOWS
+        follows = self.slipping.regime == FOLLOWS
+        flags = basis.pushes, basis.sticks, *self.logged.T, follows, *self.tied.T
         bits = sum(flag.astype(jnp.int32) << i for i, flag in enumerate(flags))
         angles = jnp.where(headings[:, 0] < 0, jnp.int32(HALF_TURN), 0)
         if headings.shape[1] == 2:
@@ -145,7 +156,7 @@ class ContactSet(NamedTuple):
     def with_codes(self, codes: Int[Array, " 2*blocks"]) -> "ContactSet":
         """The inverse of `codes`, for one that is `open`."""
         (bits, angles), basis = jnp.split(codes, 2), self.basis
-        pushes, sticks, closed, stuck, follows = ((bits >> i) & 1 > 0 for i in range(5))
+        pushes, sticks, closed, stuck, follows, *tied = ((bits >> i) & 1 > 0 for i in range(7))
         radians = angles.astype(basis.headings.dtype) * (np.pi / HALF_TURN)
         sines = jnp.where(jnp.abs(angles) == HALF_TURN, 0, jnp.sin(radians))
         headings = jnp.stack([jnp.cos(radians), sines], 1)[:, : basis.headings.shape[1]]
@@ -155,6 +166,7 @@ class ContactSet(NamedTuple):
                 regime=jnp.where(follows, FOLLOWS, self.slipping.regime)
             ),
             stuck=stuck,
+            tied=jnp.stack(tied, 1),
             lasted=headings,
             logged=jnp.stack([closed | basis.pushes, stuck], 1),
         )
