@@ -5,6 +5,7 @@ import importlib
 import re
 import sys
 import time
+from pathlib import Path
 
 from .measuring import PAGE, Options, environment
 
@@ -16,6 +17,8 @@ PARTS = {
     "edges": "first_calls.edges",
     "guards": "many_guards.growth",
     "contact": "contact.beside_mjx",
+    "toss": "contact.toss",
+    "tosses": "tosses.real",
     "pendulum": "pendulum.through_zeno",
     "relaxed": "pendulum.relaxed",
     "stepper": "pendulum.stepper",
@@ -55,6 +58,7 @@ def main() -> None:
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--write", action="store_true", help="refresh docs/benchmarks.md")
     size.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real tosses of a cube")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(PARTS):
         parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(PARTS)}")
@@ -67,9 +71,12 @@ def main() -> None:
         start = time.perf_counter()
         try:
             part = getattr(importlib.import_module(f".{module}", __package__), function)
-            text = part(Options(arguments.quick, arguments.write))
+            text = part(Options(arguments.quick, arguments.write, arguments.data))
         except ModuleNotFoundError as error:
             print(f"\nSkipped {name}: it needs {error.name}, which `make bench` installs.")
+            continue
+        except FileNotFoundError as error:
+            print(f"\nSkipped {name}: {error}")
             continue
         print(f"\n## {name}\n\n{text}", flush=True)
         print(f"({time.perf_counter() - start:.0f} s)", file=sys.stderr)

@@ -1,6 +1,7 @@
-"""A point that slides or bounces to a stop, beside MJX, which steps in time with soft contact."""
+"""A point and a cube that are thrown, beside MJX, which steps in time with soft contact."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from mujoco import mjx
 
 import hybrax as hx
 
-from .measuring import Options, duration, table, timed
+from .measuring import Options, duration, in_turns, one_core, speed, table, timed
 
 G, SPEED, FRICTION, T1 = 9.81, 5.0, 0.3, 2.0
 CASES = {"Sliding": 0.0, "Bouncing": 1.0}  # The height that it starts from.
@@ -83,3 +84,75 @@ def beside_mjx(options: Options) -> str:
             theirs, *errors = _measured(functools.partial(_theirs, steps, height > 0), height)
             rows.append(["", f"MJX, {steps} steps", duration(theirs), *errors])
     return table(["", "Solver", "Time", "Error of the stop", "Error of its derivative in μ"], rows)
+
+
+# The cube of the real tosses, with plastic impacts, since MuJoCo's default contact does not bounce.
+CUBE = hx.models.die(edge=0.1048, restitution=0.0, friction=0.18)
+TOSS_TIME, DEFAULT_STEP = 1.0, 0.002
+CUBE_SCENE = """
+<mujoco>
+  <option timestep="{h}" cone="elliptic" iterations="4" ls_iterations="6"/>
+  <default><geom solref="{time} 1"/></default>
+  <worldbody>
+    <geom type="plane" size="9 9 1"/>
+    <body><freejoint/><geom type="box" size="0.0524 0.0524 0.0524"/></body>
+  </worldbody>
+</mujoco>
+"""
+
+
+def _our_toss(friction: Any, rtol: float | None = None) -> Any:
+    changed = {"params": {"friction": friction}, "t1": TOSS_TIME, "rtol": rtol}
+    return CUBE.simulate(save="final", **changed).xs[-1, 0]
+
+
+def _their_toss(h: float) -> Callable[[Any], Any]:
+    """The contact's time scale is ten steps, as in the defaults."""
+    scene = mujoco.MjModel.from_xml_string(CUBE_SCENE.format(h=h, time=10 * h))
+    model, (qpos, qvel) = mjx.put_model(scene), jnp.split(CUBE.x0, [7])
+
+    def toss(friction: Any) -> Any:
+        own = model.replace(geom_friction=model.geom_friction.at[:, 0].set(friction))
+        data = mjx.make_data(own).replace(qpos=qpos, qvel=qvel)
+        return jax.lax.fori_loop(0, round(TOSS_TIME / h), lambda _, d: mjx.step(own, d), data).qpos[
+            0
+        ]
+
+    return toss
+
+
+def _toss_call(h: float | None, order: int) -> Callable[[], Any]:
+    function = _our_toss if h is None else _their_toss(h)
+    function = jax.jacfwd(function) if order else function
+    return functools.partial(jax.jit(function), CUBE.params["friction"])
+
+
+def toss(options: Options) -> str:
+    """How far a cube goes, and the derivative of that in μ."""
+    near = [_our_toss(CUBE.params["friction"] + 1e-5 * side, 1e-13) for side in (-1, 0, 1)]
+    exact = near[1], (near[2] - near[0]) / 2e-5
+    steps, rows = [None, DEFAULT_STEP, *[DEFAULT_STEP / 100] * (not options.quick)], []
+    for order, name in enumerate(("The distance", "Its derivative in μ")):
+        with one_core():
+            ours, *theirs = in_turns(
+                _toss_call, [(h, order) for h in steps], 0.1 if options.quick else 3
+            )
+        for h, timing in zip(steps, (ours, *theirs), strict=True):
+            times = [duration(timing.first), duration(timing.warm)]
+            ratios = (
+                [speed(timing.first, ours.first), speed(timing.warm, ours.warm)] if h else ["", ""]
+            )
+            error = f"{abs(timing.result / exact[order] - 1):.0e}"
+            rows.append(
+                ["" if h else name, f"MJX, h = {h:g}" if h else "hybrax", *times, *ratios, error]
+            )
+    header = [
+        "",
+        "Solver",
+        "First call",
+        "Warm",
+        "Speed of hybrax, first",
+        "Warm",
+        "Relative error",
+    ]
+    return table(header, rows)

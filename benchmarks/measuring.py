@@ -22,10 +22,11 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 
 
 class Options(NamedTuple):
-    """Whether to use small sizes, and whether the results go into the manual."""
+    """Whether to use small sizes, whether the results go into the manual, and the real tosses."""
 
     quick: bool
     write: bool
+    data: Path | None = None
 
 
 class Timing(NamedTuple):

@@ -117,12 +117,17 @@ def rod(**others):
 
 
 @pytest.mark.parametrize(("angle", "rate"), [(1.1, 0.0), (0.6, 3.0)])
-def test_painleves_rod_is_a_named_failure(angle, rate):
+def test_painleves_rod_jams_and_goes_on(angle, rate):
     sol = run([0, np.sin(angle), angle, -8, rate * np.cos(angle), rate], rod(mu=2.0), 0.6)
-    assert sol.result == hx.Result.PAINLEVE and "Painlevé" in sol.message
-    # It fails where the normal force no longer lifts the tip, or at once if that is past.
-    jam = (np.arctan(1 / 2) + np.arcsin(5 / 45**0.5)) / 2
-    close(sol.xs[-1, 2], max(angle, jam), 1e-3)
+    jam = kinds(sol).index(JUMP)
+    assert sol.ok and sol.stats.doubts["painleve"] == times(sol)[jam]
+    # It jams where the normal force no longer lifts the tip, or at once if that is past.
+    before, after = sol.events.before[jam], sol.events.after[jam]
+    close(before[2], max(angle, (np.arctan(1 / 2) + np.arcsin(5 / 45**0.5)) / 2), 1e-4)
+    # The tip stops, and the impulse on it has no moment about it.
+    sin, cos = np.sin(before[2]), np.cos(before[2])
+    spin = (before[5] / 3 - sin * before[3] + cos * before[4]) / (4 / 3)
+    close(after[3:], [-sin * spin, cos * spin, spin], 1e-9)
 
 
 def test_an_impact_that_gains_energy_says_so():

@@ -128,3 +128,57 @@ def test_a_free_body_tumbles_about_its_middle_axis():
     close(sol.xs[-1, :4], [0.1779204685, -0.9794743216, -0.0776914762, 0.0542069625], VALUES)
     close(sol.xs[-1, 4:], [0.7841358010, -1.8425881378, 0.4490244813], VALUES)
     close(dx[:4], [5.1671246, 1.1313414, -2.4554410, -0.0366037], SLOPES)
+
+
+def ball(slip, gap=lambda t, q, p: q[2] - 0.1, friction=0.5):
+    """A solid ball of radius 0.1. `slip` gets the time, the place, the velocity and the spin."""
+
+    def in_world(t, q, v, p):
+        return slip(t, q[:3], v[:3], transform.Rotation(jnp.roll(q[3:], -1)).as_matrix() @ v[3:])
+
+    return hx.MechanicalSystem(
+        lambda q, v, p: (v[:3] @ v[:3] + 0.004 * v[3:] @ v[3:]) / 2 - G * q[2],
+        [hx.Contact(gap, slip=in_world, friction=friction)],
+        quaternions=[3],
+    )
+
+
+@pytest.mark.slow
+def test_a_ball_on_a_turntable_goes_round_at_two_sevenths_of_its_rate():
+    def slip(t, place, velocity, spin):
+        return (velocity - jnp.cross(0.1 * spin - 3.5 * place, jnp.array([0.0, 0, 1])))[:2]
+
+    sol = hx.simulate(ball(slip), [0.2, 0, 0.1, 1, 0, 0, 0, 0, 0.2, 0, 5, 0, 0], t1=7.0)
+    close(sol.xs[:, :2], 0.2 * np.c_[np.cos(sol.ts), np.sin(sol.ts)], VALUES)
+    close(np.linalg.norm(sol.xs[:, 3:7], axis=1), 1, 1e-14)
+
+
+@pytest.mark.slow
+def test_a_gap_that_is_listed_with_each_tangent_is_warned_of():
+    twice = hx.Contact(
+        lambda t, q, p: q[2] * jnp.ones(2), slip=POINT.contacts[0].slip, friction=0.3
+    )
+    with pytest.warns(hx.AccuracyWarning, match="For a cone, list the gap once"):
+        system = hx.MechanicalSystem(POINT.lagrangian, [twice])
+        hx.simulate(system, [0.0, 0, 0, 3, 4, 0], t1=1.0, params=PLAIN)
+
+
+FREE = hx.MechanicalSystem(lambda q, v, p: v @ v / 2, quaternions=[0])
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: hx.simulate(FREE, np.zeros(7), t1=1.0), "length near 1"),
+        (lambda: hx.simulate(FREE, np.r_[1.5, np.zeros(6)], t1=1.0), "length near 1"),
+        (lambda: hx.simulate(FREE, np.r_[1.0, np.zeros(7)], t1=1.0), "one entry less than q"),
+        (lambda: hx.MechanicalSystem(FREE.lagrangian, quaternions=[0, 2]), "at least 4 apart"),
+        (
+            lambda: hx.simulate(ball(lambda t, x, v, spin: v), np.eye(13)[3], t1=1.0),
+            r"or \(2,\) for a cone, and not \(3,\)",
+        ),
+    ],
+)
+def test_bad_bodies_are_refused(make, words):
+    with pytest.raises((ValueError, hx.SimulationError), match=words):
+        make()

@@ -13,6 +13,7 @@ from ._double_pendulum import double_pendulum
 from ._example import Example
 from ._friction_block import friction_block
 from ._hopper import hopper
+from ._kneed_walker import kneed_walker
 from ._relay import relay
 from ._rimless_wheel import rimless_wheel
 from ._runner import runner
@@ -32,6 +33,7 @@ __all__ = [
     "double_pendulum",
     "friction_block",
     "hopper",
+    "kneed_walker",
     "relay",
     "rimless_wheel",
     "runner",

@@ -1,8 +1,9 @@
 """Moreau's midpoint scheme (1988) for a mechanism under gravity, with no event and no basis.
 
 It reads only the functions that the user wrote. Each step finds the impulses of the contacts that
-overlap at its middle, by projected Gauss–Seidel. A body with a quaternion must have the same moment
-about every axis, so that it has no gyroscopic force.
+touch at its middle, by projected Gauss–Seidel. It then pushes overlaps out, or else two corners that
+should land together would miss each other by a step. A body with a quaternion must have the same
+moment about every axis, so that it has no gyroscopic force.
 """
 
 import jax
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 MOST_SWEEPS = 2000
+# A closed gap has a smaller acceleration than this in free motion, which may open it in half a step.
+ACCELERATION = 1e3
 
 
 def _halves(system, x):
@@ -47,6 +50,20 @@ def measured(system, x, p):
     return gaps, slips, friction, momentum @ v - value
 
 
+def _swept(relax, closed, change, loads):
+    """Sweeps of `relax` over the `closed` contacts, until their `loads` have settled."""
+    order = jnp.argsort(~closed)
+
+    def sweep(state):
+        end = lax.fori_loop(0, jnp.sum(closed), lambda i, s: relax(order[i], s), (*state[:2], 0.0))
+        return *end, state[3] + 1
+
+    def goes_on(state):
+        return (state[2] > 1e-7 * jnp.sum(jnp.abs(state[1]))) & (state[3] < MOST_SWEEPS)
+
+    return lax.while_loop(goes_on, sweep, (change, loads, jnp.inf, 0))[:2]
+
+
 def run(system, p, steps):
     """The positions at p["t1"], after so many `steps` from p["x0"]."""
     h, momentum = p["t1"] / steps, jax.grad(system.lagrangian, 1)
@@ -79,20 +96,19 @@ def run(system, p, steps):
             v += (rubs - old[1:]) @ mobility[i, 1:]
             return v, impulses.at[i].set(new), moved + jnp.sum(jnp.abs(new - old))
 
-        closed = jnp.argsort(gaps > 0)
+        def push_out(i, state):
+            move, pushes, moved = state
+            new = jnp.maximum(pushes[i] - (left[i] + normals[i] @ move) / softness[i, 0], 0)
+            change = new - pushes[i]
+            return move + change * mobility[i, 0], pushes.at[i].set(new), moved + jnp.abs(change)
 
-        def sweep(state):
-            start = *state[:2], 0.0
-            end = lax.fori_loop(0, jnp.sum(gaps <= 0), lambda i, s: relax(closed[i], s), start)
-            return *end, state[3] + 1
-
-        def goes_on(state):
-            return (state[2] > 1e-7 * jnp.sum(jnp.abs(state[1]))) & (state[3] < MOST_SWEEPS)
-
-        impulses = jnp.where(gaps[:, None] <= 0, impulses, 0)
+        closed = gaps <= ACCELERATION * h**2
+        impulses = jnp.where(closed[:, None], impulses, 0)
         v += h * inverse @ force + jnp.einsum("ij,ijk->k", impulses, mobility)
-        v, impulses, *_ = lax.while_loop(goes_on, sweep, (v, impulses, jnp.inf, 0))
-        return _moved(system, q, h / 2 * v), v, impulses
+        v, impulses = _swept(relax, closed, v, impulses)
+        q = _moved(system, q, h / 2 * v)
+        left = _contacts(system, q, v, p)[0]
+        return _moved(system, q, _swept(push_out, closed, zero, 0 * gaps)[0]), v, impulses
 
     q, v = _halves(system, p["x0"])
     count, tangents = _contacts(system, q, v, p)[1].shape

@@ -151,7 +151,7 @@ class Contacts(Limit):
         old, loads = contacts_of(state), state.multipliers
         assert isinstance(loads, Loads)
         fixed = lax.stop_gradient((self.mechanics, old, loads))
-        new = for_next_step(*fixed, self._time_scales(state))
+        new = for_next_step(*fixed, self._time_scales(state), state.iteration.moves > 0)
         new = new._replace(lasted=new.basis.headings)
         # The instant that ends a flow is judged by the guards that it had.
         ended = old._replace(basis=old.basis._replace(forces=new.basis.forces))

@@ -6,8 +6,8 @@
 | Sticks         |                     | N, and μ N − |T|                                   |
 | Slips          | −slip along heading | N, and while it is STILL the rate of its slip      |
 
-One last function tells when redundant rows cease to agree, as a linkage's do once it leaves a
-singular pose.
+Two last functions are ±1. One tells when redundant rows cease to agree, as a linkage's do once it
+leaves a singular pose. The other tells when the forces of the basis have ended in a fold.
 """
 
 from collections.abc import Callable
@@ -35,6 +35,8 @@ from .state import FOLLOWS, LEADS, STILL, UNSOLVED, ContactSet, Loads
 
 # A force must pass its bound by this many roundings, which its elimination may have cost it.
 MARGIN = 16
+# The slot of the last function, and the noise of both. A few widenings let a flow pass them.
+FOLDED, SIGN_NOISE = -2, 1e-3
 
 
 def contacts_of(state: LimitState) -> ContactSet:
@@ -97,8 +99,8 @@ class ContactFunctions(EventFunctions):
 
     def layout(self) -> tuple[np.ndarray, np.ndarray]:
         slots = np.arange(self.model.capabilities.slots)
-        causes = np.repeat([CROSSED, LET_GO], [len(slots), len(slots) + 1])
-        return causes, np.r_[slots, slots, self.mechanics.slot_range.stop]
+        causes = np.repeat([CROSSED, LET_GO], [len(slots), len(slots) + 2])
+        return causes, np.r_[slots, slots, self.mechanics.slot_range.stop, FOLDED]
 
     def no_multipliers(self) -> Loads:
         return Loads.none(self.contacts.basis)
@@ -141,7 +143,7 @@ class ContactFunctions(EventFunctions):
         free, size = accelerations(mechanics, here, t, x, f, sides)
         rows = Rows.of(here, mechanics.friction, basis.pushes)
         equations = self._equations(rows, free / rows.units, (here.speeds / rows.units)[:, 1:])
-        solution, linear = solve(equations, contacts.rank, self.orders)
+        solution, linear, converged = solve(equations, contacts.rank, self.orders)
         velocity = f + coordinates.in_state(x, dv=rows.per_dof * solution.change)
 
         def projected() -> Vector:
@@ -176,6 +178,7 @@ class ContactFunctions(EventFunctions):
             slips = jnp.where(basis.slips & (contacts.slipping.regime == STILL), growth, -1)
             slips = jnp.where(basis.sticks, lengths(forces[:, 1:]) - bound, slips)
             disagree = jnp.any(basis.held & (jnp.abs(left) > 16 * unmoved(x) * scale))
+            ended = jnp.stack([disagree, ~converged])
 
             unused = jnp.full(self.model.capabilities.slots, -1, x.dtype)
             margins = mechanics.in_slots(jnp.where(basis.pushes, -normal, spring), slips, unused)
@@ -197,9 +200,9 @@ class ContactFunctions(EventFunctions):
             return Evaluation(
                 x=x,
                 velocity=velocity,
-                values=jnp.append(margins, jnp.where(disagree, 1, -1).astype(x.dtype)),
-                slopes=jnp.zeros(len(unused) + 1, x.dtype),
-                noise=jnp.pad(noise, (0, 1)),
+                values=jnp.append(margins, jnp.where(ended, 1, -1).astype(x.dtype)),
+                slopes=jnp.zeros(len(unused) + 2, x.dtype),
+                noise=jnp.pad(noise, (0, 2), constant_values=SIGN_NOISE),
                 spread=spread,
                 multipliers=loads,
                 reaction=jnp.abs(velocity - f),

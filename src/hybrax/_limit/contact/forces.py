@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ..._jax.arrays import epsilon
 from ..._model.linalg import matmul, matvec
@@ -37,7 +37,8 @@ from .rows import (
 )
 from .state import Basis
 
-MOST_NEWTON_STEPS = 24
+# Where a contact is about to slip past one that holds it, each step only halves the error.
+MOST_NEWTON_STEPS = 32
 
 
 class Equations(NamedTuple):
@@ -91,10 +92,13 @@ def forces_of(equations: Equations, solution: Solution) -> PerRow:
     return joined(held[:, 0], held[:, 1:] - drag[:, None] * solution.headings)
 
 
-def solve(equations: Equations, rank: Index | int, orders: int) -> tuple[Solution, Linearised]:
+def solve(
+    equations: Equations, rank: Index | int, orders: int
+) -> tuple[Solution, Linearised, Bool[Array, ""]]:
     """The solution with so many `orders` of derivative, where the held rows have at most `rank`.
 
-    It is NaN if Newton's method fails.
+    The last result says if Newton's method has converged. With much friction a branch of solutions
+    can end in a fold, and past that it does not.
     """
     fixed = lax.stop_gradient(equations)
     rows, basis = fixed.rows, fixed.basis
@@ -107,7 +111,8 @@ def solve(equations: Equations, rank: Index | int, orders: int) -> tuple[Solutio
         return _corrected(fixed, linear, now), linear
 
     if fixed.turn is None:
-        solution, linear = newton(start, normal)
+        (solution, linear), converged = newton(start, normal), jnp.array(True)
+        headings = equations.basis.headings
     else:
         turn = fixed.turn
 
@@ -129,18 +134,14 @@ def solve(equations: Equations, rank: Index | int, orders: int) -> tuple[Solutio
             step,
             _Search(start, blank, normal, jnp.int32(0), jnp.array(False)),
         )
-        linear = end.linear
-        solution = end.solution._replace(change=jnp.where(end.done, end.solution.change, jnp.nan))
+        solution, linear, converged = end.solution, end.linear, end.done
+        headings = jnp.where(turn[:, None], solution.headings, equations.basis.headings)
 
     def chord(now: Solution, _: None) -> tuple[Solution, None]:
         return _corrected(equations, linear, now), None
 
-    if fixed.turn is None:
-        solution = solution._replace(headings=equations.basis.headings)
-    else:
-        given = equations.basis.headings
-        solution = solution._replace(headings=jnp.where(turn[:, None], solution.headings, given))
-    return lax.scan(chord, solution, length=orders)[0], linear
+    solution = lax.scan(chord, solution._replace(headings=headings), length=orders)[0]
+    return solution, linear, converged
 
 
 def removal(equations: Equations, linear: Linearised, excess: PerRow, steps: int) -> Change:

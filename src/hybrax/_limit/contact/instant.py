@@ -27,6 +27,7 @@ from jaxtyping import Array, Bool
 
 from ..._jax.arrays import at, epsilon, first, only, select
 from ..._model.geometry import rate
+from ..._model.linalg import divide, matvec
 from ..._model.mechanics import Mechanics, PerRow
 from ..._model.model import Index, Scalar, Vector
 from ..._model.outcomes import Result
@@ -35,7 +36,7 @@ from ..audit import gross
 from ..event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
 from ..state import CROSSED, LET_GO, NOTHING, LimitState
 from .complementarity import Outcome, Problem, search
-from .flow import ContactFunctions, contacts_of, largest, unmoved
+from .flow import FOLDED, ContactFunctions, contacts_of, largest, unmoved
 from .impacts import with_restitution
 from .order import order_matters
 from .rows import Blocks, Rows, Span, directions, joined, lengths
@@ -178,11 +179,14 @@ def _posed(
     gaps = jnp.where(touch.touching, 0, here.gaps) / delta + touch.rising
     slips = jnp.where(touch.slipping[:, None], here.speeds[:, 1:], 0)
     lead = joined(jnp.where(hops, gaps, 0), slips) / (delta * rows.units)
+    used = jnp.where(strikes, touch.touching, touch.resting | hops)
+    # In the flow friction opposes a slip however slow it is, so the forces take each for fast.
+    boost = divide(REACH * FAST * largest(touch.push / rows.units, used), lengths(lead[:, 1:]))
+    lead *= jnp.where(steps, 1, jnp.maximum(boost, 1))[:, None]
 
     bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC)
     impact = with_restitution(mechanics, here.speeds, bounces) / rows.units
     b = jnp.where(strikes, impact, touch.free / rows.units + lead)
-    used = jnp.where(strikes, touch.touching, touch.resting | hops)
     scale = largest(jnp.where(strikes, b, touch.push / rows.units), used)
     # A soft impact on a fast slip must still be solved to its own size.
     problem = Problem.of(
@@ -198,7 +202,8 @@ def _solved(
 ) -> _Decision:
     """Solves the problem that is due, and says what comes of it."""
     mechanics, old = events.mechanics, events.contacts
-    touch = Touch.of(events.model, mechanics, state, events.free_field(state.t, state.x))
+    f = events.free_field(state.t, state.x)
+    touch = Touch.of(events.model, mechanics, state, f)
     posed = _posed(mechanics, state, touch, flight, scales)
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
     outcome = search(posed.problem, _guess(mechanics, state, touch, posed))
@@ -247,11 +252,15 @@ def _solved(
     result = _result(touch, overlaps, crushed & ~retries)
     speed = at(rate(events.guards, state.t, state.x, _velocity(state))[1], state.iteration.slot)
     slowest = touch.still[:, :2] / jnp.stack([jnp.ones_like(speed), events.model.h])[None]
-    turning = GRAZING * events.model.time_scale(state.monitor.longest) * touch.free[:, 0]
+    # A gap grazes if the flow would soon have opened it again.
+    reaction = mechanics.coordinates.v(_velocity(state) - f)
+    opening = touch.free[:, 0] + matvec(touch.here.jacobian[:, 0], reaction)
+    flown = jnp.minimum(events.model.time_scale(state.monitor.longest), state.t - old.struck)
     felt = epsilon(speed) ** 0.25 * largest(touch.size / rows.units, used)
     # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
     window = jnp.minimum(scales.stop / REACH, (state.t - old.struck) / FAST**2)
     disordered = order_matters(mechanics, touch, rows, old, window)
+    folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
     return _Decision(
         contacts=new._replace(stage=stage.astype(jnp.int32)),
         jumps=jumps & (result == 0),
@@ -261,9 +270,9 @@ def _solved(
         transversal=jnp.any(crossed & (speed > slowest)),
         speed=speed,
         doubts={
-            "grazing": jnp.any(located & (-touch.rising <= turning)),
+            "grazing": jnp.any(located & (-touch.rising <= GRAZING * flown * opening)),
             "order": disordered & (old.stage != PLASTIC),
-            "ambiguous": lasts & outcome.could_push,
+            "ambiguous": (lasts & outcome.could_push) | folded,
             "painleve": jams & (jnp.max(jnp.abs(outcome.change)) * duration > felt),
             "audit": ~outcome.solved & ~retries,
         },

@@ -62,15 +62,18 @@ class TimeScales(Tree):
 
 
 def for_next_step(
-    mechanics: Mechanics, contacts: ContactSet, loads: Loads, scales: TimeScales
+    mechanics: Mechanics, contacts: ContactSet, loads: Loads, scales: TimeScales, first: Array
 ) -> ContactSet:
-    """`contacts` with the regimes and headings for a step from where the `loads` were found."""
+    """`contacts` with the regimes and headings for a step from where the `loads` were found.
+
+    The `first` step after an instant keeps the headings for which that has chosen the basis.
+    """
     basis, old = contacts.basis._replace(forces=loads.forces), contacts.slipping.regime
     if not mechanics.cones.any():
         return contacts._replace(basis=basis)
     slips, speed = basis.slips & mechanics.cones, lengths(loads.slips)
     moves = speed > loads.least_slip
-    own = moves & (old != LEADS) & (old != STILL)
+    own = moves & (old == FOLLOWS)
     headings = jnp.where(own[:, None], directions(loads.slips, loads.headings), loads.headings)
     along, growth = (jnp.sum(headings * part, 1) for part in (loads.slips, loads.rates))
     slows = growth < -loads.least_rate
@@ -80,7 +83,7 @@ def for_next_step(
     shown = jnp.where(moves & (growth > 0), divide(2 * speed * loads.braking, growth**2), jnp.inf)
     lead = jnp.minimum(scales.lead * jnp.minimum(scales.motion, shown), LEAD_BEFORE_STOP * stop)
     lead = jnp.maximum(lead, LEAD_BEFORE_STOP * scales.stop)
-    regime = jnp.where(moves & (speed > lead * loads.braking), FOLLOWS, LEADS)
+    regime = jnp.where((own & first) | (moves & (speed > lead * loads.braking)), FOLLOWS, LEADS)
     regime = jnp.where(~moves & (jnp.abs(growth) <= loads.least_rate), STILL, regime)
     regime = jnp.where(slips & (stop > scales.stop), regime, FROZEN).astype(jnp.int32)
     headings = jnp.where((regime == FOLLOWS)[:, None], directions(loads.slips, headings), headings)
