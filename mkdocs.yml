@@ -28,6 +28,7 @@ nav:
       - switches.md
       - events.md
       - mechanics.md
+      - space.md
   - Run it:
       - running.md
       - steps.md
@@ -56,6 +57,7 @@ nav:
       - notebooks/paper.md
       - notebooks/compass_gait.md
       - notebooks/hopper.md
+      - notebooks/tosses.md
       - notebooks/optimisation.md
 
 validation:

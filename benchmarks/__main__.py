@@ -18,6 +18,7 @@ PARTS = {
     "guards": "many_guards.growth",
     "contact": "contact.beside_mjx",
     "toss": "contact.toss",
+    "open": "contact.open_contacts",
     "tosses": "tosses.real",
     "pendulum": "pendulum.through_zeno",
     "relaxed": "pendulum.relaxed",

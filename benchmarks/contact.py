@@ -156,3 +156,27 @@ def toss(options: Options) -> str:
         "Relative error",
     ]
     return table(header, rows)
+
+
+def _sliding_box(count: int) -> Callable[[], Any]:
+    """It is a polygon with `count` corners, of which the first two are on the floor."""
+    angles = np.r_[-0.8, 0.8, np.linspace(1.2, 2 * np.pi - 1.2, count - 2)]
+    corners = hx.Contact(
+        lambda t, q, p: q[1] - jnp.cos(angles + q[2]),
+        slip=lambda t, q, v, p: v[0] + v[2] * jnp.cos(angles + q[2]),
+        friction=FRICTION,
+    )
+    box = hx.MechanicalSystem(lambda q, v, p: v @ v / 2 - G * q[1], [corners])
+    x0 = np.array([0, np.cos(0.8), 0, SPEED, 0, 0])
+    return lambda: hx.simulate(box, x0, t1=T1, save="final").xs
+
+
+def open_contacts(options: Options) -> str:
+    """How the time grows with the contacts that are not closed."""
+    counts = [2, 16] if options.quick else [2, 16, 128, 1024]
+    timings = [timed(_sliding_box(count), seconds=0.3) for count in counts]
+    rows = [
+        [count, duration(own.first), duration(own.warm), f"{own.warm / timings[0].warm:.1f}×"]
+        for count, own in zip(counts, timings, strict=True)
+    ]
+    return table(["Contacts", "First call", "Warm", "Over two"], rows)

@@ -21,7 +21,7 @@ LISTED = {"friction": 0.18, "restitution": 0.125, "edge": EDGE}
 START = {"friction": 1.3 * 0.18, "restitution": 0.7 * 0.125, "edge": 1.3 * EDGE}
 # The files have the quaternion, the place, the angular velocity and the velocity.
 TO_STATE = np.r_[4:7, 0:4, 10:13, 7:10]
-FITTED_SHARE, BATCH, ITERATIONS = 200 / 275, 8, 150
+FITTED_SHARE, BATCH, ITERATIONS = 200 / 275, 8, 100
 DIE = hx.models.die()
 
 
@@ -73,10 +73,10 @@ def error(cube: dict[str, Any], toss: Tosses) -> tuple[jax.Array, jax.Array]:
 
 
 def fit(tosses: Tosses, iterations: int) -> dict[str, Any]:
-    """Adam on the logarithms. A cube that nearly topples has a huge gradient, so each is clipped."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, iterations))
+    """Adam on the logarithms. A cube that nearly topples has a huge gradient, which is clipped."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.04, iterations))
     logs, random = jax.tree.map(jnp.log, START), np.random.default_rng(0)
-    gradient = jax.grad(lambda logs, toss: error(jax.tree.map(jnp.exp, logs), toss)[0])
+    gradient = jax.jacfwd(lambda logs, toss: error(jax.tree.map(jnp.exp, logs), toss)[0])
     state = optimiser.init(logs)
     for _ in range(iterations):
         batch = tosses.take(random.choice(len(tosses.samples), BATCH))

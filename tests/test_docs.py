@@ -19,7 +19,15 @@ from support.pages import run_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ("ensembles.md", "feedback.md", "jax.md", "optimisation.md", "orbits.md", "tutorial.md")
+SLOW = (
+    "ensembles.md",
+    "feedback.md",
+    "jax.md",
+    "optimisation.md",
+    "orbits.md",
+    "space.md",
+    "tutorial.md",
+)
 FENCE = re.compile(r"^ *(?:```|~~~)([^\n]*)\n(.*?)^ *(?:```|~~~)", re.DOTALL | re.MULTILINE)
 INDENTED = re.compile(r"(?<=\n\n)(?: {4}.*\n)+")
 LINK = re.compile(r"\]\((?!\w+:|#)([^)#\s]+)")

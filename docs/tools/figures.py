@@ -48,6 +48,11 @@ def box():
     save_gif(hx.plot.animate(example.simulate(), example.draw), "box.gif")
 
 
+def die():
+    example = hx.models.die()
+    save_gif(hx.plot.animate(example.simulate(t1=1.2), example.draw), "die.gif")
+
+
 def pendulum():
     example = hx.models.double_pendulum()
     panels = hx.plot.time_series(example.simulate(), ["theta2", "omega2"], labels=example.labels)
@@ -115,7 +120,7 @@ def glossary():
     figure.savefig(IMAGES / "glossary.png", dpi=130)
 
 
-FIGURES = {draw.__name__: draw for draw in (ball, box, pendulum, glossary)}
+FIGURES = {draw.__name__: draw for draw in (ball, box, die, pendulum, glossary)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

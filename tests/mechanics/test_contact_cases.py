@@ -260,3 +260,15 @@ def test_bad_mechanisms_are_refused(make, error, words):
 def pendulum(**contact):
     system = hx.MechanicalSystem(rods, [hx.Contact(FLOOR.gap, **contact)])
     return hx.simulate(system, np.ones(4), t1=1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mass", [30.0, 1e2, 1e5])
+def test_an_inelastic_collapse_ends_as_a_plastic_impact(mass):
+    """A light ball rattles between two heavy ones, infinitely often before they meet."""
+    row = hx.MechanicalSystem(
+        lambda q, v, m: jnp.array([m, 1, m]) @ v**2 / 2,
+        [hx.Contact(lambda t, q, p: jnp.diff(q), restitution=0.3)],
+    )
+    sol = hx.simulate(row, [-1.0, 0, 2, 1, 0, 0], t1=9.0, params=mass)
+    close(sol.xs[-1, 3:], mass / (2 * mass + 1), 1e-9)

@@ -99,7 +99,7 @@ def slip(t, q, v, p):
 def test_a_sampled_controller_pushes_a_block_until_an_edge_ends_the_run():
     """The held push is 2 μ g, 0, 2 μ g and so on, so the block stops at each second tick."""
 
-    def flip(t, x, p):
+    def flip(t, x, p, i):
         return x | {"push": 2 * p * G - x["push"], "ticks": x["ticks"] + 1}
 
     block = hx.MechanicalSystem(

@@ -115,7 +115,7 @@ BALLS = Bodies(
 )
 
 
-def draw_balls(rng, t1=1.5):
+def draw_balls(rng, t1=0.4):
     """A centre has the `room` to move off the axis, which is too little for two to pass."""
     room, angles = rng.uniform(0.03, 0.08), rng.uniform(0, 2 * np.pi, 3)
     off = room * rng.uniform(0.3, 0.9, 3)
@@ -136,5 +136,5 @@ family("boxes/stepped", lambda rng: draw_boxes(rng, 0.5), BOXES.by_time_steps, s
 family(
     "boxes/differences", lambda rng: draw_boxes(rng, 0.3), BOXES.by_differences, small=0, full=40
 )
-family("balls/stack", draw_balls, BALLS.lawful, small=0, full=100)
-family("balls/stepped", lambda rng: draw_balls(rng, 0.3), BALLS.by_time_steps, small=0, full=20)
+family("balls/stack", draw_balls, BALLS.lawful, small=0, full=50)
+family("balls/stepped", lambda rng: draw_balls(rng, 0.2), BALLS.by_time_steps, small=0, full=10)

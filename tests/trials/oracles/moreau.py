@@ -1,9 +1,9 @@
 """Moreau's midpoint scheme (1988) for a mechanism under gravity, with no event and no basis.
 
 It reads only the functions that the user wrote. Each step finds the impulses of the contacts that
-touch at its middle, by projected Gauss–Seidel. It then pushes overlaps out, or else two corners that
-should land together would miss each other by a step. A body with a quaternion must have the same
-moment about every axis, so that it has no gyroscopic force.
+touch at its middle, by projected Gauss–Seidel. It then pushes overlaps out, or else two corners
+that should land together would miss each other by a step. A body with a quaternion must have the
+same moment about every axis, so that it has no gyroscopic force.
 """
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 MOST_SWEEPS = 2000
-# A closed gap has a smaller acceleration than this in free motion, which may open it in half a step.
+# Half a step may open a closed gap by its free acceleration, which is taken to be less than this.
 ACCELERATION = 1e3
 
 

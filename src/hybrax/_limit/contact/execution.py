@@ -179,7 +179,13 @@ class Contacts(Limit):
         stage = jnp.where(after.iterating & ~stopped, jnp.int32(STRAINED), UNSOLVED)
         contacts = contacts_of(after)
         contacts = contacts._replace(stage=jnp.where(flowed, stage, contacts.stage))
-        after = replace(after, slack=jnp.where(flowed, jnp.maximum(slack, 1), state.slack))
+        # Friction turns abruptly near a stop, which is no jump that the search has missed.
+        abrupt = contacts_of(state).slipping.longest < after.monitor.longest
+        after = replace(
+            after,
+            slack=jnp.where(flowed, jnp.maximum(slack, 1), state.slack),
+            monitor=select(abrupt, after.monitor.interrupted(), after.monitor),
+        )
         return _with_contacts(after, contacts), entry
 
     def _crossed(self, state: LimitState, move: Move) -> Index:

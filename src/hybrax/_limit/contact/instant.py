@@ -164,7 +164,8 @@ def _posed(
     mechanics: Mechanics, state: LimitState, touch: Touch, flight: Scalar, scales: TimeScales
 ) -> _Posed:
     """The first problem of the table that is due."""
-    here, stage, jumped = touch.here, contacts_of(state).stage, state.iteration.jumps > 0
+    old = contacts_of(state)
+    here, stage, jumped = touch.here, old.stage, state.iteration.jumps > 0
     rows = Rows.of(here, mechanics.friction, touch.touching)
     strongest = touch.strongest(rows, touch.touching)
     strikes = jnp.any(touch.closing | (mechanics.bilateral & ~touch.resting))
@@ -184,7 +185,11 @@ def _posed(
     boost = divide(REACH * FAST * largest(touch.push / rows.units, used), lengths(lead[:, 1:]))
     lead *= jnp.where(steps, 1, jnp.maximum(boost, 1))[:, None]
 
-    bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC)
+    # Impacts that follow each other until no room is left between them are an inelastic collapse.
+    # Its infinitely many impacts add up to a plastic one.
+    leaves = touch.touching & ~touch.resting & ~touch.closing
+    collapses = jnp.any(leaves) & (state.t - old.struck <= scales.stop)
+    bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC) & ~collapses
     impact = with_restitution(mechanics, here.speeds, bounces) / rows.units
     b = jnp.where(strikes, impact, touch.free / rows.units + lead)
     scale = largest(jnp.where(strikes, b, touch.push / rows.units), used)
@@ -259,7 +264,7 @@ def _solved(
     felt = epsilon(speed) ** 0.25 * largest(touch.size / rows.units, used)
     # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
     window = jnp.minimum(scales.stop / REACH, (state.t - old.struck) / FAST**2)
-    disordered = order_matters(mechanics, touch, rows, old, window)
+    disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
     folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
     return _Decision(
         contacts=new._replace(stage=stage.astype(jnp.int32)),

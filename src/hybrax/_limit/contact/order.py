@@ -28,9 +28,9 @@ from .state import ContactSet
 from .touch import Touch
 
 # A sequence of single impacts is followed this far. What is then left to do counts as its error.
-MOST_IMPACTS = 32
+MOST_IMPACTS = 64
 # Two outcomes differ if they do so by this share of what the impacts change.
-DIFFERENT = 1e-2
+DIFFERENT = 1e-3
 AT_ONCE, FORWARDS, BACKWARDS = range(3)
 
 
@@ -44,9 +44,17 @@ class _Sequence(NamedTuple):
 
 
 def order_matters(
-    mechanics: Mechanics, touch: Touch, rows: Rows, contacts: ContactSet, window: Scalar
+    mechanics: Mechanics,
+    touch: Touch,
+    rows: Rows,
+    contacts: ContactSet,
+    window: Scalar,
+    elastic: Array,
 ) -> Bool[Array, ""]:
-    """Whether it does within this `window`, after a flow with these `contacts`."""
+    """Whether it does within this `window`, after a flow with these `contacts`.
+
+    The impact of all at once has its restitution if it is `elastic`.
+    """
     speeds, gaps = touch.here.speeds / rows.units, touch.here.gaps / rows.units[:, 0]
     lasting = (contacts.basis.pushes | contacts.unloaded) & touch.touching
     near = touch.touching | (gaps <= -window * speeds[:, 0])
@@ -58,7 +66,7 @@ def order_matters(
     involved = strikes | (near & ~lasting & (speeds[:, 0] <= soft))
 
     def due(speeds: PerRow) -> Blocks:
-        return near & (speeds[:, 0] < -(DIFFERENT**2) * hardest)
+        return near & (speeds[:, 0] < -DIFFERENT / MOST_IMPACTS * hardest)
 
     def outcome(order: Index) -> _Sequence:
         def next_impact(now: _Sequence) -> _Sequence:
@@ -68,7 +76,7 @@ def order_matters(
             own = jnp.where(order == AT_ONCE, closing, own)
             used = now.closed & (jnp.abs(now.speeds[:, 0]) <= loose(soft) ** 0.5 * hardest)
             used |= own | (near & (order == AT_ONCE)) | mechanics.bilateral
-            b = with_restitution(mechanics, now.speeds, own)
+            b = with_restitution(mechanics, now.speeds, own & (elastic | (order != AT_ONCE)))
             problem = Problem.of(mechanics, rows, b, hardest, used)
             change = search(problem, contacts.basis._replace(pushes=used, sticks=used)).change
             after = now.speeds + rows.speeds(change)
