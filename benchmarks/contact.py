@@ -102,8 +102,8 @@ CUBE_SCENE = """
 
 
 def _our_toss(friction: Any, rtol: float | None = None) -> Any:
-    changed = {"params": {"friction": friction}, "t1": TOSS_TIME, "rtol": rtol}
-    return CUBE.simulate(save="final", **changed).xs[-1, 0]
+    run = {"params": CUBE.params | {"friction": friction}, "t1": TOSS_TIME, "rtol": rtol}
+    return hx.simulate(CUBE.system, CUBE.x0, save="final", **run).xs[-1, 0]
 
 
 def _their_toss(h: float) -> Callable[[Any], Any]:

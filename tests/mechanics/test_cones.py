@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.spatial import transform
+from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 from support.runs import JUMP, RELEASE, REST, SLIDE, close, kinds, times
 
@@ -182,3 +183,23 @@ FREE = hx.MechanicalSystem(lambda q, v, p: v @ v / 2, quaternions=[0])
 def test_bad_bodies_are_refused(make, words):
     with pytest.raises((ValueError, hx.SimulationError), match=words):
         make()
+
+
+@pytest.mark.slow
+def test_a_cube_is_recovered_from_a_simulated_toss():
+    die, names = hx.models.die(), ("friction", "restitution", "edge")
+
+    @jax.jit
+    def places(values):
+        params = dict(zip(names, values, strict=True))
+        return (
+            die.simulate(t1=0.35, h=None, params=params, save=np.linspace(0, 0.35, 30))
+            .xs[:, :3]
+            .ravel()
+        )
+
+    true = np.array([die.params[name] for name in names])
+    fit = least_squares(
+        lambda values: places(values) - places(true), true * [1.1, 0.9, 1.05], jax.jacfwd(places)
+    )
+    close(fit.x, true, 1e-6)

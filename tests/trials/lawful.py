@@ -27,7 +27,7 @@ SOFT = 1e-3
 ROWS = np.linspace(0, 1, 201)
 # The time-stepper takes so many steps. Its error is of first order, but erratic, since it depends
 # on where in a step each impact falls.
-STEPS = (4000, 6000, 96000)
+STEPS = (4000, 6000, 64000, 96000)
 
 
 class Bodies:
@@ -64,8 +64,7 @@ class Bodies:
             xs, log = np.asarray(sol.xs), sol.events
             if not sol.ok:
                 return Answer(np.full_like(xs[0], np.nan), np.ones_like(xs[0]))
-            hard = np.abs(np.asarray(log.after) - np.asarray(log.before)).max(axis=1) > SOFT
-            return Answer(xs[-1], np.abs(xs).max(axis=0), tuple(np.asarray(log.index)[hard]))
+            return Answer(xs[-1], np.abs(xs).max(axis=0), tuple(np.asarray(log.index)[_hard(log)]))
 
         def default_run(p):
             sol = self.simulate(p)
@@ -76,19 +75,26 @@ class Bodies:
     def by_time_steps(self, p: Inputs) -> Judgement:
         """By a time-stepper, whose finest run must be nearer than half way to its coarse ones.
 
-        It is not judged if those differ by a twentieth of the motion. No gradient is judged.
+        It is not judged unless its two finest agree twice as well as that, and the coarse ones are
+        within a twentieth of the motion. No gradient is judged.
         """
         sol = self.simulate(as_arrays(p))
         status, xs = Status.of(sol), np.asarray(sol.xs)
         if not status.ok:
             return failure(status.result_name())._replace(gradient=Verdict.UNJUDGED)
-        *coarse, fine = (np.asarray(self.stepped(as_arrays(p), jnp.int32(n))) for n in STEPS)
-        sizes = np.abs(xs[:, : len(fine)]).max(axis=0) + self.size(p)[0]
-        error, *changes = (np.max(np.abs(q - fine) / sizes) for q in (xs[-1, : len(fine)], *coarse))
-        correct = bool(error <= max(changes) / 2 + laws.ACCURACY) if max(changes) < 0.05 else None
+        *others, fine = (np.asarray(self.stepped(as_arrays(p), jnp.int32(n))) for n in STEPS)
+        sizes, ours = np.abs(xs[:, : len(fine)]).max(axis=0) + self.size(p)[0], xs[-1, : len(fine)]
+        error, *coarse, own = (np.max(np.abs(q - fine) / sizes) for q in (ours, *others))
+        change = np.max(coarse)
+        # It merges impacts that are a few of its steps apart.
+        apart = np.diff(np.asarray(sol.events.ts)[_hard(sol.events)]) / p["t1"] * STEPS[-1]
+        converges = own <= change / 4 and change < 0.05 and not np.any((apart > 0) & (apart < 4))
+        correct = bool(error <= change / 2 + laws.ACCURACY) if converges else None
         doubts = status.raised(VALUE_DOUBTS)
         value = classify(ok=True, doubted=bool(doubts), correct=correct, well_posed=False)
-        detail = f"off by {error:.2g}, and the coarse runs by {max(changes):.2g}\n"
+        detail = (
+            f"off by {error:.2g}, the finer run by {own:.2g}, the coarse ones by {change:.2g}\n"
+        )
         return Judgement(value, Verdict.UNJUDGED, doubts, detail)
 
 
@@ -111,6 +117,10 @@ def judge_by_laws(sol, record: Callable[[np.ndarray, np.ndarray], laws.Record]) 
     value = classify(ok=True, doubted=bool(doubts), correct=not broken, well_posed=refuted)
     detail = "".join(f"{law}, by {share:.2g} of its size\n" for law, share in broken.items())
     return Judgement(value, Verdict.UNJUDGED, (*doubts, *broken), detail)
+
+
+def _hard(events) -> np.ndarray:
+    return np.abs(np.asarray(events.after) - np.asarray(events.before)).max(axis=1) > SOFT
 
 
 def _may_have_gained(events, record, forces) -> bool:

@@ -55,7 +55,7 @@ def _slips_on_cushions(t: Array, q: Array, v: Array, p: Params) -> Array:
 
 
 SYSTEM = hx.MechanicalSystem(
-    lagrangian("radius"),
+    functools.partial(lagrangian, "radius"),
     [
         hx.Contact(
             _height, slip=_slip_on_cloth, friction=operator.itemgetter("friction"), name="cloth"
@@ -101,6 +101,7 @@ def billiard_ball(**params: ArrayLike) -> Example:
         params=p,
         x0=[-0.6, 0.2, p["radius"], 1.0, 0.0, 0.0, 0.0, 2.0, 0.0, 0.0, 50.0, -20.0, 30.0],
         t1=3.0,
+        h=0.002,
         labels=LABELS,
         draw=functools.partial(_draw, p),
     )

@@ -35,7 +35,7 @@ def _slips(t: Array, q: Array, v: Array, p: Params) -> Array:
 
 
 SYSTEM = hx.MechanicalSystem(
-    lagrangian("edge"),
+    functools.partial(lagrangian, "edge"),
     [
         hx.Contact(
             _heights,
@@ -84,6 +84,7 @@ def die(**params: ArrayLike) -> Example:
         params=p,
         x0=[0.0, 0.0, 0.3, 0.8, 0.2, 0.4, 0.4, 1.5, 0.3, 0.0, 4.0, 6.0, -9.0],
         t1=1.5,
+        h=0.002,
         labels=LABELS,
         draw=functools.partial(_draw, p),
     )

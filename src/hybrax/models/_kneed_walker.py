@@ -106,6 +106,7 @@ def kneed_walker(**params: ArrayLike) -> Example:
         params=p,
         x0=_mid_swing(p),
         t1=4.0,
+        h=0.005,
         labels=(*NAMES, *(f"{name}_rate" for name in NAMES)),
         draw=functools.partial(_draw, p),
     )

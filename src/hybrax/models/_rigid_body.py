@@ -4,8 +4,6 @@ Its q is the place of its centre and then its quaternion. Its v is the velocity 
 then the angular velocity in the body's frame.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Array
 
@@ -36,10 +34,6 @@ def axes_of(x: np.ndarray) -> np.ndarray:
     return (ROTATION @ x[3:7] @ x[3:7]).T
 
 
-def lagrangian(size: str) -> Callable[[Array, Array, Params], Array]:
+def lagrangian(size: str, q: Array, v: Array, p: Params) -> Array:
     """That of a unit mass, with a moment of p["inertia"] times p[`size`]² about every axis."""
-
-    def function(q: Array, v: Array, p: Params) -> Array:
-        return (v[:3] @ v[:3] + p["inertia"] * p[size] ** 2 * v[3:] @ v[3:]) / 2 - p["g"] * q[2]
-
-    return function
+    return (v[:3] @ v[:3] + p["inertia"] * p[size] ** 2 * v[3:] @ v[3:]) / 2 - p["g"] * q[2]

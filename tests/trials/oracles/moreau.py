@@ -61,7 +61,9 @@ def _swept(relax, closed, change, loads):
     def goes_on(state):
         return (state[2] > 1e-7 * jnp.sum(jnp.abs(state[1]))) & (state[3] < MOST_SWEEPS)
 
-    return lax.while_loop(goes_on, sweep, (change, loads, jnp.inf, 0))[:2]
+    change, loads, moved, _ = lax.while_loop(goes_on, sweep, (change, loads, jnp.inf, 0))
+    # With much friction the sweeps may cycle, and the run then has no answer.
+    return jnp.where(moved <= 1e-3 * jnp.sum(jnp.abs(loads)), change, jnp.nan), loads
 
 
 def run(system, p, steps):

@@ -27,7 +27,19 @@ from ..._model.linalg import divide, matvec
 from ..._model.mechanics import Mechanics, PerBlock, PerRow
 from ..._model.model import Index, Scalar
 from ..._model.tolerances import loose, rounding
-from .rows import Blocks, Change, Rows, Square, across, diagonals, inverse, joined, lengths, outer
+from .rows import (
+    Blocks,
+    Change,
+    Rows,
+    Square,
+    across,
+    diagonals,
+    directions,
+    inverse,
+    joined,
+    lengths,
+    outer,
+)
 from .state import Basis
 
 # Newton's method is taken to cycle after this many steps, and one more for each contact.
@@ -226,31 +238,34 @@ def _classified(
     # The force across an old heading is the next one's share of the turn.
     same = (pushes == old.pushes) & (sticks == old.sticks) & (turned <= epsilon(z) ** 0.35 * scale)
     share = jnp.minimum(divide(bound, size), 1)
+    # At first the others wait for the guess to settle, so that none is given a force that it can do
+    # without.
+    waits = ~old.pushes & jnp.any(old.pushes & ~same) & (state.steps < PATIENCE // 2)
+    pushes, sticks = pushes & ~waits, sticks & ~waits
     return _Iterate(Basis(pushes, sticks, headings, old.forces), share), jnp.all(same)
 
 
 def _could_push(problem: Problem, end: _Search, speeds: PerRow) -> Bool[Array, ""]:
     """Whether a slipping contact that lifts off could as well push, as Painlevé found.
 
-    Its friction then turns the body so that pushing *closes* the gap. Some force therefore holds
-    the gap closed, and counts if the contacts that push already still do.
+    Its friction then turns the body so that pushing *closes* the gap. Some force or impulse
+    therefore holds the gap closed. It counts if the slip goes on, and the others still push.
     """
-    rows, basis, slip = problem.rows, end.anchor.basis, lengths(problem.b[:, 1:])
-    lifts = problem.used & ~basis.pushes & (speeds[:, 0] > 0)
-    lifts &= slip > problem.scale * epsilon(slip) ** -0.25
+    rows, basis, slips = problem.rows, end.anchor.basis, speeds[:, 1:]
+    least = epsilon(speeds) ** 0.35
+    lifts = problem.used & problem.rough & ~basis.pushes & (speeds[:, 0] > least * problem.scale)
+    unit = joined(jnp.ones_like(rows.friction), -rows.friction[:, None] * directions(slips, slips))
 
     def test(state: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
         block = first(state[0])
-        own = only(block, len(slip))
-        unit = joined(jnp.ones_like(slip), -divide(rows.friction, slip)[:, None] * problem.b[:, 1:])
-        response = rows.speeds(
-            matvec(end.mobility, rows.generalised(jnp.where(own[:, None], unit, 0)))
-        )
+        own = only(block, len(slips))
+        push = rows.generalised(jnp.where(own[:, None], unit, 0))
+        response = rows.speeds(matvec(end.mobility, push))
         closing = -at(response[:, 0], block)
-        others = -jnp.sum(end.weights[:, 0] * response, 1) * divide(
-            at(speeds[:, 0], block), closing
-        )
-        hold = (basis.forces[:, 0] + others >= 0) | ~basis.pushes | problem.bilateral
-        return state[0] & ~own, state[1] | ((closing > epsilon(slip) ** 0.35) & jnp.all(hold))
+        response *= divide(at(speeds[:, 0], block), closing)
+        normal = basis.forces[:, 0] - jnp.sum(end.weights[:, 0] * response, 1)
+        hold = (normal >= 0) | ~basis.pushes | problem.bilateral
+        slipping = at(jnp.sum((slips + response[:, 1:]) * slips, 1), block) > 0
+        return state[0] & ~own, state[1] | ((closing > least) & slipping & jnp.all(hold))
 
     return lax.while_loop(lambda state: jnp.any(state[0]), test, (lifts, jnp.array(False)))[1]

@@ -160,11 +160,10 @@ class Contacts(Limit):
         )
 
     def _is_suspect(self, events: EventFunctions, state: LimitState, stop: Stop) -> Array:
-        """Steps vanish on the way to a jam."""
-        if state.controller is None or not self.mechanics.rough.any():
+        """Steps vanish on the way to a jam, or to a singular pose."""
+        if state.controller is None:
             return jnp.array(False)
-        slips = jnp.any(contacts_of(state).basis.slips & self.mechanics.rough)
-        return slips & (state.controller.dt < self._time_scales(state).stop)
+        return events.is_constrained & (state.controller.dt < self._time_scales(state).stop)
 
     def _flow(
         self, events: EventFunctions, state: LimitState, target: Time, order: int, early: Array

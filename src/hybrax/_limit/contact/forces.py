@@ -93,17 +93,17 @@ def forces_of(equations: Equations, solution: Solution) -> PerRow:
 
 
 def solve(
-    equations: Equations, rank: Index | int, orders: int
+    equations: Equations, rank: Index | int, orders: int, guess: Change | None = None
 ) -> tuple[Solution, Linearised, Bool[Array, ""]]:
     """The solution with so many `orders` of derivative, where the held rows have at most `rank`.
 
-    The last result says if Newton's method has converged. With much friction a branch of solutions
-    can end in a fold, and past that it does not.
+    Newton's method starts from a `guess` of the change, and the last result says if it converged.
+    With much friction a branch of solutions can end in a fold, and past that it does not.
     """
     fixed = lax.stop_gradient(equations)
     rows, basis = fixed.rows, fixed.basis
     span, zeros = Span.of(rows, basis.held, rank), jnp.zeros_like(rows.per_dof)
-    start = Solution(zeros, zeros, basis.headings)
+    start = Solution(zeros if guess is None else lax.stop_gradient(guess), zeros, basis.headings)
     normal = basis.forces[:, 0] * rows.units[:, 0]
 
     def newton(now: Solution, normal: PerBlock) -> tuple[Solution, Linearised]:

@@ -44,11 +44,11 @@ def impact(mechanics: Mechanics, contacts: ContactSet, t: Time, x: Vector, sides
     )
     if mechanics.cones.any():
         equations = equations._replace(turn=basis.slips & mechanics.cones, lead=0 * basis.headings)
-    solution = solve(equations, own.dof, HIGHEST_DERIVATIVE)[0]
     rough = contacts.kick / rows.per_dof
+    solution, _, converged = solve(equations, own.dof, HIGHEST_DERIVATIVE, rough)
     size = largest(magnitudes_in(here, here.speeds, own.v(x)) / rows.units, basis.pushes)
     allowed = AGREEMENT * jnp.max(jnp.abs(rough)) + loose(x) ** 0.5 * size
-    exact = jnp.max(jnp.abs(solution.change - rough)) <= allowed
+    exact = converged & (jnp.max(jnp.abs(solution.change - rough)) <= allowed)
     change = jnp.where(exact, solution.change, rough)
     # The work of the impulses, as seen from the surfaces.
     impulses = forces_of(equations, solution)

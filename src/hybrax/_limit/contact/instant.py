@@ -31,7 +31,7 @@ from ..._model.linalg import divide, matvec
 from ..._model.mechanics import Mechanics, PerRow
 from ..._model.model import Index, Scalar, Vector
 from ..._model.outcomes import Result
-from ..._model.tolerances import GRAZING
+from ..._model.tolerances import GRAZING, negligible
 from ..audit import gross
 from ..event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
 from ..state import CROSSED, LET_GO, NOTHING, LimitState
@@ -140,6 +140,7 @@ class _Posed(NamedTuple):
         delta: δ.
         bounces: The contacts that strike, and whose restitution counts.
         hops: Those whose bounces the short step may end.
+        slow: The slips that are so slow that the forces take them for faster.
         lead: The part of b that is a gap or a slip to be ended within δ.
         scale: The largest magnitude in the rest of b.
     """
@@ -150,6 +151,7 @@ class _Posed(NamedTuple):
     delta: Scalar
     bounces: Blocks
     hops: Blocks
+    slow: Blocks
     lead: PerRow
     scale: Scalar
 
@@ -183,12 +185,13 @@ def _posed(
     used = jnp.where(strikes, touch.touching, touch.resting | hops)
     # In the flow friction opposes a slip however slow it is, so the forces take each for fast.
     boost = divide(REACH * FAST * largest(touch.push / rows.units, used), lengths(lead[:, 1:]))
-    lead *= jnp.where(steps, 1, jnp.maximum(boost, 1))[:, None]
+    slow = ~steps & (boost > 1)
+    lead *= jnp.where(slow, boost, 1)[:, None]
 
     # Impacts that follow each other until no room is left between them are an inelastic collapse.
     # Its infinitely many impacts add up to a plastic one.
     leaves = touch.touching & ~touch.resting & ~touch.closing
-    collapses = jnp.any(leaves) & (state.t - old.struck <= scales.stop)
+    collapses = jnp.any(leaves) & (state.t - old.struck <= gross(delta) * scales.motion)
     bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC) & ~collapses
     impact = with_restitution(mechanics, here.speeds, bounces) / rows.units
     b = jnp.where(strikes, impact, touch.free / rows.units + lead)
@@ -197,7 +200,7 @@ def _posed(
     problem = Problem.of(
         mechanics, rows, b, jnp.where(strikes, largest(b[:, :1], used), scale), used
     )
-    posed = _Posed(problem, strikes, steps, delta, bounces, hops, lead, scale)
+    posed = _Posed(problem, strikes, steps, delta, bounces, hops, slow, lead, scale)
     friction = rows.friction * jnp.where(posed.fast & (stage == STRAINED), OVER_THE_BRINK, 1)
     return posed._replace(problem=problem._replace(rows=rows._replace(friction=friction)))
 
@@ -216,10 +219,10 @@ def _solved(
 
     changed = lengths((speeds - lead)[:, 1:]) > lengths(lead[:, 1:]) / REACH
     jamming = ~strikes & basis.pushes & posed.fast & changed
-    jams = jnp.any(jamming)
+    jams = jnp.any(jamming & ~posed.slow)  # A slow slip that jams is only cut.
     # Rows that cannot all be satisfied show by how much they have had to yield.
     yielded = jnp.max(jnp.where(used, jnp.where(joints, jnp.abs(speeds[:, 0]), -speeds[:, 0]), 0))
-    crushed = ~jams & (yielded > gross(yielded) * posed.scale)
+    crushed = ~jnp.any(jamming) & (yielded > gross(yielded) * posed.scale)
     # Restitution may ask for more than a wedge allows.
     retries = (crushed | ~outcome.solved) & jnp.any(posed.bounces & (mechanics.restitution > 0))
     jumps = (jams | jnp.any(closing)) & ~retries
@@ -228,8 +231,9 @@ def _solved(
     closed = used & (basis.pushes | (speeds[:, 0] <= least))
     stops = closed & rough & (basis.sticks | (lengths(speeds[:, 1:]) <= least))
     stops |= closed & (jnp.sum(speeds[:, 1:] * lead[:, 1:], 1) < 0) & ~strikes
+    stops |= jamming
     cuts = strikes | jnp.any((posed.hops & closed) | (stops & touch.slipping))
-    cuts &= ~jumps & ~retries & (old.stage != STRAINED)
+    cuts &= ~jumps & ~retries & ((old.stage != STRAINED) | jnp.any(jamming))
     lasts = ~(strikes | posed.steps | jumps | cuts) & (old.stage != STRAINED)
 
     duration = jnp.where(jams, posed.delta, 1)
@@ -245,10 +249,10 @@ def _solved(
     )
     new = lax.cond(
         lasts,
-        lambda: _lasting(mechanics, old, new, touch, rows, outcome, least),
-        lambda: select(jumps | cuts, new, old),
+        lambda: _lasting(mechanics, old, new, touch, rows, outcome, least, state.slack),
+        lambda: select(jumps | cuts, new, old._replace(rank=_rank_if_strained(old, rows))),
     )
-    stage = jnp.where(lasts | (old.stage == STRAINED), LOGGING, CUT)
+    stage = jnp.where(lasts | ((old.stage == STRAINED) & ~cuts), LOGGING, CUT)
     stage = jnp.where(retries, PLASTIC, jnp.where(jumps, UNSOLVED, stage))
 
     crossed = _stopped_by(mechanics, state, CROSSED)
@@ -263,8 +267,9 @@ def _solved(
     flown = jnp.minimum(events.model.time_scale(state.monitor.longest), state.t - old.struck)
     felt = epsilon(speed) ** 0.25 * largest(touch.size / rows.units, used)
     # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
-    window = jnp.minimum(scales.stop / REACH, (state.t - old.struck) / FAST**2)
+    window = jnp.minimum(REACH * scales.stop, (state.t - old.struck) / FAST)
     disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
+    hard = strikes & (jnp.max(jnp.abs(outcome.change)) > felt)
     folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
     return _Decision(
         contacts=new._replace(stage=stage.astype(jnp.int32)),
@@ -277,7 +282,7 @@ def _solved(
         doubts={
             "grazing": jnp.any(located & (-touch.rising <= GRAZING * flown * opening)),
             "order": disordered & (old.stage != PLASTIC),
-            "ambiguous": (lasts & outcome.could_push) | folded,
+            "ambiguous": ((lasts | hard) & outcome.could_push) | folded,
             "painleve": jams & (jnp.max(jnp.abs(outcome.change)) * duration > felt),
             "audit": ~outcome.solved & ~retries,
         },
@@ -303,17 +308,33 @@ def _stopped_by(mechanics: Mechanics, state: LimitState, cause: int) -> Bool[Arr
 def _guess(mechanics: Mechanics, state: LimitState, touch: Touch, posed: _Posed) -> Basis:
     """The basis of the last flow, with the change that it has stopped for.
 
-    So a contact that can do without a force gets none. In an impact all are taken to push, and to
-    stick if they can.
+    So a contact that can do without a force gets none. In an impact those that close are taken to
+    push, and to stick if they can.
     """
     old = contacts_of(state)
     lets_go, crossed = (_stopped_by(mechanics, state, cause) for cause in (LET_GO, CROSSED))
-    basis, pushes = old.basis, posed.strikes | (old.logged[:, 0] ^ lets_go[:, 0]) | crossed[:, 0]
+    basis, pushes = old.basis, (old.logged[:, 0] ^ lets_go[:, 0]) | crossed[:, 0]
+    pushes = jnp.where(posed.strikes, touch.closing, pushes)
     sticks = jnp.where(basis.pushes, basis.sticks & ~lets_go[:, 1], True) | crossed[:, 1]
     headings = jnp.where(basis.sticks[:, None], -basis.forces[:, 1:], 0)
     headings = jnp.where(touch.slipping[:, None], touch.here.speeds[:, 1:], headings)
     sticks = jnp.where(posed.strikes, ~posed.fast, sticks & ~touch.slipping)
     return Basis(pushes, sticks, directions(headings, basis.headings), basis.forces)
+
+
+def _most_slack(like: Array) -> float:
+    """The most by which the least pivot of the held rows is raised near a singular pose.
+
+    Where a pivot is σ², a rounding ε of a gap makes forces of ε / σ⁴. A run that those hold up
+    takes the rows for redundant, until they disagree. It then passes straight through the pose.
+    """
+    return 16 * epsilon(like) ** 0.5 / negligible(like)
+
+
+def _rank_if_strained(old: ContactSet, rows: Rows) -> Index:
+    """That of the held rows, which is lowered if the steps have vanished near a singular pose."""
+    lowered = Span.of(rows, old.basis.held, old.rank, _most_slack(rows.mass)).rank
+    return jnp.where(old.stage == STRAINED, lowered, old.rank)
 
 
 def _lasting(
@@ -324,10 +345,11 @@ def _lasting(
     rows: Rows,
     outcome: Outcome,
     least: Scalar,
+    slack: Scalar,
 ) -> ContactSet:
     """The `new` contacts for a flow, with those that are closed or stuck only as others are."""
     basis, speeds = new.basis, outcome.speeds
-    span = Span.of(rows, basis.held, len(rows.mass))
+    span = Span.of(rows, basis.held, len(rows.mass), jnp.minimum(slack, _most_slack(slack)))
     along = jnp.sum(basis.headings[:, :, None] * rows.jacobian[:, 1:], 1)
     unloaded = touch.resting & ~basis.pushes & (speeds[:, 0] <= least)
     idle = basis.slips & mechanics.rough & ~touch.slipping & (lengths(speeds[:, 1:]) <= least)

@@ -105,11 +105,16 @@ class Span(NamedTuple):
     reduced: Square
 
     @staticmethod
-    def of(rows: Rows, held: Bool[Array, "blocks rows"], most: Index | int) -> "Span":
-        """That of the `held` rows, with a rank of at `most` so much."""
+    def of(
+        rows: Rows, held: Bool[Array, "blocks rows"], most: Index | int, slack: Array | float = 1
+    ) -> "Span":
+        """That of the `held` rows, with a rank of at `most` so much.
+
+        A pivot counts if it is over `slack` times a negligible one.
+        """
         weights = diagonals(jnp.where(held, rows.stiffness, 0))
         (gram,) = rows.summed(weights[None], jnp.any(held, 1))
-        least = negligible(gram) * jnp.max(jnp.diagonal(gram))
+        least = slack * negligible(gram) * jnp.max(jnp.diagonal(gram))
         table, pivots = swept(gram, jnp.ones(len(gram), bool), least, most)
         inside, unit = pivots[:, None] & pivots[None], jnp.eye(len(gram), dtype=gram.dtype)
         reduced = jnp.where(inside, unit, jnp.where(pivots[:, None], -table, 0))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._jax.arrays import epsilon
+from ..._model.linalg import matvec
 from ..._model.mechanics import Kinematics, Mechanics, PerBlock, PerRow
 from ..._model.tolerances import least_speed, loose, negligible, rounding
 from ..audit import gross
@@ -63,7 +64,10 @@ class Touch(NamedTuple):
         beyond = (here.gaps < -jnp.maximum(deepest, 4 * near)) & ~located
 
         noise = negligible(x) * (size + h * push) + rounding(t) * jnp.abs(t) * push
-        resting = least_speed(noise[:, 0], push[:, 0], near)
+        # The other contacts may drive a gap that the free forces leave alone, such as a wall's.
+        assert state.slope is not None
+        driven = matvec(jnp.abs(here.jacobian[:, 0]), jnp.abs(own.v(state.slope)))
+        resting = least_speed(noise[:, 0], jnp.maximum(push[:, 0], driven), near)
         # An impact passes the rounding of its normal speed on to the slip.
         slip = jnp.sum(noise, 1, keepdims=True) + 0 * noise[:, 1:]
 

@@ -1,0 +1,69 @@
+"""Random contact problems: the search obeys the laws, and the exact solver agrees with it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support.runs import close
+
+from hybrax._limit.contact import forces
+from hybrax._limit.contact.complementarity import Problem, search
+from hybrax._limit.contact.rows import Rows
+from hybrax._limit.contact.state import Basis
+from hybrax._model.mechanics import Kinematics
+
+BLOCKS, DOF = 5, 6
+
+
+def drawn(seed, tangents):
+    """A plastic impact. It has more rows than speeds, so most solutions are redundant."""
+    random = np.random.default_rng(seed)
+    root, jacobian = random.normal(size=(DOF, DOF)), random.normal(size=(BLOCKS, 1 + tangents, DOF))
+    speeds = jacobian @ random.normal(size=DOF)
+    here = Kinematics(np.zeros(BLOCKS), speeds, jacobian, root @ root.T + np.eye(DOF))
+    return here, random.uniform(0, 1, BLOCKS)
+
+
+@jax.jit
+def solved(here, friction):
+    every, headings = jnp.ones(BLOCKS, bool), jnp.zeros_like(here.speeds[:, 1:]).at[:, 0].set(1)
+    rows = Rows.of(here, friction, every)
+    b = here.speeds / rows.units
+    problem = Problem(rows, b, jnp.max(jnp.abs(b)), every, ~every, every)
+    outcome = search(problem, Basis(every, every, headings, 0 * b))
+    equations = forces.Equations(rows, outcome.basis, b)
+    if headings.shape[1] == 2:
+        equations = equations._replace(turn=outcome.basis.slips, lead=0 * headings)
+    solution = forces.solve(equations, DOF, 1, outcome.change)[0]
+    return outcome.solved, outcome.basis.forces, forces.forces_of(equations, solution) / rows.units
+
+
+@pytest.mark.parametrize("tangents", [1, 2])
+def test_the_impulses_obey_signorini_and_coulomb(tangents):
+    """The search stops once its headings turn by less than 3e-6."""
+    for seed in range(300):
+        here, friction = drawn(seed, tangents)
+        found, impulses, exact = jax.device_get(solved(here, friction))
+        change = np.linalg.solve(here.mass, np.einsum("ij,ijk", impulses, here.jacobian))
+        after = here.speeds + here.jacobian @ change
+        # Both laws say that λ is the projection of λ − w on its own cone.
+        z = impulses - after
+        size = np.linalg.norm(z[:, 1:], axis=1) + 1e-300
+        share = np.minimum(friction * impulses[:, 0] / size, 1)
+        assert found, seed
+        projected = np.c_[np.maximum(z[:, 0], 0), share[:, None] * z[:, 1:]]
+        close(impulses, projected, 1e-5 * np.abs(z).max())
+        close(np.einsum("ij,ijk", exact, here.jacobian), here.mass @ change, 1e-5 * np.abs(z).max())
+
+
+def test_redundant_contacts_get_the_forces_of_least_norm():
+    """Five feet of different lever arms carry a plate that falls flat."""
+    for seed in range(50):
+        random = np.random.default_rng(seed)
+        angles = 2 * np.pi * (np.arange(BLOCKS) + random.uniform(-0.1, 0.1, BLOCKS)) / BLOCKS
+        arms = random.uniform(0.8, 1.2, (BLOCKS, 1)) * np.c_[np.cos(angles), np.sin(angles)]
+        normals = np.c_[np.ones(BLOCKS), arms, np.zeros((BLOCKS, 3))]
+        jacobian, fall = np.stack([normals, np.roll(normals, 3, 1)], 1), -np.eye(DOF)[0]
+        here = Kinematics(np.zeros(BLOCKS), jacobian @ fall, jacobian, np.eye(DOF))
+        impulses = solved(here, np.full(BLOCKS, 0.5))[2]
+        close(impulses[:, 0], np.linalg.lstsq(normals.T, -fall)[0], 1e-12)
