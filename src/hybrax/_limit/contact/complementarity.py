@@ -148,6 +148,17 @@ def search(problem: Problem, guess: Basis) -> Outcome:
     )
 
 
+def search_sparing(problem: Problem, guess: Basis, spared: Blocks) -> Outcome:
+    """`search`, which gives the `spared` contacts no force if it can do without them."""
+
+    def attempt(number: Index, last: Outcome) -> Outcome:
+        return search(problem._replace(used=problem.used & ~(spared & (number == 0))), last.basis)
+
+    no = jnp.array(False)
+    start = Outcome(guess, jnp.zeros_like(problem.rows.per_dof), 0 * problem.b, no, no)
+    return lax.fori_loop((~jnp.any(spared)).astype(jnp.int32), jnp.int32(2), attempt, start)
+
+
 def _newton(
     problem: Problem, free: Square, now: _Iterate, anchor: _Iterate, damping: Scalar
 ) -> tuple[PerRow, PerRow, Array, Square]:
@@ -238,10 +249,6 @@ def _classified(
     # The force across an old heading is the next one's share of the turn.
     same = (pushes == old.pushes) & (sticks == old.sticks) & (turned <= epsilon(z) ** 0.35 * scale)
     share = jnp.minimum(divide(bound, size), 1)
-    # At first the others wait for the guess to settle, so that none is given a force that it can do
-    # without.
-    waits = ~old.pushes & jnp.any(old.pushes & ~same) & (state.steps < PATIENCE // 2)
-    pushes, sticks = pushes & ~waits, sticks & ~waits
     return _Iterate(Basis(pushes, sticks, headings, old.forces), share), jnp.all(same)
 
 

@@ -35,7 +35,7 @@ from ..._model.tolerances import GRAZING, negligible
 from ..audit import gross
 from ..event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
 from ..state import CROSSED, LET_GO, NOTHING, LimitState
-from .complementarity import Outcome, Problem, search
+from .complementarity import Outcome, Problem, search_sparing
 from .flow import FOLDED, ContactFunctions, contacts_of, largest, unmoved
 from .impacts import with_restitution
 from .order import order_matters
@@ -214,7 +214,9 @@ def _solved(
     touch = Touch.of(events.model, mechanics, state, f)
     posed = _posed(mechanics, state, touch, flight, scales)
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
-    outcome = search(posed.problem, _guess(mechanics, state, touch, posed))
+    # An impact may be able to jam a slip that it could as well lift off.
+    spared = strikes & touch.resting & touch.slipping
+    outcome = search_sparing(posed.problem, _guess(mechanics, state, touch, posed), spared)
     basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~joints
 
     changed = lengths((speeds - lead)[:, 1:]) > lengths(lead[:, 1:]) / REACH
