@@ -214,8 +214,8 @@ def _solved(
     touch = Touch.of(events.model, mechanics, state, f)
     posed = _posed(mechanics, state, touch, flight, scales)
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
-    # An impact may be able to jam a slip that it could as well lift off.
-    spared = strikes & touch.resting & touch.slipping
+    # An impact may be able to jam a contact that it could as well lift off.
+    spared = strikes & touch.resting & rough
     outcome = search_sparing(posed.problem, _guess(mechanics, state, touch, posed), spared)
     basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~joints
 
