@@ -21,6 +21,7 @@ from ..._model.outcomes import Result
 from ..._solvers.integrator import Integrator
 from ..._solvers.step_control import Controller, Tolerances
 from .. import event_iteration, switches
+from ..audit import gross
 from ..event_functions import EventFunctions
 from ..event_iteration import DONE, Move
 from ..execution import Advance, Limit, limit_execution
@@ -37,7 +38,8 @@ from .state import SOLVED, STRAINED, UNSOLVED, ContactSet, Loads
 # Chosen steps are at their longest on a parabola, so bounces are cut this much later.
 PATIENCE = 16
 # An event that follows the last at once widens the tolerances of the guards and margins that are at
-# zero by this factor, and any other flow narrows them again. So no tie can hold a run up.
+# zero by this factor, so that no tie can hold a run up. A short flow narrows them by as much, and a
+# long one restores them.
 WIDENING = 4
 
 
@@ -171,10 +173,9 @@ class Contacts(Limit):
         after, entry = super()._flow(events, state, target, order, early)
         flowed = ~state.iterating & ~early
         stopped = after.iteration.cause != NOTHING
-        at_once = (
-            lax.stop_gradient(after.t - state.t) < self._time_scales(state).stop / instant.FAST
-        )
-        slack = jnp.where(stopped & at_once, WIDENING, 1 / WIDENING) * state.slack
+        length, scales = lax.stop_gradient(after.t - state.t), self._time_scales(state)
+        slack = jnp.where(stopped & (length < scales.stop / instant.FAST), WIDENING, 1 / WIDENING)
+        slack *= jnp.where(length > gross(length) * scales.motion, 0, state.slack)
         stage = jnp.where(after.iterating & ~stopped, jnp.int32(STRAINED), UNSOLVED)
         contacts = contacts_of(after)
         contacts = contacts._replace(stage=jnp.where(flowed, stage, contacts.stage))
@@ -189,12 +190,10 @@ class Contacts(Limit):
 
     def _crossed(self, state: LimitState, move: Move) -> Index:
         own, iteration = self.mechanics.slot_range, state.iteration
-        on_contact = (move.slot >= own.start) & (move.slot < own.stop)
-        return jnp.where(
-            on_contact | (move.action == event_iteration.PIVOT) & iteration.located,
-            iteration.slot,
-            move.slot,
-        )
+        # A contact's move has the slot that it logs, which need not have stopped the flow.
+        ours = (move.slot >= own.start) & (move.slot < own.stop)
+        ours |= (move.action == event_iteration.PIVOT) & iteration.located
+        return jnp.where(ours, iteration.slot, move.slot)
 
     def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
         if self.tolerances:
