@@ -75,6 +75,7 @@ def test_a_point_breaks_away_under_a_force_that_turns():
     close(dx[:2], [-0.53574890, -0.81346369], SLOPES)
 
 
+@pytest.mark.slow
 def test_a_ball_slides_along_a_parabola_until_it_rolls():
     ball = hx.models.billiard_ball(length=20.0, width=20.0)
     x0 = [0, 0, 0.03, 1, 0, 0, 0, 2, 0, 0, 50, -20, 30]
@@ -84,6 +85,7 @@ def test_a_ball_slides_along_a_parabola_until_it_rolls():
     close(dx[:2], [-0.81178432, -0.46833711], SLOPES)
 
 
+@pytest.mark.slow
 def test_a_cube_strikes_on_a_corner():
     die = hx.models.die(edge=0.1048, inertia=8.1e-4 / 0.37 / 0.1048**2, restitution=0.5, g=0.0)
     turn = Rotation.from_rotvec([0.3, 0.5, 0])
@@ -96,6 +98,7 @@ def test_a_cube_strikes_on_a_corner():
     close(dx[7:10], [-1.8839524, 1.7800564, 2.1264549], SLOPES)
 
 
+@pytest.mark.slow
 def test_four_feet_share_their_load_as_equal_springs_do():
     angles = np.radians([45, 135, 225, 315])
     feet = 0.1 * np.c_[np.cos(angles), np.sin(angles), np.zeros(4)]

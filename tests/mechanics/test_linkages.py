@@ -96,6 +96,7 @@ def slip(t, q, v, p):
     return v[0]
 
 
+@pytest.mark.slow
 def test_a_sampled_controller_pushes_a_block_until_an_edge_ends_the_run():
     """The held push is 2 μ g, 0, 2 μ g and so on, so the block stops at each second tick."""
 

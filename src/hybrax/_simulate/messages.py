@@ -110,7 +110,7 @@ def describe(mode_names: Sequence[str], edge_names: Sequence[str], result: Any, 
         text += " Note that {switches}." if switches else _STIFF * bool(stats.stiff)
     return text.format(
         switches=switches,
-        violations=[*map(float, stats._violations or ())],
+        violations=[*map(float, stats._violations or [np.nan] * 3)],
         t=f"{float(stats.t):.10g}",
         mode=repr(mode_names[int(stats._mode)]),
         edge=edge,

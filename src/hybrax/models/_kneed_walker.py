@@ -44,7 +44,7 @@ def _places(links: np.ndarray, q: Values, xp: ModuleType = jnp) -> tuple[Values,
 
 def _lagrangian(q: Array, v: Array, p: Params) -> Array:
     (x, z), (u, w) = jax.jvp(functools.partial(_places, MASSES), (q,), (v,))
-    masses = jnp.array([p["hip_mass"], *[p["thigh_mass"]] * 2, *[p["shank_mass"]] * 2])
+    masses = jnp.array([p["hip_mass"], *[p["thigh_mass"]] * 2, *[p["shank_mass"]] * 2], q.dtype)
     heights = z * jnp.cos(p["slope"]) - x * jnp.sin(p["slope"])
     return masses @ ((u**2 + w**2) / 2 - p["g"] * heights)
 
