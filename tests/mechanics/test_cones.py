@@ -206,3 +206,11 @@ def test_a_cube_is_recovered_from_a_simulated_toss():
         lambda values: places(values) - places(true), true * [1.1, 0.9, 1.05], jax.jacfwd(places)
     )
     close(fit.x, true, 1e-6)
+
+
+@pytest.mark.parametrize("t1", [1e2, 1e5, 1e8])
+def test_a_far_horizon_does_not_move_a_stop(t1):
+    p = PLAIN | {"mu": 0.6, "weight": G / 1.04**0.5, "y": 0.2 * G / 1.04**0.5}
+    sol, dx, _ = derived(POINT, [0, 0, 0, 2, 0, 0], t1, p, "mu")
+    close([times(sol)[1], *sol.xs[-1, :2]], [0.3898332961, 0.3564190136, 0.0649722160], VALUES)
+    close(dx[:2], [-0.62797636, -0.24364581], SLOPES)

@@ -146,7 +146,9 @@ class Contacts(Limit):
             return TimeScales.of(t, step, None)
         rtol = lax.stop_gradient(self.tolerances.rtol)
         # Until a step has been as long as the first to be tried, that says as much as any.
-        return TimeScales.of(t, jnp.maximum(longest, step), rtol)
+        return TimeScales.of(t, jnp.maximum(longest, step), rtol).within(
+            t, lax.stop_gradient(contacts_of(state).pace)
+        )
 
     def _for_next_step(self, state: LimitState) -> LimitState:
         """`state`, with what the last flow found of the forces and the slips."""

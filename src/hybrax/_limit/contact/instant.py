@@ -163,12 +163,16 @@ class _Posed(NamedTuple):
 
 
 def _posed(
-    mechanics: Mechanics, state: LimitState, touch: Touch, flight: Scalar, scales: TimeScales
+    mechanics: Mechanics,
+    state: LimitState,
+    touch: Touch,
+    rows: Rows,
+    flight: Scalar,
+    scales: TimeScales,
 ) -> _Posed:
     """The first problem of the table that is due."""
     old = contacts_of(state)
     here, stage, jumped = touch.here, old.stage, state.iteration.jumps > 0
-    rows = Rows.of(here, mechanics.friction, touch.touching)
     strongest = touch.strongest(rows, touch.touching)
     strikes = jnp.any(touch.closing | (mechanics.bilateral & ~touch.resting))
 
@@ -212,7 +216,10 @@ def _solved(
     mechanics, old = events.mechanics, events.contacts
     f = events.free_field(state.t, state.x)
     touch = Touch.of(events.model, mechanics, state, f)
-    posed = _posed(mechanics, state, touch, flight, scales)
+    rows = Rows.of(touch.here, mechanics.friction, touch.touching)
+    pace = touch.pace(rows, scales.motion)
+    scales = scales.within(state.t, pace) if scales.chosen else scales
+    posed = _posed(mechanics, state, touch, rows, flight, scales)
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
     # An impact may be able to jam a contact that it could as well lift off.
     spared = strikes & touch.resting & rough
@@ -274,7 +281,7 @@ def _solved(
     hard = strikes & (jnp.max(jnp.abs(outcome.change)) > felt)
     folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
     return _Decision(
-        contacts=new._replace(stage=stage.astype(jnp.int32)),
+        contacts=new._replace(stage=stage.astype(jnp.int32), pace=pace),
         jumps=jumps & (result == 0),
         block=jnp.where(jnp.any(overlaps), first(overlaps), block),
         cuts=cuts,

@@ -60,6 +60,15 @@ class TimeScales(Tree):
         stop = jnp.maximum(shares[0] * step, 64 * shortest_step(t))
         return TimeScales(step, stop, jnp.asarray(shares[1], t.dtype), rtol is not None)
 
+    def within(self, t: Time, pace: Scalar) -> "TimeScales":
+        """For a motion whose speeds change by their own size in the time `pace`.
+
+        A step may be far longer than that: the first follows the horizon, and so do those at rest.
+        """
+        share = jnp.minimum(pace / self.motion, 1)
+        stop = jnp.maximum(share * self.stop, 64 * shortest_step(t))
+        return TimeScales(share * self.motion, stop, self.lead, self.chosen)
+
 
 def for_next_step(
     mechanics: Mechanics, contacts: ContactSet, loads: Loads, scales: TimeScales, first: Array

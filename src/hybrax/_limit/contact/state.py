@@ -101,6 +101,8 @@ class ContactSet(NamedTuple):
         bounces: The contacts whose restitution counts in the impact that is due.
         kick: About the change of v that this impact makes.
         struck: The time of the last impact.
+        pace: The time in which the free forces at the last instant would change the speeds by their
+            own size.
     """
 
     basis: Basis
@@ -116,6 +118,7 @@ class ContactSet(NamedTuple):
     bounces: Blocks
     kick: Change
     struck: Scalar
+    pace: Scalar
 
     @staticmethod
     def open(mechanics: Mechanics) -> "ContactSet":
@@ -139,6 +142,7 @@ class ContactSet(NamedTuple):
             bounces=none,
             kick=jnp.zeros(dof, zeros.dtype),
             struck=-never,
+            pace=never,
         )
 
     def codes(self) -> Int[Array, " 2*blocks"]:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from ..._jax.arrays import epsilon
 from ..._model.linalg import matvec
 from ..._model.mechanics import Kinematics, Mechanics, PerBlock, PerRow
+from ..._model.model import Scalar
 from ..._model.tolerances import least_speed, loose, negligible, rounding
 from ..audit import gross
 from ..guard_model import GuardModel
@@ -100,6 +101,14 @@ class Touch(NamedTuple):
     def slipping(self) -> Blocks:
         """Those whose slips do not stand still."""
         return lengths(self.here.speeds[:, 1:]) > self.still[:, 1]
+
+    def pace(self, rows: Rows, step: Scalar) -> Scalar:
+        """The time in which the free forces would change the speeds by their own size.
+
+        It is infinite if those are no more than the rounding that a `step` leaves.
+        """
+        size, push = (largest(own / rows.units, self.touching) for own in (self.size, self.push))
+        return jnp.where((push > 0) & (size > negligible(size) * step * push), size / push, jnp.inf)
 
     def strongest(self, rows: Rows, used: Blocks) -> PerRow:
         """The rate that the largest free force among the `used` blocks could give each row."""
