@@ -1,6 +1,5 @@
 """Real tosses of a cube: how well a rigid one predicts them, and a fit of it by gradient."""
 
-import time
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from jax.scipy.spatial.transform import Rotation
 
 import hybrax as hx
 
-from .measuring import Options, duration, table
+from .measuring import Options, table
 
 SOURCE = "assets/contactnets_cube of github.com/DAIRLab/dair_pll (Pfrommer, Halm and Posa, 2020)"
 RATE, EDGE, MASS, INERTIA = 148, 0.1048, 0.37, 8.1e-4
@@ -93,13 +92,12 @@ def real(options: Options) -> str:
         raise FileNotFoundError(f"it needs --data FOLDER, with the tosses in {SOURCE}")
     tosses = read(options.data).take(slice(11 if options.quick else None))
     seen = np.arange(len(tosses.samples)) < round(FITTED_SHARE * len(tosses.samples))
-    start = time.perf_counter()
     fitted = fit(tosses.take(seen), 2 if options.quick else ITERATIONS)
-    rows, seconds = [], time.perf_counter() - start
+    rows = []
     for name, cube in {"Listed": LISTED, "Start": START, "Fitted": fitted}.items():
         errors, ok = jax.vmap(error, (None, 0))(jax.tree.map(np.float64, cube), tosses)
         means = [f"{errors[which].mean():.1%}" for which in (..., seen, ~seen)]
         rows.append([name, *(f"{cube[key]:.4f}" for key in LISTED), ok.sum(), *means])
     counts = f"All {len(seen)}", f"The {seen.sum()} fitted", f"The other {np.sum(~seen)}"
     header = ["", "μ", "Restitution", "Edge", "Runs that end", *counts]
-    return f"{table(header, rows)}\n\nThe fit took {duration(seconds)}, with its compilation."
+    return table(header, rows)
