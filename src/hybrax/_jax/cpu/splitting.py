@@ -4,7 +4,7 @@ An *obstacle*, an operation that needs XLA's runtime, fits no kernel at all. And
 too large: XLA makes a kernel one function, LLVM's loop passes take time in proportion to its size
 times the number of its loops, and each operation on arrays is a loop. Between kernels the runtime
 takes over, at some 15 µs an iteration. So only a program that does much work in an iteration is cut
-for its size.
+for its size. One with many inner loops, as a mechanism has for its forces, counts as such.
 
 Consecutive equations that fit together become a kernel. One that does not fit even alone is left to
 the runtime, and if it is a loop or a branch, its body is cut in the same way.
@@ -34,6 +34,7 @@ from .sharing import inlined
 
 LARGEST_KERNEL, LARGEST_PART = 10_000, 2000  # In operations.
 LEAST_WORK = 130_000  # In entries computed.
+MANY_LOOPS = 24
 # A larger array counts as this, since it may be a buffer of which one row changes.
 LARGEST_ARRAY = 64
 # Beside an obstacle, an operation on more entries than this is left to the runtime too. It takes
@@ -79,7 +80,8 @@ def _is_oversized(jaxpr: Jaxpr) -> bool:
     jaxpr = pruned(inlined(jaxpr))
     plain = (e for e in equations(jaxpr) if is_safe(e) and not any(jaxprs_in_params(e.params)))
     work = sum(min(aval_of(v).size, LARGEST_ARRAY) for e in plain for v in e.outvars)
-    return operations(jaxpr.eqns) > LARGEST_KERNEL and work > LEAST_WORK
+    loops = sum(e.primitive.name in ("while", "scan") for e in equations(jaxpr))
+    return operations(jaxpr.eqns) > LARGEST_KERNEL and (work > LEAST_WORK or loops > MANY_LOOPS)
 
 
 def _holds_obstacle(equation: Equation) -> bool:
