@@ -8,6 +8,7 @@ from PIL import Image
 from scipy.optimize import least_squares
 from support.runs import JUMP, RELEASE, close, kinds, times
 from support.stepping import stepped
+from trials.families.walkers import BEFORE_STRIKE, KNEED
 
 import hybrax as hx
 
@@ -192,3 +193,12 @@ def test_an_animation_plays_in_a_notebook_and_saves_as_a_gif(tmp_path):
     assert Image.open(tmp_path / "box.gif").n_frames == 4 and "<script" in film._repr_html_()
     with pytest.raises(TypeError, match=r"function \(ax, t, x\)"):
         hx.plot.animate(sol, None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("k", [1, 150, 299])
+def test_a_heel_that_strikes_together_with_a_knee_is_a_doubt(k):
+    x0 = BEFORE_STRIKE * np.repeat([1, 1 + 1e-12 * k], 6)
+    x0[:2] += [0.05 * k, 1e-9 * k]
+    sol = hx.simulate(KNEED, x0, t1=0.3, params={"friction": 0.4}, throw=False)
+    assert sol.ok and sol.stats.doubts["order"] < 1e-6

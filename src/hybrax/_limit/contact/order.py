@@ -1,8 +1,8 @@
 """Whether the outcome of impacts that are nearly simultaneous depends on their order.
 
 The contacts in question are those that strike within a short window of time, and those that are
-open by so little that the first impact could close them within it. They are struck all at once, one
-at a time in the order of the list, and one at a time in the opposite order.
+open by so little that the first impact could close them far sooner. They are struck all at once,
+one at a time in the order of the list, and one at a time in the opposite order.
 
 Contacts that held rows have tied together are not in question. A die that tips over an edge lands
 on two corners at once, and bounces on pairs of them, and no change of its start would part those.
@@ -31,6 +31,9 @@ from .touch import Touch
 MOST_IMPACTS = 64
 # Two outcomes differ if they do so by this share of what the impacts change.
 DIFFERENT = 1e-3
+# The share of the window in which the first impact must close an open gap. The last bounces of a
+# Zeno sequence are that low for long, and an impact among them is no coincidence.
+SLIVER = 1e-3
 AT_ONCE, FORWARDS, BACKWARDS = range(3)
 
 
@@ -62,7 +65,7 @@ def order_matters(
     soft = gross(window) * largest(touch.size / rows.units, near)
     strikes = near & (speeds[:, 0] < -soft) & ~mechanics.bilateral
     hardest = largest(speeds[:, :1], strikes)
-    near |= gaps <= window * hardest
+    near |= gaps <= SLIVER * window * hardest
     involved = strikes | (near & ~lasting & (speeds[:, 0] <= soft))
 
     def due(speeds: PerRow) -> Blocks:
