@@ -21,7 +21,7 @@ from ..._model.outcomes import Result
 from ..._solvers.integrator import Integrator
 from ..._solvers.step_control import Controller, Tolerances
 from .. import event_iteration, switches
-from ..audit import gross
+from ..audit import gross, is_far
 from ..event_functions import EventFunctions
 from ..event_iteration import DONE, Move
 from ..execution import Advance, Limit, limit_execution
@@ -188,7 +188,19 @@ class Contacts(Limit):
             slack=jnp.where(flowed, jnp.maximum(slack, 1), state.slack),
             monitor=select(abrupt, after.monitor.interrupted(), after.monitor),
         )
-        return _with_contacts(after, contacts), entry
+        return self._audited_projection(state, _with_contacts(after, contacts)), entry
+
+    def _audited_projection(self, before: LimitState, after: LimitState) -> LimitState:
+        """`after`, with a doubt if a flow of no length has moved the state far.
+
+        Near a singular pose one can. A reset may leave much to project, and so may a fixed step.
+        """
+        if self.tolerances is None:
+            return after
+        t, move, size = lax.stop_gradient((before.t, after.x - before.x, before.size))
+        far = is_far(move, t, jnp.max(size) + 0 * size, 0 * size, 0 * t)
+        far &= before.iterating & ~before.iteration.reset
+        return replace(after, doubts=after.doubts.at(t, audit=far))
 
     def _crossed(self, state: LimitState, move: Move) -> Index:
         own, iteration = self.mechanics.slot_range, state.iteration
