@@ -190,7 +190,10 @@ def test_bad_bodies_are_refused(make, words):
 
 @pytest.mark.slow
 def test_a_cube_is_recovered_from_a_simulated_toss():
-    die, names = hx.models.die(), ("friction", "restitution", "edge")
+    die, names = (
+        hx.models.die(friction=0.18, restitution=0.125),
+        ("friction", "restitution", "edge"),
+    )
 
     @jax.jit
     def places(values):
