@@ -7,6 +7,7 @@ import pytest
 
 import hybrax as hx
 from hybrax._limit import approach, event_iteration, execution, regular
+from hybrax._limit.contact import flow
 
 pytestmark = pytest.mark.slow
 
@@ -77,3 +78,13 @@ def test_the_regular_path_hands_over_a_run_in_which_it_misses_a_guard(monkeypatc
     # It falls by 1/3 = s² − s³/6 in the time s.
     roots = np.sort(np.roots([-1 / 6, 1, 0, -1 / 3]))
     np.testing.assert_allclose(sol.events.ts[0], roots[1] - 1, atol=1e-9)
+
+
+def test_a_projection_that_moves_a_mechanism_far_is_told(monkeypatch):
+    removal = flow.removal
+    monkeypatch.setattr(flow, "removal", lambda *args: removal(*args) + jnp.array([0.1, 0]))
+    point = hx.MechanicalSystem(
+        lambda q, v, p: v @ v / 2 - q[1], [hx.Contact(lambda t, q, p: q[1])]
+    )
+    with pytest.warns(hx.AccuracyWarning, match="From t = 2.* a long way to keep its contacts"):
+        hx.simulate(point, [0.0, 2, 1, 0], t1=3.0, save="final")

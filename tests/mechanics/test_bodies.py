@@ -8,7 +8,8 @@ from PIL import Image
 from scipy.optimize import least_squares
 from support.runs import JUMP, RELEASE, close, kinds, times
 from support.stepping import stepped
-from trials.families.walkers import BEFORE_STRIKE, KNEED
+from trials.families.walkers import BEFORE_STRIKE, BODIES, KNEED
+from trials.registry import TRIALS
 
 import hybrax as hx
 
@@ -202,3 +203,19 @@ def test_a_heel_that_strikes_together_with_a_knee_is_a_doubt(k):
     x0[:2] += [0.05 * k, 1e-9 * k]
     sol = hx.simulate(KNEED, x0, t1=0.3, params={"friction": 0.4}, throw=False)
     assert sol.ok and sol.stats.doubts["order"] < 1e-6
+
+
+@pytest.mark.slow
+def test_a_step_that_ends_on_the_pole_of_a_jam_is_refused():
+    """The forces there are 1e19, and their rounding is no excuse for the step's error."""
+    p = TRIALS["kneed/rough"].inputs(3, 825)
+    assert "gains energy" not in BODIES.lawful(p).reasons
+
+
+@pytest.mark.parametrize("name", ["die", "billiard_ball", "kneed_walker"])
+def test_each_model_in_contact_is_animated(name, tmp_path):
+    model = getattr(hx.models, name)()
+    size = len(model.x0)
+    drift = hx.simulate(lambda t, x, u, p: np.eye(size)[0] + 0 * x, model.x0, t1=0.5, steps=2)
+    hx.plot.animate(drift, model.draw, fps=1).save(tmp_path / "film.gif")
+    assert Image.open(tmp_path / "film.gif").n_frames == 2  # Equal frames would be merged.

@@ -1,5 +1,7 @@
 """Random contact problems: the search obeys the laws, and the exact solver agrees with it."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,17 +27,20 @@ def drawn(seed, tangents):
 
 
 @jax.jit
-def solved(here, friction):
-    every, headings = jnp.ones(BLOCKS, bool), jnp.zeros_like(here.speeds[:, 1:]).at[:, 0].set(1)
+def solved(here, friction, guess=None):
+    every, headings = (
+        jnp.ones(len(friction), bool),
+        jnp.zeros_like(here.speeds[:, 1:]).at[:, 0].set(1),
+    )
     rows = Rows.of(here, friction, every)
     b = here.speeds / rows.units
     problem = Problem(rows, b, jnp.max(jnp.abs(b)), every, ~every, every)
-    outcome = search(problem, Basis(every, every, headings, 0 * b))
+    outcome = search(problem, Basis(every if guess is None else guess, every, headings, 0 * b))
     equations = forces.Equations(rows, outcome.basis, b)
     if headings.shape[1] == 2:
         equations = equations._replace(turn=outcome.basis.slips, lead=0 * headings)
     solution = forces.solve(equations, DOF, 1, outcome.change)[0]
-    return outcome.solved, outcome.basis.forces, forces.forces_of(equations, solution) / rows.units
+    return outcome, outcome.basis.forces, forces.forces_of(equations, solution) / rows.units
 
 
 @pytest.mark.parametrize("tangents", [1, 2])
@@ -50,7 +55,7 @@ def test_the_impulses_obey_signorini_and_coulomb(tangents):
         z = impulses - after
         size = np.linalg.norm(z[:, 1:], axis=1) + 1e-300
         share = np.minimum(friction * impulses[:, 0] / size, 1)
-        assert found, seed
+        assert found.solved, seed
         projected = np.c_[np.maximum(z[:, 0], 0), share[:, None] * z[:, 1:]]
         close(impulses, projected, 1e-5 * np.abs(z).max())
         close(np.einsum("ij,ijk", exact, here.jacobian), here.mass @ change, 1e-5 * np.abs(z).max())
@@ -67,3 +72,37 @@ def test_redundant_contacts_get_the_forces_of_least_norm():
         here = Kinematics(np.zeros(BLOCKS), jacobian @ fall, jacobian, np.eye(DOF))
         impulses = solved(here, np.full(BLOCKS, 0.5))[2]
         close(impulses[:, 0], np.linalg.lstsq(normals.T, -fall)[0], 1e-12)
+
+
+def outcomes(here, friction):
+    """The speeds after each solution of a planar plastic impact, by trying every basis."""
+    rows = here.jacobian.reshape(-1, DOF)
+    delassus, found = rows @ np.linalg.solve(here.mass, rows.T), []
+    for basis in itertools.product(["open", "sticks", -1, 1], repeat=len(friction)):
+        matrix, known = np.eye(len(rows)), np.zeros(len(rows))
+        for i, own in enumerate(basis):
+            held = {"open": [], "sticks": [2 * i, 2 * i + 1]}.get(own, [2 * i])
+            matrix[held], known[held] = delassus[held], -here.speeds.ravel()[held]
+            if len(held) == 1:
+                matrix[2 * i + 1, 2 * i] = own * friction[i]
+        impulses = np.linalg.solve(matrix, known)
+        normal, tangential = impulses.reshape(-1, 2).T
+        rising, slips = (here.speeds.ravel() + delassus @ impulses).reshape(-1, 2).T
+        margins = normal, rising, friction * normal - np.abs(tangential), -tangential * slips
+        if np.min(margins) > -1e-9:
+            found.append(np.r_[rising, slips])
+    return np.array(found)
+
+
+def test_a_contact_that_lifts_off_is_ambiguous_if_it_could_push_and_slip_on():
+    doubted = 0
+    for seed in range(600):
+        random = np.random.default_rng(seed)
+        speeds = np.array([[random.uniform(0, 1), random.normal(0, 10)]])
+        here = Kinematics(np.zeros(1), speeds, random.normal(size=(1, 2, DOF)), np.eye(DOF))
+        friction = random.uniform(1, 6, 1)
+        ambiguous = solved(here, friction, np.zeros(1, bool))[0].could_push
+        slipping = np.abs(outcomes(here, friction)[:, 1]) > 1e-9
+        assert ambiguous == (np.sum(slipping) > 1), seed
+        doubted += bool(ambiguous)
+    assert doubted > 20

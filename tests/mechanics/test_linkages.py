@@ -195,3 +195,17 @@ def test_two_balls_that_strike_a_third_together_are_a_doubt(offset, doubted):
     )
     sol = hx.simulate(row, [-1.0, 0, 1 + offset, 1, 0, -1], t1=2.0, throw=False)
     assert np.isfinite(sol.stats.doubts["order"]) == doubted
+
+
+@pytest.mark.slow
+def test_a_light_body_carries_a_heavy_one_up_to_a_limit_that_is_told():
+    stack = hx.MechanicalSystem(
+        lambda q, v, p: jnp.array([1, p]) @ (v**2 / 2 - 9.81 * q),
+        [hx.Contact(lambda t, q, p: jnp.diff(q, prepend=0.0))],
+    )
+    held, crushed = (
+        hx.simulate(stack, [0.0, 0.1, 0, 0], t1=1.0, params=mass, throw=False)
+        for mass in (1e5, 1e9)
+    )
+    close(held.forces[-1, :, 0] / 9.81, [1e5 + 1, 1e5], 1e-4)
+    assert crushed.result == hx.Result.PAINLEVE and "a million times heavier" in crushed.message

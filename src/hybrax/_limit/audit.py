@@ -4,16 +4,19 @@ Whether to fire, rest or let go is decided within tolerances, and a tolerance is
 rounding leaves a decision with nothing to do. A wrong decision would go unnoticed, since the run
 then follows the wrong motion accurately. But that motion breaks a law:
 
-| Law      | What holds                                                                        |
-|----------|-----------------------------------------------------------------------------------|
-| PASSED   | A flow begins on the proper side of each guard, gap and slip.                     |
-| FORCED   | Each multiplier is in range: contacts push, and friction is within its cone.      |
-| MOVED    | Putting the state on a guard that was located moves it by a negligible distance.  |
+| Law       | What holds                                                                        |
+|-----------|-----------------------------------------------------------------------------------|
+| PASSED    | A flow begins on the proper side of each guard, gap and slip.                     |
+| FORCED    | Each multiplier is in range: contacts push, and friction is within its cone.      |
+| MOVED     | Putting the state on a guard that was located moves it by a negligible distance.  |
+| PROJECTED | So does putting a mechanism back on its contacts and constraints.                 |
+| BALANCED  | A mechanism's forces and impulses solve the problem that they were sought for.    |
 
 On the constrained path a breach is a doubt. The regular path hands the run over to that, which
 decides its events by other code. Nothing here is differentiated.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,7 +25,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.arrays import epsilon, first
 from .._model.model import Index, Scalar, Time, Vector, lookup
-from .._model.outcomes import FORCED, LAWS, MOVED, PASSED
+from .._model.outcomes import FORCED, LAWS, MOVED, PASSED, PROJECTED
 from .._model.tolerances import rounding
 from .guard_model import GuardModel
 from .guard_samples import GuardSamples
@@ -70,6 +73,16 @@ def of_move(state: LimitState, x: Vector, velocity: Vector, h: Scalar) -> Breach
     return Breach(located & far, jnp.int32(MOVED), iteration.slot)
 
 
+def of_projection(state: LimitState, x: Vector) -> Breach:
+    """That of a mechanism's flow of no length from `state` to `x`, in a run of chosen steps.
+
+    Near a singular pose it can move the state far. A reset may leave much to project.
+    """
+    sizes, still = jnp.max(state.size) + 0 * state.size, 0 * state.size
+    far = is_far(x - state.x, state.t, sizes, still, 0 * state.t)
+    return Breach(far & ~state.iteration.reset, jnp.int32(PROJECTED), jnp.int32(0))
+
+
 def is_far(change: Vector, t: Time, size: Vector, velocity: Vector, h: Scalar) -> Bool[Array, ""]:
     """Whether a `change` of states of this `size` breaks the law MOVED."""
     speed = jnp.abs(velocity)
@@ -86,10 +99,14 @@ def passes_guard(seen: GuardSamples, above: Flags) -> Bool[Array, ""]:
     return jnp.any(watched & (seen.b.values > gross(seen.near) / rounding(seen.near) * seen.near))
 
 
-def code_of(model: GuardModel, state: LimitState, breach: Breach) -> Index:
-    """The first breach of the run, as `Stats` keeps it, once it has had this one."""
+def recorded(model: GuardModel, state: LimitState, breach: Breach) -> LimitState:
+    """`state` with the doubt that `breach` raises, if it has happened. `Stats` keeps the first."""
     bound = model.bound
     edges = np.r_[bound.owners, np.arange(bound.signs), [len(bound.edge_names)] * bound.switches, 0]
-    guard = model.numbers(state.active_set.mode)[breach.slot]
+    guard = jnp.append(model.numbers(state.active_set.mode), 0)[breach.slot]
     code = breach.law + len(LAWS) * lookup(edges, jnp.maximum(guard, 0))
-    return jnp.where(breach.happened & (state.breach < 0), code, state.breach)
+    return replace(
+        state,
+        doubts=state.doubts.at(state.t, audit=breach.happened),
+        breach=jnp.where(breach.happened & (state.doubts.audit > state.t), code, state.breach),
+    )

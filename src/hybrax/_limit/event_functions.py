@@ -67,7 +67,7 @@ class Evaluation(NamedTuple):
     noise: Float[Array, " margins"]  # The rounding error of the active guards' margins.
     spread: Values  # What the active guards' forces add to the scale of each guard.
     multipliers: Multipliers
-    reaction: Vector  # The size of what the active guards add to the field.
+    cancelled: Vector  # The size of what the active guards take out of the field.
     unprojected: tuple[Step, Vector] | None = (
         None  # For an estimate: the step, and the field there.
     )
@@ -83,6 +83,14 @@ class Held(NamedTuple):
     velocity: Vector
     projected: Callable[[], Vector]
     measured: Callable[[], Evaluation]
+
+
+def cancelled(free: Vector, velocity: Vector) -> Vector:
+    """How much of the `free` field a reaction can have cancelled, to leave `velocity`.
+
+    The reaction itself may be without bound, as at a jam, and would then excuse any error.
+    """
+    return jnp.minimum(jnp.abs(velocity - free), jnp.abs(free))
 
 
 class EventFunctions(Tree):
@@ -152,7 +160,7 @@ class EventFunctions(Tree):
         if not self.model.capabilities.holds:
             return found._replace(error=error)
         # Each state may inherit the rounding of the others, as a position does that of its speed.
-        noise = rounding(x) * end.reaction + epsilon(x) * jnp.max(end.reaction)
+        noise = rounding(x) * end.cancelled + epsilon(x) * jnp.max(end.cancelled)
         return found._replace(
             error=jnp.maximum(error - dt * noise, 0), change=jnp.maximum(found.change - noise, 0)
         )
@@ -246,7 +254,7 @@ class EventFunctions(Tree):
                 noise=noise,
                 spread=jet.spread(motion.velocity, self.model.h),
                 multipliers=motion.multipliers,
-                reaction=jnp.abs(motion.velocity - jet.f),
+                cancelled=cancelled(jet.f, motion.velocity),
             )
 
         return Held(motion.velocity, projected, measured)
@@ -412,8 +420,8 @@ class EventFunctions(Tree):
             len(self.layout()[0]) - capabilities.slots - capabilities.faces, x.dtype
         )
         slots = jnp.zeros(capabilities.slots, x.dtype)
-        multipliers, reaction = self.no_multipliers(), jnp.zeros_like(x)
-        return Evaluation(x, velocity, margins - 1, margins, margins, slots, multipliers, reaction)
+        multipliers, nothing = self.no_multipliers(), jnp.zeros_like(x)
+        return Evaluation(x, velocity, margins - 1, margins, margins, slots, multipliers, nothing)
 
     def _constrained_step(
         self,

@@ -1,5 +1,6 @@
 """The limit execution: what the relaxation tends to as ε → 0, computed directly."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from .._jax.arrays import at, first, only, select, tangent_only
 from .._model.execution import Entry, Execution, FastPath, Point
-from .._model.model import Index, Mode, Model, Time, Vector, lookup
+from .._model.model import BoundEdge, Index, Mode, Model, Time, Vector, lookup
 from .._model.outcomes import CHATTERS, MOST_ACTIVE, EventKind, Result
 from .._model.switches.table import lines
 from .._model.tolerances import loose, rounding, shortest_flight
@@ -303,6 +304,15 @@ class Limit(Execution):
         """Whether each piece of the control begins with an instant. A switch may read it."""
         return self.model.bound.switches > 0
 
+    def _users_edges(self, mode: int) -> Sequence[BoundEdge]:
+        """The edges out of `mode` that the user has written as such."""
+        return self.model.bound.leaving(mode)
+
+    @property
+    def _users_slots(self) -> int:
+        """The number of slots that hold those."""
+        return self.model.edge_slots
+
     @property
     def _is_uneventful(self) -> bool:
         return not self.model.capabilities.has_events and not self.model.capabilities.faces
@@ -386,7 +396,7 @@ class Limit(Execution):
             raised["jump"] = (stop.cause == LEAPT) & (stop.tau > 0) & declared
         if stop.breach is not None and capabilities.guards:
             taken = stop.breach._replace(happened=stop.breach.happened & (stop.tau > 0))
-            state = _audited(events.model, state, taken)
+            state = audit.recorded(events.model, state, taken)
         doubts = state.doubts.at(stop.t, **raised)
         return stop, replace(
             state, monitor=select(stop.tau > 0, monitor, now.monitor), doubts=doubts
@@ -483,8 +493,9 @@ class Limit(Execution):
                 lambda: repelled(model, move.active_set.mode, *here),
                 lambda: no,
             )
-        if any(_guards_leaving(model.bound, mode) > 1 for mode in range(len(model.bound.fields))):
-            opens = (move.action == JUMP) & (iteration.jumps == 0) & (move.slot < _own_slots(model))
+        leaving = map(self._users_edges, range(len(model.bound.fields)))
+        if any(sum(edge.width for edge in edges if edge.clock is None) > 1 for edges in leaving):
+            opens = (move.action == JUMP) & (iteration.jumps == 0) & (move.slot < self._users_slots)
             matters = lax.cond(
                 opens, lambda: order_matters(model, state.active_set, *here), lambda: no
             )
@@ -515,7 +526,7 @@ class Limit(Execution):
         )
         if self.tolerances:
             fixed = lax.stop_gradient((state, move.x, move.velocity, model.h))
-            state = _audited(model, state, audit.of_move(*fixed))
+            state = audit.recorded(model, state, audit.of_move(*fixed))
         t, x = state.t, move.x
         if order:
             x += tangent_only(state.x)
@@ -635,24 +646,6 @@ class Limit(Execution):
         discrete = jnp.stack([before.active_set.packed(), after.active_set.packed()])
         kind, number = (jnp.where(happened, code, -1).astype(jnp.int32) for code in (kind, number))
         return Entry(after.t, kind, number, before.x, after.x, discrete)
-
-
-def _guards_leaving(model: Model, mode: int) -> int:
-    """How many of the user's guards leave `mode`, apart from clocks."""
-    contacts = 2 * len(model.mechanics.sizes) if model.mechanics else 0
-    edges = model.leaving(mode)
-    return sum(edge.width for edge in edges[: len(edges) - contacts] if edge.clock is None)
-
-
-def _own_slots(model: GuardModel) -> int:
-    """The number of slots that hold the user's edges."""
-    return model.bound.mechanics.first_slot if model.bound.mechanics else model.edge_slots
-
-
-def _audited(model: GuardModel, state: LimitState, breach: audit.Breach) -> LimitState:
-    """`state` with the doubt that `breach` raises, if it has happened."""
-    doubts = state.doubts.at(state.t, audit=breach.happened)
-    return replace(state, doubts=doubts, breach=audit.code_of(model, state, breach))
 
 
 def _noted(state: LimitState, note: Array) -> LimitState:

@@ -250,10 +250,11 @@ SWITCH_DOUBTS = (
     "is a jump in the far mode of a slide, where it is not watched",
 )
 # The laws of the audit. A breach is one of these, plus their number times an edge.
-PASSED, FORCED, MOVED, UNSOLVED = range(4)
+PASSED, FORCED, MOVED, PROJECTED, BALANCED = range(5)
 LAWS = (
     "it goes on beyond {edge}",
     "the force that holds it on {edge} is out of range",
     "it is moved a long way to reach {edge}",
+    "it is moved a long way to keep its contacts and constraints",
     "no forces or impulses were found for its contacts",
 )

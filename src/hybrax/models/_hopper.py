@@ -1,5 +1,6 @@
 """A planar robot with one springy leg, after Raibert's."""
 
+import operator
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
@@ -57,12 +58,10 @@ def _slip(t: Array, q: Array, v: Array, p: Params) -> Array:
     return _foot_velocity(q, v)[0]
 
 
-def _friction(p: Params) -> Array:
-    return p["friction"]
-
-
 SYSTEM = hx.MechanicalSystem(
-    _lagrangian, [hx.Contact(_height, slip=_slip, friction=_friction, name="foot")], force=_motors
+    _lagrangian,
+    [hx.Contact(_height, slip=_slip, friction=operator.itemgetter("friction"), name="foot")],
+    force=_motors,
 )
 
 

@@ -1,6 +1,7 @@
 """A box that is thrown on to a floor."""
 
 import functools
+import operator
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
@@ -45,19 +46,15 @@ def _slips(t: Array, q: Array, v: Array, p: Params) -> Array:
     return v[0] - v[2] * _arms(q[2], p)[1]
 
 
-def _restitution(p: Params) -> Array:
-    return p["restitution"]
-
-
-def _friction(p: Params) -> Array:
-    return p["friction"]
-
-
 SYSTEM = hx.MechanicalSystem(
     _lagrangian,
     [
         hx.Contact(
-            _heights, slip=_slips, restitution=_restitution, friction=_friction, name="corner"
+            _heights,
+            slip=_slips,
+            restitution=operator.itemgetter("restitution"),
+            friction=operator.itemgetter("friction"),
+            name="corner",
         )
     ],
 )

@@ -4,6 +4,7 @@ At an instant the contacts come first, since the user's edges and the switches a
 forces that they give. Only an edge or a switch that has stopped the flow goes before them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -16,12 +17,11 @@ from ..._jax.arrays import select
 from ..._model.execution import Entry, FastPath, Point
 from ..._model.geometry import linearise
 from ..._model.mechanics import Mechanics
-from ..._model.model import Index, Mode, Model, Scalar, Time, Vector
+from ..._model.model import BoundEdge, Index, Mode, Model, Scalar, Time, Vector
 from ..._model.outcomes import Result
 from ..._solvers.integrator import Integrator
 from ..._solvers.step_control import Controller, Tolerances
-from .. import event_iteration, switches
-from ..audit import gross, is_far
+from .. import audit, event_iteration, switches
 from ..event_functions import EventFunctions
 from ..event_iteration import DONE, Move
 from ..execution import Advance, Limit, limit_execution
@@ -140,6 +140,15 @@ class Contacts(Limit):
         """The regime of a cone depends on the forces."""
         return super()._reads_control or bool(self.mechanics.cones.any())
 
+    def _users_edges(self, mode: int) -> Sequence[BoundEdge]:
+        """Each `Contact` has added one for its gaps, and one for its slips."""
+        edges = super()._users_edges(mode)
+        return edges[: len(edges) - 2 * len(self.mechanics.sizes)]
+
+    @property
+    def _users_slots(self) -> int:
+        return self.mechanics.first_slot
+
     def _time_scales(self, state: LimitState) -> TimeScales:
         t, step, longest = lax.stop_gradient((state.t, self.model.h, state.monitor.longest))
         if self.tolerances is None:
@@ -177,7 +186,7 @@ class Contacts(Limit):
         stopped = after.iteration.cause != NOTHING
         length, scales = lax.stop_gradient(after.t - state.t), self._time_scales(state)
         slack = jnp.where(stopped & (length < scales.stop / instant.FAST), WIDENING, 1 / WIDENING)
-        slack *= jnp.where(length > gross(length) * scales.motion, 0, state.slack)
+        slack *= jnp.where(length > audit.gross(length) * scales.motion, 0, state.slack)
         stage = jnp.where(after.iterating & ~stopped, jnp.int32(STRAINED), UNSOLVED)
         contacts = contacts_of(after)
         contacts = contacts._replace(stage=jnp.where(flowed, stage, contacts.stage))
@@ -188,19 +197,11 @@ class Contacts(Limit):
             slack=jnp.where(flowed, jnp.maximum(slack, 1), state.slack),
             monitor=select(abrupt, after.monitor.interrupted(), after.monitor),
         )
-        return self._audited_projection(state, _with_contacts(after, contacts)), entry
-
-    def _audited_projection(self, before: LimitState, after: LimitState) -> LimitState:
-        """`after`, with a doubt if a flow of no length has moved the state far.
-
-        Near a singular pose one can. A reset may leave much to project, and so may a fixed step.
-        """
-        if self.tolerances is None:
-            return after
-        t, move, size = lax.stop_gradient((before.t, after.x - before.x, before.size))
-        far = is_far(move, t, jnp.max(size) + 0 * size, 0 * size, 0 * t)
-        far &= before.iterating & ~before.iteration.reset
-        return replace(after, doubts=after.doubts.at(t, audit=far))
+        if self.tolerances:
+            breach = audit.of_projection(*lax.stop_gradient((state, after.x)))
+            breach = breach._replace(happened=breach.happened & state.iterating)
+            after = audit.recorded(events.model, after, breach)
+        return _with_contacts(after, contacts), entry
 
     def _crossed(self, state: LimitState, move: Move) -> Index:
         own, iteration = self.mechanics.slot_range, state.iteration

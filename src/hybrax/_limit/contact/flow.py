@@ -26,7 +26,7 @@ from ..._model.mechanics import Kinematics, Mechanics, PerRow
 from ..._model.model import Scalar, Time, Vector
 from ..._model.switches.lifted import Sides
 from ..._model.tolerances import negligible, rounding
-from ..event_functions import Evaluation, EventFunctions, EventValues, Held
+from ..event_functions import Evaluation, EventFunctions, EventValues, Held, cancelled
 from ..event_sensitivity import HIGHEST_DERIVATIVE
 from ..state import CROSSED, LET_GO, LimitState, Values
 from .forces import Equations, forces_of, on_pivots, removal, solve, springs
@@ -205,7 +205,7 @@ class ContactFunctions(EventFunctions):
                 noise=jnp.pad(noise, (0, 2), constant_values=SIGN_NOISE),
                 spread=spread,
                 multipliers=loads,
-                reaction=jnp.abs(velocity - f),
+                cancelled=cancelled(f, velocity),
             )
 
         return Held(velocity, projected, measured)

@@ -266,20 +266,24 @@ def _solved(
 
     crossed = _stopped_by(mechanics, state, CROSSED)
     located, overlaps = closing & crossed[:, 0], touch.beyond & ~joints
+    # A smaller change of the speeds is the end of a Zeno sequence, and not worth a doubt.
+    felt = epsilon(least) ** 0.25 * largest(touch.size / rows.units, used)
+    hard = jnp.max(jnp.abs(outcome.change)) * duration > felt
+    folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
+    # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
+    window = jnp.minimum(REACH * scales.stop, (state.t - old.struck) / FAST)
+    disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
+    doubts = {
+        "grazing": jnp.any(located & _grazes(events, state, touch, f)),
+        "order": disordered & (old.stage != PLASTIC),
+        "ambiguous": ((lasts | (strikes & hard)) & outcome.could_push) | folded,
+        "painleve": jams & hard,
+        "audit": ~outcome.solved & ~retries,
+    }
     block = first(jnp.where(jams, jamming, jnp.where(jnp.any(located), located, closing)))
     result = _result(touch, overlaps, crushed & ~retries)
     speed = at(rate(events.guards, state.t, state.x, _velocity(state))[1], state.iteration.slot)
     slowest = touch.still[:, :2] / jnp.stack([jnp.ones_like(speed), events.model.h])[None]
-    # A gap grazes if the flow would soon have opened it again.
-    reaction = mechanics.coordinates.v(_velocity(state) - f)
-    opening = touch.free[:, 0] + matvec(touch.here.jacobian[:, 0], reaction)
-    flown = jnp.minimum(events.model.time_scale(state.monitor.longest), state.t - old.struck)
-    felt = epsilon(speed) ** 0.25 * largest(touch.size / rows.units, used)
-    # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
-    window = jnp.minimum(REACH * scales.stop, (state.t - old.struck) / FAST)
-    disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
-    hard = strikes & (jnp.max(jnp.abs(outcome.change)) > felt)
-    folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
     return _Decision(
         contacts=new._replace(stage=stage.astype(jnp.int32), pace=pace),
         jumps=jumps & (result == 0),
@@ -288,14 +292,17 @@ def _solved(
         result=result,
         transversal=jnp.any(crossed & (speed > slowest)),
         speed=speed,
-        doubts={
-            "grazing": jnp.any(located & (-touch.rising <= GRAZING * flown * opening)),
-            "order": disordered & (old.stage != PLASTIC),
-            "ambiguous": ((lasts | hard) & outcome.could_push) | folded,
-            "painleve": jams & (jnp.max(jnp.abs(outcome.change)) * duration > felt),
-            "audit": ~outcome.solved & ~retries,
-        },
+        doubts=doubts,
     )
+
+
+def _grazes(events: ContactFunctions, state: LimitState, touch: Touch, f: Vector) -> Blocks:
+    """The closing gaps that the flow would soon have opened again, under the free field `f`."""
+    reaction = events.mechanics.coordinates.v(_velocity(state) - f)
+    opening = touch.free[:, 0] + matvec(touch.here.jacobian[:, 0], reaction)
+    since = state.t - events.contacts.struck
+    flown = jnp.minimum(events.model.time_scale(state.monitor.longest), since)
+    return -touch.rising <= GRAZING * flown * opening
 
 
 def _result(touch: Touch, overlaps: Blocks, crushed: Array) -> Index:
