@@ -8,6 +8,7 @@ from PIL import Image
 from scipy.optimize import least_squares
 from support.runs import JUMP, RELEASE, close, kinds, times
 from support.stepping import stepped
+from trials.families.stacks import BOXES
 from trials.families.walkers import BEFORE_STRIKE, BODIES, KNEED
 from trials.registry import TRIALS
 
@@ -219,3 +220,11 @@ def test_each_model_in_contact_is_animated(name, tmp_path):
     drift = hx.simulate(lambda t, x, u, p: np.eye(size)[0] + 0 * x, model.x0, t1=0.5, steps=2)
     hx.plot.animate(drift, model.draw, fps=1).save(tmp_path / "film.gif")
     assert Image.open(tmp_path / "film.gif").n_frames == 2  # Equal frames would be merged.
+
+
+@pytest.mark.slow
+def test_a_clatter_on_several_corners_is_followed_as_far_as_one_on_a_single_corner():
+    """A box strikes this stack just before that ends. An earlier cut changes its spin by 0.03."""
+    p = TRIALS["boxes/differences"].inputs(5, 39)
+    usual, tight = (BOXES.simulate(p, rtol=rtol).xs[-1] for rtol in (1e-8, 1e-12))
+    close(usual, tight, 1e-5)

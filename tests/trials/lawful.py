@@ -57,7 +57,11 @@ class Bodies:
         return judge_by_laws(self.simulate(as_arrays(p), save=ROWS * p["t1"]), record)
 
     def by_differences(self, p: Inputs) -> Judgement:
-        """By a far tighter run, and its derivative by the differences of such runs."""
+        """By a far tighter run, and its derivative by the differences of such runs.
+
+        Those follow the same one of several motions, so of the doubts about the model they can
+        refute only that of the order.
+        """
 
         def tight_run(p):
             sol = self.simulate(as_arrays(p), rtol=TIGHT)
@@ -70,7 +74,11 @@ class Bodies:
             sol = self.simulate(p)
             return sol.xs[-1], Status.of(sol)
 
-        return judge(default_run, p, reference(tight_run, p))
+        found = judge(default_run, p, reference(tight_run, p))
+        if set(found.reasons) & set(ABOUT_THE_MODEL) <= {"order"}:
+            return found
+        value, gradient = (Verdict.WARNED if v is Verdict.FALSE_ALARM else v for v in found[:2])
+        return found._replace(value=value, gradient=gradient)
 
     def by_time_steps(self, p: Inputs) -> Judgement:
         """By a time-stepper, whose finest run must be nearer than half way to its coarse ones.

@@ -475,12 +475,17 @@ class Limit(Execution):
         """The slot to whose guard the time of `move` is tied."""
         return move.slot
 
-    def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
-        if self.tolerances:
-            # Where bounces end every step, the next to be tried says more of the horizon than of
-            # the motion. Twice the longest so far is a flight from the floor, after a first fall.
-            flight *= model.time_scale(2 * state.monitor.longest) / model.h
-        return decide(model, state, flight)
+    def _shortest_flight(self, model: GuardModel, state: LimitState, jumps: Index) -> Array:
+        """That of a bounce that is followed, after so many `jumps` in this step."""
+        if self.tolerances is None:
+            return shortest_flight(self.integrator.order, model.h, jumps, None)
+        # Where bounces end every step, the next to be tried says more of the horizon than of the
+        # motion. Twice the longest so far is a flight from the floor, after a first fall.
+        h, rtol = model.time_scale(2 * state.monitor.longest), self.tolerances.rtol
+        return shortest_flight(self.integrator.order, h, jumps, lax.stop_gradient(rtol))
+
+    def _decide(self, model: GuardModel, state: LimitState) -> Move:
+        return decide(model, state, self._shortest_flight(model, state, state.recent_jumps))
 
     def _doubts(self, model: GuardModel, state: LimitState, move: Move) -> dict[str, Array]:
         """Those that `move` raises."""
@@ -511,13 +516,7 @@ class Limit(Execution):
     def _iterate(self, events: EventFunctions, state: LimitState, order: int) -> Advance:
         """Makes one move at the present instant."""
         model = events.model
-        flight = shortest_flight(
-            self.integrator.order,
-            model.h,
-            state.recent_jumps,
-            lax.stop_gradient(self.tolerances.rtol) if self.tolerances else None,
-        )
-        move = self._decide(lax.stop_gradient(model), lax.stop_gradient(state), flight)
+        move = self._decide(*lax.stop_gradient((model, state)))
         # The move was made on sides that may have been read again.
         active_set = state.active_set._replace(mode=move.active_set.mode)
         state, events = (

@@ -4,13 +4,17 @@ It reads only the functions that the user wrote. Each step finds the impulses of
 touch at its middle, by projected Gauss–Seidel. It then pushes overlaps out, or else two corners
 that should land together would miss each other by a step. A body with a quaternion must have the
 same moment about every axis, so that it has no gyroscopic force.
+
+Every row yields in proportion to its impulse, as equal springs do, by a share that vanishes with
+the step. Without that, the order of the sweeps would decide how redundant contacts share a load.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-MOST_SWEEPS = 2000
+MOST_SWEEPS = 20_000
+YIELDING = 10  # That share, times the number of steps.
 # Half a step may open a closed gap by its free acceleration, which is taken to be less than this.
 ACCELERATION = 1e3
 
@@ -86,13 +90,16 @@ def run(system, p, steps):
         force -= jax.jvp(at_move(momentum, v, p), (zero,), (v,))[1]
         rebounds, mobility = restitution * jnp.minimum(normals @ v, 0), rows @ inverse
         softness = jnp.sum(rows * mobility, 2)
+        compliance = YIELDING * h / p["t1"] * jnp.min(softness[:, 0])
 
         def relax(i, state):
             v, impulses, moved = state
             old = impulses[i]
-            normal = jnp.maximum(old[0] - (rows[i, 0] @ v + rebounds[i]) / softness[i, 0], 0)
+            rising = rows[i, 0] @ v + rebounds[i] + compliance * old[0]
+            normal = jnp.maximum(old[0] - rising / softness[i, 0], 0)
             v += (normal - old[0]) * mobility[i, 0]
-            rubs = old[1:] - rows[i, 1:] @ v / (jnp.sum(softness[i, 1:]) + 1e-300)
+            slip = rows[i, 1:] @ v + compliance * old[1:]
+            rubs = old[1:] - slip / (jnp.sum(softness[i, 1:]) + compliance)
             rubs *= jnp.minimum(1, friction[i] * normal / (jnp.linalg.norm(rubs) + 1e-300))
             new = jnp.append(normal, rubs)
             v += (rubs - old[1:]) @ mobility[i, 1:]

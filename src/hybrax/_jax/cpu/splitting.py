@@ -32,7 +32,7 @@ from ..rewrite import Descend, transformed, variables
 from .safety import CONTROL_FLOW, is_safe, obstacles
 from .sharing import inlined
 
-LARGEST_KERNEL, LARGEST_PART = 10_000, 2000  # In operations.
+LARGEST_KERNEL, LARGEST_PART = 10_000, 4000  # In operations.
 LEAST_WORK = 130_000  # In entries computed.
 MANY_LOOPS = 24
 # A larger array counts as this, since it may be a buffer of which one row changes.

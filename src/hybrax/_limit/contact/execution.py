@@ -210,9 +210,10 @@ class Contacts(Limit):
         ours |= (move.action == event_iteration.PIVOT) & iteration.located
         return jnp.where(ours, iteration.slot, move.slot)
 
-    def _decide(self, model: GuardModel, state: LimitState, flight: Array) -> Move:
-        if self.tolerances:
-            flight *= model.time_scale(2 * state.monitor.longest) / (PATIENCE * model.h)
+    def _decide(self, model: GuardModel, state: LimitState) -> Move:
+        # Several contacts clatter many times before any one of them has bounced often.
+        bounces = state.recent_jumps // max(self.mechanics.contacts, 1)
+        flight = self._shortest_flight(model, state, bounces) / (PATIENCE if self.tolerances else 1)
         events = ContactFunctions(model, self.integrator, state.active_set)
         return _decide(events, state, flight, self._time_scales(state))
 
