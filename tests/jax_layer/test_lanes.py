@@ -1,13 +1,18 @@
 """Members in lanes get what each gets alone, and shared values are computed once."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
-from hybrax._jax.cpu import lanes
+from hybrax._jax import lanes
+from hybrax._jax.arrays import at, put
+from hybrax._jax.cpu import blocks
 from hybrax._jax.cpu.fusion import fused, made_safe
+from hybrax._jax.internals import equations
 
 TABLE = np.random.default_rng(0).normal(size=(40, 3))
 
@@ -18,9 +23,31 @@ def index(x, size):
 
 def counting(x, A):
     def body(both):
-        return both[0] + (both[0] < index(x, 7)).astype(jnp.int32), both[1]
+        return both[0] + 1, both[1] * x
 
-    return lax.while_loop(lambda b: lanes.any_member(b[0] < index(x, 7)), body, (jnp.int32(0), x))
+    return lax.while_loop(lambda both: both[0] < index(x, 7), body, (jnp.int32(0), x))
+
+
+def logging(x, A):
+    """Members write rows of their own and a shared one, in nested loops of their own lengths."""
+
+    def inner(state):
+        k, rows = state
+        return k + 1, put(put(rows, k, x * at(rows, k + 1)), jnp.int32(39), x + at(rows, k))
+
+    def outer(state):
+        end = state[0] + index(x, 5)
+        k, rows = lax.while_loop(lambda state: state[0] < end, inner, state)
+        return k + 1, rows
+
+    return lax.while_loop(lambda state: state[0] < index(x, 33), outer, (jnp.int32(0), TABLE))
+
+
+def guarded(x, A):
+    """The loop would never end for the members that do not take its branch."""
+    return lax.cond(
+        x[0] > 0, lambda y: lax.while_loop(lambda y: y < 9, lambda y: 2 * y, y), abs, x[0]
+    )
 
 
 FUNCTIONS = {
@@ -43,47 +70,55 @@ FUNCTIONS = {
         lambda c, row: ((c[0] + 1, c[1] * row + c[2], x), c[1]), (0, A[0], A[1]), A
     ),
     "loops": counting,
+    "buffers": logging,
+    "loops in branches": guarded,
 }
 
 
+def in_kernel(closed, *args):
+    closed = made_safe(closed)
+    assert blocks.fits(closed.jaxpr)
+    return fused(lambda *args: blocks.in_blocks(closed, (True, False), *args), *args)
+
+
+def all_at_once(closed, xs, A):
+    return [jnp.moveaxis(y, -1, 0) for y in lanes.in_lanes(closed, (True, False), xs.T, A)]
+
+
+@pytest.mark.parametrize("way", [in_kernel, all_at_once])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_lanes_equal_vmap(name):
+def test_each_lane_gets_what_it_does_alone(name, way):
     function, xs, A = FUNCTIONS[name], np.random.default_rng(1).normal(size=(77, 3)), TABLE[:3]
-    closed = made_safe(jax.make_jaxpr(function)(xs[0], A))
-    assert lanes.fits(closed.jaxpr)
-    ours = jax.jit(lambda *args: fused(lambda *a: lanes.in_lanes(closed, (True, False), *a), *args))
-    theirs = jax.jit(jax.vmap(function, (0, None)))
+    ours = jax.jit(functools.partial(way, jax.make_jaxpr(function)(xs[0], A)))
+    theirs = jax.jit(lambda xs, A: lax.map(lambda x: function(x, A), xs))
     for a, b in zip(ours(xs, A), jax.tree.leaves(theirs(xs, A)), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-11, strict=True)
 
 
-def test_a_loop_of_the_users_own_keeps_members_apart():
-    def doubled(x):
-        return lax.while_loop(lambda x: x < 9, lambda x: 2 * x, x)
-
-    assert not lanes.fits(jax.make_jaxpr(doubled)(1.0).jaxpr)
-
-
-def test_a_function_of_the_same_name_is_no_marker():
-    @jax.jit
-    def if_alone(x):
-        return x < 9
-
-    assert not lanes.fits(jax.make_jaxpr(lambda x: lax.while_loop(if_alone, jnp.exp, x))(1.0).jaxpr)
+def test_a_loop_selects_no_whole_buffer():
+    closed, xs = jax.make_jaxpr(logging)(np.ones(3), TABLE), np.ones((77, 3))
+    jaxpr = jax.make_jaxpr(functools.partial(all_at_once, closed))(xs, TABLE).jaxpr
+    selected = [e.outvars[0].aval.size for e in equations(jaxpr) if e.primitive.name == "select_n"]
+    assert 0 < max(selected) <= xs.size
 
 
-def test_a_shortcut_is_left_out_of_lanes_also_under_a_derivative():
-    def doubled(x):
-        return lax.while_loop(lambda x: lanes.if_alone(x < 9), lambda x: 2 * x, x)
+def doubled(x):
+    return lax.while_loop(lambda x: lanes.shortcut(x < 9), lambda x: 2 * x, x)
 
+
+def test_a_shortcut_is_left_out_of_a_kernel_also_under_a_derivative():
     def with_slope(x):
         return jax.jvp(doubled, (x,), (x,))
 
     xs = np.array([1.0, 5.0])
     np.testing.assert_array_equal(jax.vmap(with_slope)(xs), [[16, 10]] * 2)
     closed = made_safe(jax.make_jaxpr(with_slope)(1.0))
-    assert lanes.fits(closed.jaxpr)
-    np.testing.assert_array_equal(lanes.in_lanes(closed, (True,), xs), [xs, xs])
+    np.testing.assert_array_equal(blocks.in_blocks(closed, (True,), xs), [xs, xs])
+
+
+def test_elsewhere_a_shortcut_ends_once_few_members_are_left_in_it():
+    xs, closed = np.r_[1e-9, np.full(31, 3.0)], jax.make_jaxpr(doubled)(1.0)
+    np.testing.assert_array_equal(lanes.in_lanes(closed, (True,), xs), [4 * xs])
 
 
 LONG = np.sin(np.arange(100_000) / 50)
@@ -99,8 +134,10 @@ LOOKUPS = {
 def test_a_shared_table_is_read_where_it_lies(name):
     function, xs = LOOKUPS[name], np.random.default_rng(1).normal(size=(16, 3))
     closed = made_safe(jax.make_jaxpr(function)(xs[0], LONG))
-    assert lanes.fits(closed.jaxpr)
-    ours = jax.jit(lambda *args: fused(lambda *a: lanes.in_lanes(closed, (True, False), *a), *args))
+    assert blocks.fits(closed.jaxpr)
+    ours = jax.jit(
+        lambda *args: fused(lambda *a: blocks.in_blocks(closed, (True, False), *a), *args)
+    )
     compiled = ours.lower(xs, LONG).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < LONG.nbytes
     expected = jax.jit(jax.vmap(function, (0, None)))(xs, LONG)
@@ -117,7 +154,7 @@ def test_a_shared_table_is_read_where_it_lies(name):
     ids=["product", "branch", "joined"],
 )
 def test_a_table_that_each_lane_would_copy_keeps_members_apart(function):
-    assert not lanes.fits(jax.make_jaxpr(function)(np.ones(2), LONG).jaxpr)
+    assert not blocks.fits(jax.make_jaxpr(function)(np.ones(2), LONG).jaxpr)
 
 
 def test_a_value_of_many_uses_is_computed_once():

@@ -7,7 +7,7 @@ import pytest
 from support.runs import close
 
 import hybrax as hx
-from hybrax._jax.cpu import lanes
+from hybrax._jax.cpu import blocks
 from hybrax._limit import execution
 from hybrax._limit.fast_path import FreeFlow
 from hybrax._model import model
@@ -17,7 +17,7 @@ from hybrax._model import model
 def glides(monkeypatch, request):
     """Has an entry for each time that the loop is traced, on the constrained path by default."""
     monkeypatch.setattr(execution, "has_regular_path", lambda _: getattr(request, "param", False))
-    monkeypatch.setattr(lanes, "FEWEST_MEMBERS", 10**6)
+    monkeypatch.setattr(blocks, "FEWEST_MEMBERS", 10**6)
     traces, glide = [], FreeFlow.step
     monkeypatch.setattr(FreeFlow, "step", lambda *args: traces.append(1) or glide(*args))
     return traces

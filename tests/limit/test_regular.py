@@ -7,7 +7,7 @@ import pytest
 from support.runs import REST, SLIDE, close
 
 import hybrax as hx
-from hybrax._jax.cpu import lanes
+from hybrax._jax.cpu import blocks
 from hybrax._limit import execution, multipliers
 from hybrax._simulate.escalation import allowing
 
@@ -38,8 +38,8 @@ def members(count):
 
 @pytest.mark.slow
 def test_each_member_of_a_mixed_batch_gets_what_it_gets_alone(monkeypatch):
-    traces, in_lanes, system = [], lanes.in_lanes, rattle()
-    monkeypatch.setattr(lanes, "in_lanes", lambda *args: traces.append(1) or in_lanes(*args))
+    traces, in_lanes, system = [], blocks.in_blocks, rattle()
+    monkeypatch.setattr(blocks, "in_blocks", lambda *args: traces.append(1) or in_lanes(*args))
     batch = members(75)
     batch[3, 0], batch[70, 2:] = np.nan, [0.3, 0, 3]
 

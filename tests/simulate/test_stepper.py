@@ -1,7 +1,6 @@
 """A scan of `stepper` is `simulate`, under every transformation."""
 
 import dataclasses
-import importlib
 
 import jax
 import jax.numpy as jnp
@@ -109,16 +108,3 @@ def test_bad_input():
     with pytest.raises(ValueError, match="use vmap"):
         stepper.step(jax.vmap(stepper.init)(jnp.ones((3, 2))))
     assert jax.jit(stepper.init)(jnp.array([np.nan, 0])).result == hx.Result.INVALID_INPUT
-
-
-@pytest.mark.slow
-def test_off_the_cpu_a_relaxed_run_is_a_scan(monkeypatch):
-    def run(c):
-        options = {"t1": 3.0, "h": 0.01, "params": c, "control": lambda t, x: jnp.zeros(1)}
-        sol = hx.simulate(hx.relax(BALL, 0.05, warn=False), X0, throw=False, **options)
-        return sol.xs[-1, 0] + sol.events.ts[1], sol
-
-    expected = jax.grad(run, has_aux=True)(0.5)
-    monkeypatch.setattr(importlib.import_module("hybrax._simulate.simulate"), "scans", lambda: True)
-    assert "hybrax_" not in str(jax.make_jaxpr(run)(0.5))
-    jax.tree.map(lambda a, b: close(a, b, 1e-10), jax.grad(run, has_aux=True)(0.5), expected)

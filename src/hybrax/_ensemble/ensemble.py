@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.arrays import is_traced
 from .._jax.callbacks import bar, tied
+from .._jax.devices import default_platform
 from .._jax.internals import ShapedArray, under_jit
 from .._jax.jaxpr_cache import Staged, stage
 from .._jax.memory import working_bytes
@@ -119,7 +120,7 @@ def ensemble(
         # A program has one mesh. So if the caller has placed an array on one, that is ours too.
         mesh = _mesh_of([*constants, *members]) or mesh
     share = -(-count // (1 if mesh is None else mesh.size))
-    threads = cores() if concrete and mesh is None and jax.default_backend() == "cpu" else 1
+    threads = cores() if concrete and mesh is None and default_platform() == "cpu" else 1
     if chunk_size is None:
         own = sum(aval.size * aval.dtype.itemsize for aval in (*avals, *outputs))
         chunk_size = min(CHUNK_BYTES // max(own + _working_bytes(function), 1), LARGEST_CHUNK)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, PyTreeDef
 
 from .arrays import is_traced
-from .devices import EXPLICIT_AXES
+from .devices import EXPLICIT_AXES, full_precision
 from .internals import background_work, under_jit
 from .threads import submitted
 
@@ -198,7 +198,9 @@ class compiled(Generic[T]):
     def _entry(self, key: Hashable, named: list[object]) -> _Entry:
         def hybrax(static: _Lent, dynamic: list[object]) -> tuple[T, Array]:
             leaves = [static.leaves.get(index, leaf) for index, leaf in enumerate(dynamic)]
-            return self._function(*jax.tree.unflatten(static.structure, leaves)), background_work()
+            with full_precision():
+                result = self._function(*jax.tree.unflatten(static.structure, leaves))
+            return result, background_work()
 
         def watched(value: object) -> object:
             # Its id must not be reused while the entry lasts.

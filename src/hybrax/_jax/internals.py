@@ -1,7 +1,9 @@
 """Everything that hybrax uses of JAX and Equinox outside their stable interfaces."""
 
 import contextlib
+import contextvars
 import functools
+import itertools
 import math
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -103,7 +105,51 @@ def reads(function: Callable[..., object], *args: object) -> Sequence[bool]:
 def pruned(jaxpr: Jaxpr, used: Sequence[bool] | None = None) -> Jaxpr:
     """`jaxpr` without the equations that nothing needs, and with only the `used` results."""
     used = [True] * len(jaxpr.outvars) if used is None else used
-    return partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
+    token = _pruning.set(True)
+    try:
+        return partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
+    finally:
+        _pruning.reset(token)
+
+
+_pruning = contextvars.ContextVar("pruning", default=False)
+
+
+def _prune_loop(used: list[bool], loop: Equation) -> tuple[list[bool], Equation | None]:
+    """Drops what a `while` carries in vain, such as a log that nobody reads.
+
+    JAX 0.10 has no such rule, and XLA's fails on nested loops. It holds only inside `pruned`, so
+    other programs get what they did without it.
+    """
+    if not any(used) and not loop.effects:
+        return [False] * len(loop.invars), None
+    if loop.effects or not _pruning.get():
+        return [True] * len(loop.invars), loop
+    test, body = loop.params["cond_jaxpr"], loop.params["body_jaxpr"]
+    tests, constants = loop.params["cond_nconsts"], loop.params["body_nconsts"]
+    carried, read = used, partial_eval.dce_jaxpr(test.jaxpr, [True])[1][tests:]
+    while True:
+        carried = [a or b for a, b in zip(carried, read, strict=True)]
+        kept = [False] * constants + carried
+        new_body, inputs = partial_eval.dce_jaxpr(body.jaxpr, carried, kept)
+        if (read := inputs[constants:]) == carried:
+            break
+    new_test, tested = partial_eval.dce_jaxpr(test.jaxpr, [True], [False] * tests + carried)
+    inputs = [*tested[:tests], *inputs]
+    params = {
+        "cond_jaxpr": test.replace(jaxpr=new_test),
+        "body_jaxpr": body.replace(jaxpr=new_body),
+        "cond_nconsts": sum(tested[:tests]),
+        "body_nconsts": sum(inputs[tests : tests + constants]),
+    }
+    invars, outvars = (
+        itertools.compress(loop.invars, inputs),
+        itertools.compress(loop.outvars, carried),
+    )
+    return inputs, loop.replace(invars=[*invars], outvars=[*outvars], params=params)
+
+
+partial_eval.dce_rules.setdefault(jex.primitives.while_p, _prune_loop)
 
 
 def under_jit() -> bool:

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .arrays import at, put, select
+from .arrays import put
 from .backward import UNKNOWN, sweep_back
-from .cpu.lanes import any_member
 from .hosting import Hosting
 from .primitive import call
 from .program import Adjoint, Mask, Program, merge, pick
@@ -62,40 +61,26 @@ class Loop(Tree):
         """Whether the members of a batch should run together."""
         return False
 
-    def fast_forward(
-        self, carry: PyTree, buffers: tuple[PyTree, ...], order: int
-    ) -> tuple[PyTree, tuple[PyTree, ...]]:
-        """A shortcut through any number of iterations, but not the last one.
-
-        Lanes leave out a loop whose condition is `if_alone`.
-        """
-        return carry, buffers
+    def stepwise(self) -> "Loop":
+        """The same loop in a form whose `step` does all the work, which reverse mode needs."""
+        return self
 
     def iterate(self, order: int) -> tuple[PyTree, tuple[PyTree, ...]]:
         """The last carry and the written buffers."""
-        if self.in_lanes:
-            return self._iterate_together(order)
         return lax.while_loop(
             lambda both: self.running(both[0]),
             lambda both: self.advance(*both, order=order),
             (self.start(), self.buffers()),
         )
 
-    def _iterate_together(self, order: int) -> tuple[PyTree, tuple[PyTree, ...]]:
-        def advance(both: tuple[PyTree, tuple[PyTree, ...]]) -> tuple[PyTree, tuple[PyTree, ...]]:
-            both = self.fast_forward(*both, order)
-            running, (carry, writes) = self.running(both[0]), self.step(both[0], order)
-            writes = tuple(write._replace(active=write.active & running) for write in writes)
-            return select(running, carry, both[0]), tuple(map(store, both[1], writes))
-
-        start = self.start(), self.buffers()
-        return lax.while_loop(lambda both: any_member(self.running(both[0])), advance, start)
-
     def advance(
         self, carry: PyTree, buffers: tuple[PyTree, ...], *, order: int
     ) -> tuple[PyTree, tuple[PyTree, ...]]:
-        """One iteration with its writes applied."""
-        carry, buffers = self.fast_forward(carry, buffers, order)
+        """One iteration with its writes applied. It need not support reverse mode.
+
+        So it may be replaced by one that takes shortcuts through any number of iterations, in
+        loops whose conditions are marked by `lanes.shortcut`.
+        """
         carry, writes = self.step(carry, order)
         return carry, tuple(store(*pair) for pair in zip(buffers, writes, strict=True))
 
@@ -130,9 +115,10 @@ def run(
     def pullback(
         order: int, args: Sequence[Array], wrt: Mask, cotangents: Sequence[Array | None]
     ) -> list[Array]:
-        return sweep_back(
-            lambda varied: rebuild(merge(varied, wrt, args)), pick(args, wrt), cotangents, order
-        )
+        def build(varied: list[Array]) -> Loop:
+            return rebuild(merge(varied, wrt, args)).stepwise()
+
+        return sweep_back(build, pick(args, wrt), cotangents, order)
 
     args = [jnp.asarray(leaf) for leaf in unique.values()]
     program = Program(
@@ -150,10 +136,13 @@ def run(
 
 def store(buffer: PyTree, write: Write) -> PyTree:
     """`buffer` after `write`."""
+    if not any(map(len, jax.tree.leaves(buffer))):
+        return buffer
 
-    def into(rows: Array, value: Array) -> Array:
-        if len(rows) == 0:
-            return rows
-        return put(rows, write.row, jnp.where(write.active, value, at(rows, write.row)))
+    def written(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return jnp.array(False), jax.tree.map(
+            lambda rows, value: put(rows, write.row, value), state[1], write.value
+        )
 
-    return jax.tree.map(into, buffer, write.value)
+    # A loop of one iteration or none updates in place, where a branch may copy the buffer.
+    return lax.while_loop(lambda state: state[0], written, (write.active, buffer))[1]

@@ -2,11 +2,13 @@
 
 Under `vmap`, JAX turns every branch of a loop into a select, so each member would pay for all
 the event work of all the others on every step. This primitive instead keeps the batch axes as
-a parameter, and on the CPU runs the members in SIMD lanes, or else one after another, inside one
-kernel. It also gives reverse mode to loops whose length depends on the data.
+a parameter. On the CPU it runs the members in SIMD lanes, or else one after another, inside one
+kernel. On any other device it runs all of them in lanes. It also gives reverse mode to loops whose
+length depends on the data.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
@@ -17,10 +19,11 @@ from jax import lax
 from jaxtyping import Array
 
 from . import hosting, internals
-from .cpu import lanes
+from .cpu import blocks
 from .cpu.fusion import made_safe
-from .devices import EXPLICIT_AXES, lower_fused
+from .devices import EXPLICIT_AXES, advise_cpu_if_small, lower_fused
 from .internals import Effects, Equation, LoweringContext, MlirValue, ShapedArray, Zero
+from .lanes import in_lanes
 from .program import Mask, Program, combine, merge, pick
 
 
@@ -56,18 +59,18 @@ def _one_by_one(function: OfArrays, mask: Mask) -> OfArrays:
 
 def _suits_lanes(program: Program, batch: Batch) -> bool:
     known = not jax.export.is_symbolic_dim(batch.size)
-    return program.origin.in_lanes and known and batch.size >= lanes.FEWEST_MEMBERS
+    return program.origin.in_lanes and known and batch.size >= blocks.FEWEST_MEMBERS
 
 
-def _in_lanes(function: OfArrays, mask: Mask) -> OfArrays:
+def _in_blocks(function: OfArrays, mask: Mask) -> OfArrays:
     def mapped(*args: Array) -> list[Array]:
         member = merge(
             [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in pick(args, mask)], mask, args
         )
         closed = made_safe(jax.make_jaxpr(function)(*member))
-        if not lanes.fits(closed.jaxpr):
+        if not blocks.fits(closed.jaxpr):
             return _one_by_one(function, mask)(*args)
-        return lanes.in_lanes(closed, mask, *args)
+        return blocks.in_blocks(closed, mask, *args)
 
     return mapped
 
@@ -79,7 +82,7 @@ def _in_turn(*args: Array, program: Program, batches: Batches) -> list[Array]:
     for batch in reversed(batches):
         symbolic = jax.export.is_symbolic_dim(batch.size)
         if any(batch.mask[:nonlinear]) and _suits_lanes(program, batch):
-            function = _in_lanes(function, batch.mask)
+            function = _in_blocks(function, batch.mask)
         elif any(batch.mask[:nonlinear]) or symbolic:
             function = _one_by_one(function, batch.mask)
         else:
@@ -98,11 +101,41 @@ def _if_wanted(function: OfArrays, program: Program, batches: Batches) -> OfArra
     return lambda *args: lax.cond(jnp.any(args[flag]), function, zeros, *args)
 
 
+def _in_lockstep(*args: Array, program: Program, batches: Batches) -> list[Array]:
+    """Runs the members of all the `batches` in one set of lanes."""
+    function, nonlinear = internals.jaxpr_as_fun(program.jaxpr), len(args) - program.linear
+    sizes = [batch.size for batch in batches]
+    if program.jaxpr.effects or any(map(jax.export.is_symbolic_dim, sizes)) or 0 in sizes:
+        return _vmapped(function, [batch.mask for batch in batches], batches)(*args)
+    while batches and not any(batches[-1].mask[:nonlinear]):
+        function, batches = _vmapped(function, [batches[-1].mask], batches[-1:]), batches[:-1]
+    if not batches:
+        return function(*args)
+    sizes, masks = sizes[: len(batches)], [*zip(*(batch.mask for batch in batches), strict=True)]
+
+    def laid_out(x: Array, mask: Mask) -> Array:
+        x = jnp.expand_dims(x, [axis for axis, own in enumerate(mask) if not own])
+        member = x.shape[len(sizes) :]
+        x = jnp.broadcast_to(x, (*sizes, *member)).reshape(math.prod(sizes), *member)
+        return jnp.moveaxis(x, 0, -1)
+
+    pairs = [*zip(args, masks, strict=True)]
+    member = [jax.ShapeDtypeStruct(x.shape[sum(mask) :], x.dtype) for x, mask in pairs]
+    closed = jax.make_jaxpr(function)(*member)
+    closed = closed.replace(jaxpr=internals.pruned(closed.jaxpr))
+    values = [laid_out(x, mask) if any(mask) else x for x, mask in pairs]
+    results = in_lanes(closed, [*map(any, masks)], *values)
+    return [jnp.moveaxis(x, -1, 0).reshape(*sizes, *x.shape[:-1]) for x in results]
+
+
 def _lower_in_lockstep(
     context: LoweringContext, *args: MlirValue, program: Program, batches: Batches
 ) -> Sequence[MlirValue]:
-    function, masks = internals.jaxpr_as_fun(program.jaxpr), [batch.mask for batch in batches]
-    return internals.lower(_vmapped(function, masks, batches), context, *args)
+    if not internals.is_exported(context):
+        advise_cpu_if_small(program.jaxpr.jaxpr, [batch.size for batch in batches])
+    function = functools.partial(_in_lockstep, program=program, batches=batches)
+    whole = _if_wanted(function, program, batches) if batches else function
+    return internals.lower(whole, context, *args)
 
 
 def _threads(context: LoweringContext, program: Program, batches: Batches) -> int:
@@ -112,7 +145,7 @@ def _threads(context: LoweringContext, program: Program, batches: Batches) -> in
     size, mask = batches[0]
     if jax.export.is_symbolic_dim(size) or not any(mask[: len(mask) - program.linear]):
         return 1
-    fewest = lanes.FEWEST_MEMBERS if _suits_lanes(program, batches[0]) else 1
+    fewest = blocks.FEWEST_MEMBERS if _suits_lanes(program, batches[0]) else 1
     return hosting.threads_for(context, size, fewest)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .devices import full_precision
 from .hosting import Hosting
 from .internals import (
     ArrayOrShape,
@@ -132,7 +133,7 @@ class Program:
         """The program as traced for a plain evaluation."""
         if self._traced:
             return self._traced()
-        with on_one_device():
+        with on_one_device(), full_precision():
             return jax.make_jaxpr(lambda *args: self.function(0, args))(*self.inputs)
 
     @functools.cached_property

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+from numpy.polynomial.chebyshev import chebvander
 
 from .._jax.arrays import epsilon, is_traced
 from .._jax.tree import Tree
@@ -80,7 +81,8 @@ class Dense(Tree):
         over |= (later >= self.end) & (self.ends_by_event | jnp.isfinite(self.overflow))
         start, end = jnp.where(over, 0, tables.start[step]), jnp.where(over, 1, tables.end[step])
         share = (jnp.where(over, 0, ts) - start) / (end - start)
-        xs = jnp.where(over[:, None], self.last[None], _polynomial(tables.xs[step], share))
+        xs = jax.vmap(summed)(jax.vmap(series)(tables.xs[step]), share)
+        xs = jnp.where(over[:, None], self.last[None], xs)
         known = self.in_run(ts) & self.is_kept(ts)
         return xs * jnp.where(known, 1, jnp.nan).astype(xs.dtype)[:, None]
 
@@ -127,12 +129,20 @@ def _rounding(t: Array) -> Array:
     return lax.stop_gradient(SLIVER * epsilon(t) * jnp.abs(t))
 
 
-def _polynomial(
-    xs: Float[Array, "times nodes n"], shares: Float[Array, " times"]
-) -> Float[Array, "times n"]:
-    """Lagrange's form, in the changes from the first node, so that a constant stays exact."""
-    points = nodes(xs.shape[1] - 1)
-    others = np.array([np.delete(points, j) for j in range(len(points))])
-    weights = (1 / np.prod(points[:, None] - others, 1)).astype(xs.dtype)
-    basis = weights[None] * jnp.prod(shares[:, None, None] - others.astype(xs.dtype)[None], 2)
-    return xs[:, 0] + jnp.sum(basis[:, :, None] * (xs - xs[:, :1]), 1)
+def series(xs: Float[Array, "nodes n"]) -> Float[Array, "nodes n"]:
+    """The polynomial through `xs`, as x₀ + s Σ cₖ Tₖ(2s − 1) at the share s: x₀, and then the cₖ.
+
+    In that form the start is exact, and so is a constant.
+    """
+    shares = nodes(len(xs) - 1)[1:]
+    fit = np.linalg.inv(shares[:, None] * chebvander(2 * shares - 1, len(shares) - 1))
+    terms = fit.astype(xs.dtype)[:, :, None] * (xs[1:] - xs[:1])[None]
+    return jnp.concatenate([xs[:1], jnp.sum(terms, 1)])
+
+
+def summed(terms: Float[Array, "nodes n"], share: Float[Array, ""]) -> Vector:
+    """The value of a `series`, by Clenshaw's recurrence."""
+    s, near, far = 2 * share - 1, 0 * terms[0], 0 * terms[0]
+    for k in range(len(terms) - 1, 1, -1):
+        near, far = terms[k] + 2 * s * near - far, near
+    return terms[0] + share * (terms[1] + s * near - far)

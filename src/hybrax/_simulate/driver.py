@@ -1,7 +1,7 @@
 """The loop that takes either execution along the grid, saving and logging as it goes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._jax.arrays import at, select
-from .._jax.cpu.lanes import if_alone
+from .._jax.arrays import select
+from .._jax.lanes import shortcut
 from .._jax.loop import Loop, Write, store
 from .._jax.tree import Tree, static
 from .._model.caveats import Caveats, Suspicion
@@ -20,6 +20,7 @@ from .._model.outcomes import Result
 from .dense import Table, has_length
 from .grid import Grid
 from .progress import iterate_with_bar
+from .rows import BLOCK, Passed, entry_or_inf
 from .state import StepperState, resumed
 from .timetable import Ticks, Timetable
 
@@ -42,13 +43,22 @@ class Carry(Tree):
     switches: Index
     iterations: Index  # Those that reached no grid point or breakpoint.
     rows: Index  # Rows saved.
-    # For saving at given times: the state and piece before the last advance, from which the
-    # times earlier than `horizon` are sampled.
-    previous: Any
-    previous_piece: Index | None
-    horizon: Time | None
+    horizon: Time | None  # The given times before it are due to be saved...
+    previous: Any  # ...and if that takes steps of its own, from this state and piece.
     suspicion: Suspicion | None  # If the model has suspects.
     tabulated: Tabulated | None = None
+
+
+class _Tried(NamedTuple):
+    """A step of a fast path. The loop ends with the first that is not `valid`, so only then need it
+    choose between the two carries.
+    """
+
+    before: Carry
+    after: Carry
+    points: Point
+    memo: PyTree
+    valid: Bool[Array, ""]
 
 
 class Summary(Tree):
@@ -78,7 +88,7 @@ class Driver(Loop):
     on are switches in the code. They have a log of their own, with the count of earlier events.
     The events have the tick of a clock beside them. A run that is not `wanted` ends at once.
     One with an `origin` goes on from that state. Dense output has room for so many `tables`, of
-    this `degree`.
+    this `degree`. If it `interpolates`, so may rows be read from tables.
     """
 
     execution: Execution
@@ -100,9 +110,11 @@ class Driver(Loop):
     switch_log_size: int = static()
     tables: int = static()
     degree: int = static()
+    interpolates: bool = static()
     declared: int = static()
     progress: bool = static()
     length: int | None = static()  # About its number of iterations, if that is worth knowing.
+    row_by_row: bool = static(default=False)  # Each of the given times takes a step of its own.
 
     @property
     def expected(self) -> int:
@@ -111,6 +123,9 @@ class Driver(Loop):
     @property
     def in_lanes(self) -> bool:
         return self.execution.in_lanes and not self.progress
+
+    def stepwise(self) -> "Driver":
+        return dataclasses.replace(self, row_by_row=self.times is not None)
 
     def start(self) -> Carry:
         t0, zero = self.grid.t0, jnp.int32(0)
@@ -129,16 +144,15 @@ class Driver(Loop):
             suspicion = self.caveats.examined(
                 Suspicion.none(t0), self.execution.point(state), piece
             )
-        carry = Carry(
-            state, ticks, zero, piece, zero, zero, zero, zero, None, None, None, suspicion
-        )
+        carry = Carry(state, ticks, zero, piece, zero, zero, zero, zero, None, None, suspicion)
         if self.tables:
             carry = dataclasses.replace(carry, tabulated=Tabulated(zero, jnp.array(False)))
         if self.times is None:
             return carry
         horizon = lax.stop_gradient(t0) + self.grid.rounding(t0) + jnp.finfo(t0.dtype).tiny
         horizon = jnp.where(self.execution.settled(state), horizon, -jnp.inf)
-        return dataclasses.replace(carry, previous=state, previous_piece=piece, horizon=horizon)
+        previous = (state, piece) if self.row_by_row else None
+        return dataclasses.replace(carry, horizon=horizon, previous=previous)
 
     def buffers(self) -> tuple[PyTree, ...]:
         def repeat(row: PyTree, count: int) -> PyTree:
@@ -147,52 +161,52 @@ class Driver(Loop):
         point = jax.eval_shape(lambda: self.execution.point(self.start().state))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
         logs = (repeat(self._no_entry(), size) for size in (self.log_size, self.switch_log_size))
-        return repeat(blank, self.rows), *logs, repeat(self._no_table().value, self.tables)
+        rows = self.rows + BLOCK * self.interpolates
+        return repeat(blank, rows), *logs, repeat(self._no_table().value, self.tables)
 
     def running(self, carry: Carry) -> Bool[Array, ""]:
         return self._moving(carry) | self._save_is_due(carry)
 
     def step(self, carry: Carry, order: int) -> tuple[Carry, tuple[Write, ...]]:
-        if self.rows == 0:
-            carry, logged = self._advance(carry, order)
-            return carry, (self._save(carry, jnp.array(False))[1], *logged)
-        if self.times is None:
+        if self.times is None and self.rows:
             # A grid point is saved as the run leaves it; the end of the run fills the other rows.
             due = (carry.rows == carry.steps) & self.execution.settled(carry.state)
             carry, saved = self._save(carry, due)
             carry, logged = self._advance(carry, order)
             return carry, (saved, *logged)
 
+        def advance() -> tuple[Carry, tuple[Write, ...]]:
+            after, logged = self._advance(carry, order)
+            if self.row_by_row:
+                previous = carry.state, carry.piece
+                after = dataclasses.replace(after, horizon=self._horizon(after), previous=previous)
+            return after, (self._save(carry, jnp.array(False))[1], *logged)
+
         def sample() -> tuple[Carry, tuple[Write, ...]]:
-            assert carry.previous_piece is not None
-            t = self._next_save(carry)
-            point = self.execution.sample(carry.previous, t, carry.previous_piece, order)
+            state, piece = carry.previous
+            point = self.execution.sample(state, self._next_save(carry), piece, order)
             after, saved = self._save(carry, jnp.array(True), point)
             return after, (saved, *self._logged(carry, *self._no_entry()), self._no_table())
 
-        def advance() -> tuple[Carry, tuple[Write, ...]]:
-            after, logged = self._advance(carry, order)
-            ended = (after.steps >= self.grid.count) & (after.state.result == Result.SUCCESS)
-            # A row at the time of an event comes after it.
-            t = after.state.t
-            horizon = jnp.where(ended, jnp.inf, t - self.grid.rounding(t))
-            after = dataclasses.replace(
-                after,
-                previous=carry.state,
-                previous_piece=carry.piece,
-                horizon=lax.stop_gradient(horizon),
-            )
-            return after, (self._save(carry, jnp.array(False))[1], *logged)
+        return lax.cond(self._save_is_due(carry), sample, advance) if self.row_by_row else advance()
 
-        return lax.cond(self._save_is_due(carry), sample, advance)
-
-    def fast_forward(
-        self, carry: Carry, buffers: tuple[PyTree, ...], order: int
+    def advance(
+        self, carry: Carry, buffers: tuple[PyTree, ...], *, order: int
     ) -> tuple[Carry, tuple[PyTree, ...]]:
         points, *logs = buffers
         for path in () if self.tables else self.execution.fast_paths(order):
             carry, points = self._repeat(path, carry, points)
-        return carry, (points, *logs)
+        after, (saved, *logged) = self.step(carry, order)
+        if self.times is None:
+            points = store(points, saved)
+        else:
+            passed = Passed(self.execution, carry.state, carry.piece, after.state.t, order)
+            degree = self.degree if self.interpolates else None
+            rows, points = passed.saved(
+                self.times, self._horizon(after), after.rows, points, degree
+            )
+            after = dataclasses.replace(after, rows=rows)
+        return after, (points, *map(store, logs, logged))
 
     def _repeat(self, path: FastPath, carry: Carry, points: Point) -> tuple[Carry, Point]:
         grid = self.grid
@@ -204,24 +218,26 @@ class Driver(Loop):
         if self.progress:
             last = jnp.minimum(last, carry.steps + grid.count // 100)
 
-        def possible(loop: tuple[Carry, Point, Any, Array]) -> Array:
-            now, *_, valid = loop
+        def possible(tried: _Tried) -> Array:
+            now = tried.after
             target = grid.time(now.steps + 1)
-            return if_alone(valid & (now.steps < last) & (target + grid.rounding(target) < stop))
+            has_room = (now.steps < last) & (target + grid.rounding(target) < stop)
+            return shortcut(tried.valid & has_room)
 
-        def step(loop: tuple[Carry, Point, Any, Array]) -> tuple[Carry, Point, Any, Array]:
-            now, points, memo, _ = loop
+        def step(tried: _Tried) -> _Tried:
+            now, points = tried.after, tried.points
             if self.rows > 0 and self.times is None:
                 now, saved = self._save(now, now.rows == now.steps)
                 points = store(points, saved)
-            after, memo, valid = path.step(now.state, memo, grid.time(now.steps + 1), carry.piece)
-            state = select(valid, after, now.state)
-            steps = now.steps + valid.astype(jnp.int32)
-            return dataclasses.replace(now, state=state, steps=steps), points, memo, valid
+            steps = now.steps + 1
+            state, memo, valid = path.step(now.state, tried.memo, grid.time(steps), carry.piece)
+            after = dataclasses.replace(now, state=state, steps=steps)
+            return _Tried(now, after, points, memo, valid)
 
         memo, ready = path.begin(carry.state, carry.piece)
-        start = (carry, points, memo, ready & self._moving(carry))
-        return lax.while_loop(possible, step, start)[:2]
+        start = _Tried(carry, carry, points, memo, ready & self._moving(carry))
+        end = lax.while_loop(possible, step, start)
+        return select(end.valid, end.after, end.before), end.points
 
     def iterate(self, order: int) -> tuple[Any, tuple[PyTree, ...]]:
         if not self.progress:
@@ -287,16 +303,23 @@ class Driver(Loop):
         return unfinished & (carry.state.result == Result.SUCCESS)
 
     def _next_break(self, carry: Carry) -> Time:
-        return _entry_or_inf(self.breakpoints, carry.piece)
+        return entry_or_inf(self.breakpoints, carry.piece)
 
     def _next_save(self, carry: Carry) -> Time:
         times = jnp.zeros(0, self.x0.dtype) if self.times is None else self.times
-        return _entry_or_inf(times, carry.rows)
+        return entry_or_inf(times, carry.rows)
 
     def _save_is_due(self, carry: Carry) -> Bool[Array, ""]:
-        if carry.horizon is None:
+        if carry.horizon is None or not self.row_by_row:
             return jnp.array(False)
         return self._next_save(carry) < carry.horizon
+
+    def _horizon(self, carry: Carry) -> Time:
+        """That after an advance. A row at the time of an event comes after it."""
+        assert carry.horizon is not None
+        t, succeeded = lax.stop_gradient(carry.state.t), carry.state.result == Result.SUCCESS
+        ended = (carry.steps >= self.grid.count) & succeeded
+        return jnp.where(ended, jnp.inf, jnp.maximum(t - self.grid.rounding(t), carry.horizon))
 
     def _save(self, carry: Carry, active: Array, point: Point | None = None) -> tuple[Carry, Write]:
         write = Write(active, carry.rows, point or self.execution.point(carry.state))
@@ -348,12 +371,6 @@ class Driver(Loop):
             Write(happened & ~switch & fits, carry.events, (entry, tick)),
             Write(happened & switch & switch_fits, carry.switches, (entry, carry.events)),
         )
-
-
-def _entry_or_inf(times: Array, index: Index) -> Time:
-    if len(times) == 0:
-        return jnp.full((), jnp.inf, times.dtype)
-    return jnp.where(index < len(times), at(times, index), jnp.inf)
 
 
 def fail(state: Any, failed: Array, result: Result, failed_edge: Index) -> Any:

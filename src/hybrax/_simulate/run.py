@@ -1,7 +1,6 @@
 """The compiled part of `simulate`: builds the driver and runs it."""
 
 import functools
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ from .._jax.hosting import Hosting
 from .._jax.internals import under_jit
 from .._jax.loop import run
 from .._jax.program import Adjoint
-from .._jax.scan import scan
 from .._model.controls import Piecewise
 from .._model.execution import Execution
 from .._model.layout import Layout
@@ -36,8 +34,6 @@ from .timetable import Timetable
 # An event takes a few iterations of the driver, and so does a crossing of a disabled guard.
 ITERATIONS_PER_EVENT = 8
 MOST_EVENTS = 2**26
-# A scan allows this many iterations for each step, row and breakpoint, and some blocks more.
-SCANNED_PER_STEP, BLOCK, SPARE_BLOCKS = 32, 256, 16
 # A chosen step is at most this share of the run, so that it meets a pulse in a quiet field. The
 # first is this share of that, or of a unit of time if the run has no end.
 LONGEST_STEP, FIRST_STEP = 0.1, 1e-2
@@ -69,10 +65,9 @@ class Limits(NamedTuple):
 class Request(NamedTuple):
     """The checked arguments of `simulate`. `count` is the number of steps, if it is known.
 
-    If the run is a scan, `scanned` counts its steps, rows and breakpoints. The solution has trees
-    of the `layout`, if there is one. `actives` is for `lowered`. Only the constrained path of a
-    large model is deferred, if `hosting` allows it. The run goes on from `origin`, if there is one,
-    whose time, state and mode are in the other fields.
+    The solution has trees of the `layout`, if there is one. `actives` is for `lowered`. Only the
+    constrained path of a large model is deferred, if `hosting` allows it. The run goes on from
+    `origin`, if there is one, whose time, state and mode are in the other fields.
     """
 
     system: System
@@ -95,7 +90,6 @@ class Request(NamedTuple):
     in_order: bool
     progress: bool
     adjoint: Adjoint
-    scanned: int
     layout: Layout | None
     length: int | None
     origin: StepperState | None
@@ -156,7 +150,6 @@ def _solve(request: Request) -> Solution:
             k = jnp.arange(request.rows, dtype=jnp.int32)
             times = jnp.where(k < jnp.minimum(grid.count, request.rows - 1), grid.time(k), jnp.inf)
         grid = Grid(grid.t0, grid.t1, jnp.zeros_like(grid.h), jnp.int32(1))
-    most = SCANNED_PER_STEP // 2 * request.scanned
     driver = functools.partial(
         Driver,
         timetable=timetable,
@@ -169,37 +162,30 @@ def _solve(request: Request) -> Solution:
         times=times if times is None or order is None else times[order],
         max_steps=limits.steps,
         max_events=limits.events,
-        max_iterations=jnp.int32(most + SPARE_BLOCKS * BLOCK // 2) if most else limits.iterations,
+        max_iterations=limits.iterations,
         invalid=first_violation(system, model, x0, request.mode, **holds),
         rows=request.rows,
         log_size=request.log_size,
         switch_log_size=request.switch_log_size if model.switches else 0,
         tables=request.tables,
         degree=request.integrator.order,
+        interpolates=tolerances is not None and request.rows > request.integrator.order + 1,
         declared=len(model.owners) + model.signs,
         progress=request.progress,
         length=request.length,
     )
 
     def attempt(execution: Execution, wanted: Array) -> tuple[Array, Any]:
-        loop, blocks = driver(execution=execution, wanted=wanted), 2 * most // BLOCK + SPARE_BLOCKS
-        if most:
-            summary, buffers = scan(loop, blocks, BLOCK)
-            # Warnings about a derivative are attached to the tangent of t. A scan drops a tangent
-            # that is always zero, so make t depend on the state.
-            t = jnp.where(False, summary.point.x[0], summary.point.t)
-            summary = replace(summary, point=replace(summary.point, t=t))
-        else:
-            later = execution is not executions[0]
-            deferred = request.hosting.deferred and later and model.is_large
-            hosting = request.hosting._replace(deferred=deferred)
-            summary, buffers = run(loop, request.adjoint, wanted if later else None, hosting)
+        loop, later = driver(execution=execution, wanted=wanted), execution is not executions[0]
+        deferred = request.hosting.deferred and later and model.is_large
+        hosting = request.hosting._replace(deferred=deferred)
+        summary, buffers = run(loop, request.adjoint, wanted if later else None, hosting)
         return summary.result, (summary, buffers)
 
     summary, (points, *logs, tables) = first_that_suffices(executions, attempt)
     if model.mechanics is not None:
         summary = diagnosed(model.mechanics, summary, x0)
-    points = filled(points, summary)
+    points = filled(jax.tree.map(lambda rows: rows[: request.rows], points), summary)
     if order is not None:
         points = jax.tree.map(lambda rows: rows[jnp.argsort(order)], points)
     earlier = Record.new(grid.t0)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
@@ -191,7 +190,6 @@ def simulate(
         in_order=in_order,
         progress=bool(progress),
         adjoint=adjoint,
-        scanned=max_steps + rows + pieces if relaxed and not progress and scans() else 0,
         layout=layout,
         origin=origin,
         length=None if chosen or x0.size < LARGE_STATE else _length(max_steps + rows + pieces),
@@ -218,8 +216,3 @@ def _require_no_other_start(state: StepperState, t0: ArrayLike, mode: object) ->
 def _length(stops: int) -> int:
     """The power of 16 that leaves a run of so many `stops` room for as many iterations again."""
     return min(16 ** -(-(2 * stops).bit_length() // 4), UNLIMITED)
-
-
-def scans() -> bool:
-    """Whether a relaxed run is a `lax.scan`. On the CPU, the loop that is one kernel is quicker."""
-    return jax.default_backend() != "cpu"

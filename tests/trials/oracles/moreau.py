@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-MOST_SWEEPS = 20_000
+MOST_SWEEPS = 2000
 YIELDING = 10  # That share, times the number of steps.
 # Half a step may open a closed gap by its free acceleration, which is taken to be less than this.
 ACCELERATION = 1e3

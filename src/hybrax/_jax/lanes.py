@@ -1,11 +1,14 @@
-"""Runs the members of a batch together, in the SIMD lanes of a kernel.
+"""Runs the members of a batch together, each in a *lane*: of a CPU's vector units, or of a GPU.
 
 `vmap` puts the members on the first axis, which leaves the few entries of a state for the vector
-units, and it runs every branch. Here they lie along the last axis, and a branch is run only if some
-member takes it. This comes after all differentiation, so only the values matter.
+units. It runs every branch, and in each iteration of a loop it selects between the old and the new
+carry, whole buffers included. Here the members lie along the last axis, and a branch is run only if
+some member takes it. A mask of the *active* members goes down into branches and loops. It keeps the
+others from holding a loop up, and from writing to a buffer, which then needs no selection.
+
+This comes after all differentiation, so only the values matter.
 """
 
-import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -17,7 +20,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..internals import (
+from .arrays import at
+from .cpu.safety import CONTROL_FLOW, REDUCTIONS, Combine
+from .cpu.sharing import CALLS
+from .internals import (
     ClosedJaxpr,
     Equation,
     Jaxpr,
@@ -25,21 +31,19 @@ from ..internals import (
     apply,
     aval_of,
     equations,
+    jaxprs_in_params,
     marker_p,
     scanned,
 )
-from ..rewrite import interpret
-from .safety import CONTROL_FLOW, REDUCTIONS, Combine, obstacles
-from .sharing import CALLS
+from .rewrite import interpret
 
-LANES = 64  # Enough to hide the cost of starting a loop, and few enough to stay in the cache.
-FEWEST_MEMBERS = 16
 WRITTEN_OUT = 16  # A reduction or a choice among this many entries is written out.
 # With larger arrays than this, a member's own entries fill the vector units.
 LARGEST_ARRAY = 1024
 CHEAP_BRANCH = 12  # With no more operations, it costs less than asking whether to run it.
+SHORTCUT_GAIN = 16  # An iteration of a shortcut is about this many times cheaper than another.
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
     copy cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic
@@ -47,71 +51,33 @@ _ELEMENTWISE = frozenset(
     stop_gradient sub tan tanh xor
     """.split()
 )
-# These make a copy for every lane: of their results, or for a product, of its factors.
-_SPREADING = _ELEMENTWISE | {"concatenate", "cond", "dot_general", "stack"}
+_SHORTCUT = "shortcut"
 
 
-class _Condition(enum.Enum):
-    """The labels that mark the condition of a loop that may run in lanes."""
-
-    ANY_MEMBER = enum.auto()
-    IF_ALONE = enum.auto()
-
-
-def any_member(running: Array) -> Array:
-    """Marks the condition of a loop whose body does nothing for a member that has ended.
-
-    In lanes, the loop runs while the condition holds for any member.
-    """
-    return marker_p.bind(running, label=_Condition.ANY_MEMBER)
-
-
-def if_alone(possible: Array) -> Array:
+def shortcut(possible: Array) -> Array:
     """Marks the condition of a loop that is only a shortcut.
 
-    In lanes the loop is left out, since the members that cannot take it would have to wait.
+    In lanes the members that cannot take it have to wait. So it ends once too few are left in it. A
+    kernel leaves it out, since there it would gain less than it costs to compile.
     """
-    return marker_p.bind(possible, label=_Condition.IF_ALONE)
+    return marker_p.bind(possible, label=_SHORTCUT)
 
 
-def _labels(loop: Equation) -> set[_Condition]:
-    """The labels in the condition of a `while`."""
-    condition = equations(loop.params["cond_jaxpr"].jaxpr)
-    return {equation.params["label"] for equation in condition if equation.primitive is marker_p}
+def _is_shortcut(loop: Equation) -> bool:
+    return any(e.primitive is marker_p for e in equations(loop.params["cond_jaxpr"].jaxpr))
 
 
-def fits(jaxpr: Jaxpr) -> bool:
-    """Whether `jaxpr` gains by lanes. Its loops must be those of `any_member` or `if_alone`."""
+def in_lanes(
+    closed: ClosedJaxpr, mask: Sequence[bool], *args: Array, in_kernel: bool = False
+) -> list[Array]:
+    """A closed jaxpr for each member. The `mask`ed arguments and the results have them last.
 
-    def fit(equation: Equation) -> bool:
-        name = equation.primitive.name
-        if name == "while":
-            return bool(_labels(equation))
-        spread = equation.invars if name == "dot_general" else equation.outvars
-        return name not in _SPREADING or all(aval_of(v).size <= LARGEST_ARRAY for v in spread)
-
-    return not jaxpr.effects and not obstacles(jaxpr) and all(map(fit, equations(jaxpr)))
-
-
-def in_lanes(closed: ClosedJaxpr, mask: Sequence[bool], *args: Array) -> list[Array]:
-    """A closed jaxpr for each member. The `mask`ed arguments and the results have them in front."""
-    count = len(next(arg for arg, own in zip(args, mask, strict=True) if own))
-    blocks = -(-count // LANES)
-    lanes = 8 * -(-count // (8 * blocks))
-
-    def laid_out(members: Array) -> Array:
-        filler = jnp.repeat(members[-1:], blocks * lanes - count, 0)
-        members = jnp.concatenate([members, filler]).reshape(blocks, lanes, *members.shape[1:])
-        return jnp.moveaxis(members, 1, -1)
-
-    def block(members: list[Array]) -> list[Array]:
-        supply, run = iter(members), _Lanes(lanes)
-        values = [_Own(next(supply)) if own else arg for arg, own in zip(args, mask, strict=True)]
-        return [*map(run.spread, run.call(closed, values))]
-
+    What is to be `in_kernel` on the CPU gets no gather or scatter for a member's own rows.
+    """
+    values = [_Own(arg) if own else arg for arg, own in zip(args, mask, strict=True)]
+    run = _Lanes(args[list(mask).index(True)].shape[-1], in_kernel)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        results = lax.map(block, [laid_out(a) for a, own in zip(args, mask, strict=True) if own])
-    return [jnp.moveaxis(x, -1, 1).reshape(blocks * lanes, *x.shape[1:-1])[:count] for x in results]
+        return [*map(run.spread, run.call(closed, values))]
 
 
 class _Own(NamedTuple):
@@ -127,12 +93,18 @@ _Corner = Sequence[Array | np.int32]
 
 
 class _Lanes(NamedTuple):
-    """Evaluates jaxprs for so many `lanes`.
+    """Evaluates jaxprs for so many `lanes`, of which those that are `active` matter, or else all.
 
     A method with a primitive's name is its rule. One that returns None leaves the work to `vmap`.
     """
 
     lanes: int
+    in_kernel: bool
+    active: Array | None = None
+
+    def having(self, flags: _Value) -> Array:
+        """The active members that have these `flags`."""
+        return self.spread(flags) if self.active is None else self.active & self.spread(flags)
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
         """`value` for each member, broadcast to `shape`."""
@@ -151,16 +123,20 @@ class _Lanes(NamedTuple):
         name, params = equation.primitive.name, equation.params
         if not any(isinstance(arg, _Own) for arg in args):
             return apply(equation, *args)
-        if name == "while" and _Condition.IF_ALONE in _labels(equation):
-            return args[params["cond_nconsts"] + params["body_nconsts"] :]
-        if equation.primitive is marker_p and params["label"] is _Condition.ANY_MEMBER:
-            return [jnp.any(_with_lanes(args[0]))]
+        if name == "while" and _is_shortcut(equation):
+            if self.in_kernel:
+                return args[params["cond_nconsts"] + params["body_nconsts"] :]
+            quorum = jnp.sum(self.having(np.array(True)), dtype=np.int32) // SHORTCUT_GAIN
+            return self._while(*args, **params, quorum=quorum)
         if name in CALLS:
             return self.call(params[CALLS[name]], args)
+        if name == "remat2":
+            return self.call(ClosedJaxpr(params["jaxpr"], ()), args)
         if name in CONTROL_FLOW:
             return getattr(self, f"_{name}")(*args, **params)
-        shape, results = aval_of(equation.outvars[0]).shape, None
-        if name in _ELEMENTWISE:
+        results = None
+        if name in ELEMENTWISE:
+            shape = aval_of(equation.outvars[0]).shape
             results = apply(equation, *(self.spread(arg, shape) for arg in args))
         elif name in REDUCTIONS:
             results = [_reduced(REDUCTIONS[name], equation, _with_lanes(args[0]))]
@@ -197,6 +173,8 @@ class _Lanes(NamedTuple):
         self, a: _Value, b: _Value, *, dimension_numbers: lax.DotDimensionNumbers, **_: object
     ) -> list[Array] | None:
         inner, batch = dimension_numbers
+        if max(math.prod(_with_lanes(x).shape[:-1]) for x in (a, b)) > LARGEST_ARRAY:
+            return None
 
         def arranged(i: int, x: Array) -> Array:
             free = [axis for axis in range(x.ndim - 1) if axis not in (*inner[i], *batch[i])]
@@ -218,6 +196,11 @@ class _Lanes(NamedTuple):
         places = self._places(x, starts, sizes)
         if places is None and not isinstance(operand, _Own):
             return None  # `vmap` makes it a gather.
+        if places is None and not self.in_kernel:
+            last = len(starts)
+            numbers = lax.GatherDimensionNumbers(tuple(range(last)), (last,), (*range(last + 1),))
+            corners = self._corners(x, starts, sizes)
+            return [lax.gather(x, corners, numbers, (*slice_sizes, 1), mode="promise_in_bounds")]
         if places is None:
 
             def read(corner: list[Array], result: Array) -> Array:
@@ -225,7 +208,7 @@ class _Lanes(NamedTuple):
                 return _updated(result, part, [*[np.int32(0)] * len(starts), corner[-1]])
 
             return [self._lane_by_lane(starts, read, jnp.zeros(sizes, x.dtype))]
-        (_, result), *others = ((flag, lax.dynamic_slice(x, at, sizes)) for flag, at in places)
+        (_, result), *others = ((flag, lax.dynamic_slice(x, c, sizes)) for flag, c in places)
         for flag, part in others:
             result = jnp.where(flag, part, result)
         return [self.spread(_Own(result))]
@@ -233,19 +216,33 @@ class _Lanes(NamedTuple):
     def dynamic_update_slice(self, operand: _Value, new: _Value, *starts: _Value) -> list[Array]:
         x, update = self.spread(operand), self.spread(new)
         places = self._places(x, starts, update.shape)
+        active = self.active if _is_buffer(x.shape[:-1]) else None
+        if places is None and not self.in_kernel:
+            last, corners = len(starts), self._corners(x, starts, update.shape)
+            numbers = lax.ScatterDimensionNumbers(tuple(range(last)), (last,), (*range(last + 1),))
+            corners = corners if active is None else jnp.where(active[:, None], corners, -1)
+            return [lax.scatter(x, corners, update, numbers, mode="drop")]
         if places is None:
 
             def write(corner: list[Array], x: Array) -> Array:
-                part = lax.dynamic_slice_in_dim(
-                    update, corner[-1], 1, update.ndim - 1, allow_negative_indices=False
-                )
+                part = at(update, corner[-1], update.ndim - 1)[..., None]
+                if active is not None:
+                    old = lax.dynamic_slice(x, corner, part.shape, allow_negative_indices=False)
+                    part = jnp.where(at(active, corner[-1]), part, old)
                 return _updated(x, part, corner)
 
             return [self._lane_by_lane(starts, write, x)]
-        for flag, at in places:
-            kept = jnp.where(flag, update, lax.dynamic_slice(x, at, update.shape))
-            x = lax.dynamic_update_slice(x, update if flag is True else kept, at)
+        for flag, corner in places:
+            flag = flag if active is None else flag & active
+            kept = jnp.where(flag, update, lax.dynamic_slice(x, corner, update.shape))
+            x = lax.dynamic_update_slice(x, update if flag is True else kept, corner)
         return [x]
+
+    def _corners(self, x: Array, starts: Sequence[_Value], sizes: Sequence[int]) -> Array:
+        """A row for each lane: where its slice of `x` starts, and then its own number."""
+        rooms = zip(starts, np.subtract(x.shape, sizes).tolist(), strict=False)
+        own = [jnp.clip(self.spread(start), 0, room).astype(np.int32) for start, room in rooms]
+        return jnp.stack([*own, jnp.arange(self.lanes, dtype=np.int32)], 1)
 
     def _places(
         self, x: Array, starts: Sequence[_Value], sizes: Sequence[int]
@@ -259,10 +256,10 @@ class _Lanes(NamedTuple):
                 options = [(own == i, np.int32(i)) for i in range(min(room, WRITTEN_OUT) + 1)]
             else:
                 options = [(True, jnp.asarray(start).astype(np.int32))]
-            places = [(a if b is True else a & b, (*at, i)) for a, at in places for b, i in options]
+            places = [(a if b is True else a & b, (*c, i)) for a, c in places for b, i in options]
             if len(places) > WRITTEN_OUT:
                 return None
-        return [(flag, (*at, np.int32(0))) for flag, at in places]
+        return [(flag, (*corner, np.int32(0))) for flag, corner in places]
 
     def _lane_by_lane(
         self, starts: Sequence[_Value], change: Callable[[list[Array], Array], Array], x: Array
@@ -278,25 +275,27 @@ class _Lanes(NamedTuple):
     def _cond(
         self, index: _Value, *args: _Value, branches: Sequence[ClosedJaxpr], **_: object
     ) -> list[_Own]:
-        runs = [lambda b=b: [*map(self.spread, self.call(b, args))] for b in branches]
+        def run(active: Array | None, i: int) -> list[Array]:
+            return [*map(self.spread, self._replace(active=active).call(branches[i], args))]
+
         if not isinstance(index, _Own):
+            runs = [functools.partial(run, self.active, i) for i in range(len(branches))]
             return [*map(_Own, lax.switch(index, runs))]
         sizes = [sum(1 for _ in equations(branch.jaxpr)) for branch in branches]
         first, *others = np.argsort(sizes).tolist()
-        results, chosen = runs[first](), jnp.clip(index.array, 0, len(runs) - 1)
+        chosen = jnp.clip(index.array, 0, len(branches) - 1)
+        results = run(self.having(_Own(chosen == first)), first)
         for i in others:
+            own = self.having(_Own(chosen == i))
 
-            def taken(results: list[Array], i: int = i) -> list[Array]:
-                return [
-                    jnp.where(chosen == i, *pair) for pair in zip(runs[i](), results, strict=True)
-                ]
+            def taken(results: list[Array], own: Array = own, i: int = i) -> list[Array]:
+                pairs = zip(run(own, i), results, strict=True)
+                return [jnp.where(chosen == i, *pair) for pair in pairs]
 
-            cheap = sizes[i] <= CHEAP_BRANCH
-            results = (
-                taken(results)
-                if cheap
-                else lax.cond(jnp.any(chosen == i), taken, lambda r: r, results)
-            )
+            if sizes[i] <= CHEAP_BRANCH:
+                results = taken(results)
+            else:
+                results = lax.cond(jnp.any(own), taken, lambda r: r, results)
         return [*map(_Own, results)]
 
     def _while(
@@ -306,16 +305,31 @@ class _Lanes(NamedTuple):
         body_nconsts: int,
         cond_jaxpr: ClosedJaxpr,
         body_jaxpr: ClosedJaxpr,
+        quorum: Array | None = None,
     ) -> list[_Own]:
         tests, constants = args[:cond_nconsts], args[cond_nconsts : cond_nconsts + body_nconsts]
-        results = lax.while_loop(
-            lambda carry: self.call(cond_jaxpr, [*tests, *map(_Own, carry)])[0],
-            lambda carry: [
-                *map(self.spread, self.call(body_jaxpr, [*constants, *map(_Own, carry)]))
-            ],
-            [*map(self.spread, args[cond_nconsts + body_nconsts :])],
-        )
-        return [*map(_Own, results)]
+        sources = _updated_from(body_jaxpr.jaxpr)
+
+        def running(lanes: _Lanes, carry: list[Array]) -> tuple[Array, list[Array]]:
+            (flags,) = lanes.call(cond_jaxpr, [*tests, *map(_Own, carry)])
+            return lanes.having(flags), carry
+
+        def body(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            (active, carry), own = state, self._replace(active=state[0])
+            results = map(self.spread, own.call(body_jaxpr, [*constants, *map(_Own, carry)]))
+            carry = [
+                new if source == body_nconsts + i else jnp.where(active, new, old)
+                for i, (new, old, source) in enumerate(zip(results, carry, sources, strict=True))
+            ]
+            return running(own, carry)
+
+        start = running(self, [*map(self.spread, args[cond_nconsts + body_nconsts :])])
+
+        def goes_on(state: tuple[Array, list[Array]]) -> Array:
+            active = state[0]
+            return jnp.any(active) if quorum is None else jnp.sum(active, dtype=np.int32) > quorum
+
+        return [*map(_Own, lax.while_loop(goes_on, body, start)[1])]
 
     def _scan(
         self, *args: _Value, jaxpr: ClosedJaxpr, length: int, reverse: bool, **params: object
@@ -353,6 +367,29 @@ def _with_lanes(value: _Value) -> Array:
 
 def _updated(x: Array, part: Array, corner: _Corner) -> Array:
     return lax.dynamic_update_slice(x, part, corner, allow_negative_indices=False)
+
+
+def _is_buffer(shape: tuple[int, ...]) -> bool:
+    """Whether only the active members update an array of this shape."""
+    return math.prod(shape) > WRITTEN_OUT
+
+
+def _updated_from(jaxpr: Jaxpr) -> list[int | None]:
+    """For each result, the number of an input that it still equals in lanes that are not active."""
+
+    def sources(equation: Equation, inputs: list[int | None]) -> Sequence[int | None]:
+        name, count = equation.primitive.name, len(equation.outvars)
+        if name == "while":
+            return inputs[len(inputs) - count :]
+        if name == "dynamic_update_slice" and _is_buffer(aval_of(equation.invars[0]).shape):
+            return inputs[:1]
+        if name in CALLS:
+            (inner,) = jaxprs_in_params(equation.params)
+            return [None if i is None else inputs[i] for i in _updated_from(inner)]
+        return [None] * count
+
+    inputs = [*[None] * len(jaxpr.constvars), *range(len(jaxpr.invars))]
+    return interpret(jaxpr, inputs, lambda _: None, sources)
 
 
 def _dependent(jaxpr: Jaxpr, own: list[bool], constants: int, carried: int) -> list[bool]:
