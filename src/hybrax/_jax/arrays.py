@@ -42,6 +42,20 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
+def differentiated_if(condition: Array, tree: T) -> T:
+    """`tree`, which has no derivative unless `condition` holds.
+
+    It is for the inputs of a result that is then not used. If only that were selected away, reverse
+    mode would multiply its infinite or NaN slopes by zero.
+    """
+
+    def cut_off(leaf: Array) -> Array:
+        real = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if real else leaf
+
+    return jax.tree.map(cut_off, tree)
+
+
 def at(rows: Array, index: Array, axis: int = 0) -> Array:
     """`rows[index]` along `axis`, with the index clamped."""
     if rows.shape[axis] == 1:

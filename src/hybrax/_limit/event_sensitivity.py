@@ -6,13 +6,12 @@ each value gets a term that is zero, and has the derivatives of a smooth formula
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._jax.arrays import at, first, tangent_only
+from .._jax.arrays import at, differentiated_if, first, tangent_only
 from .._model.geometry import rate
 from .._model.model import Time, Vector
 from .._model.tolerances import loose
@@ -60,18 +59,10 @@ def tied_to_event(
 def step_or_skip(
     events: EventFunctions, t: Time, x: Vector, dt: Array, skipped: Array | None
 ) -> Evaluation:
-    """`events.step`. If that is `skipped`, the field has no derivative in it.
-
-    The inputs are cut off and not the result, since reverse mode would multiply ∞ by zero.
-    """
+    """`events.step`. If that is `skipped`, the field has no derivative in it."""
     if skipped is None:
         return events.step(t, x, dt)
-
-    def cut_off(leaf: Array) -> Array:
-        real = eqx.is_inexact_array(leaf)
-        return jnp.where(skipped, lax.stop_gradient(leaf), leaf) if real else leaf
-
-    here = EventFunctions.step(*jax.tree.map(cut_off, (events, t, x, dt)))
+    here = EventFunctions.step(*differentiated_if(~skipped, (events, t, x, dt)))
     free = EventFunctions.free_field(*lax.stop_gradient((events, t, x)))
     velocity = jnp.where(events.is_constrained, lax.stop_gradient(here.velocity), free)
     plain = lax.stop_gradient(here.x) + tangent_only(x + dt * velocity)

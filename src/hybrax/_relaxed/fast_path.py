@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._model.execution import FastPath
-from .._model.model import Index, Time, Vector
+from .._model.model import Index, Model, Time, Vector
+from .._model.switches.operations import CALLBACKS
 from .charts import NOWHERE
 from .crossings import excess
-from .hybrid import HybridScheme
+from .hybrid import BRANCH, SURELY, WHERE, HybridScheme
 from .state import INSIDE, SPENT, HybridState
 
 
@@ -56,13 +57,22 @@ class BlendedSteps(NamedTuple):
         self, state: HybridState, _: None, target: Time, piece: Index
     ) -> tuple[HybridState, None, Bool[Array, ""]]:
         scheme = self.scheme
-        field = scheme.flow(state, piece, surely=scheme.model.slots == 1 and not self.any)
-        y = scheme.integrator.step(field, state.t, scheme.pack(state), target - state.t)
+        single, straight = scheme.model.slots == 1, self.any and _suits_straight_code(scheme.model)
+        switch = WHERE if straight and single else SURELY if single and not self.any else BRANCH
+        field, dt = scheme.flow(state, piece, switch), target - state.t
+        y = scheme.integrator.step(field, state.t, scheme.pack(state), dt, None, straight)
         trial = scheme.trial(state, target, y)
         after = trial.moved.strips
         valid = trial.quiet & jnp.all(after.status == state.strips.status)
         strips = replace(state.strips, z=after.z, advancing=after.advancing)
         return replace(trial.moved, strips=strips), None, valid
+
+
+def _suits_straight_code(model: Model) -> bool:
+    """Whether its blend is quick to compile for each stage, and safe to evaluate anywhere."""
+    parts = [own for edge in model.edges for own in (edge.guards, edge.reset, edge.arrival) if own]
+    used = frozenset().union(*(own.primitives for own in (*model.fields, *parts)))
+    return not model.is_large and used.isdisjoint({"while", *CALLBACKS})
 
 
 class QuickScheme(HybridScheme):

@@ -1,5 +1,6 @@
 """The relaxed execution of a `HybridSystem`: the blended field, and steps without events."""
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax.arrays import select
+from .._jax.arrays import differentiated_if, select
 from .._jax.tree import static
 from .._model.execution import Entry, Point
 from .._model.linalg import divide
@@ -23,6 +24,8 @@ from .state import ARMED, DUE, ENTERING, INSIDE, SPENT, Aim, HybridMemory, Hybri
 
 # The inverses are part of every checkpoint of reverse mode, so only this many entries are kept.
 MOST_KEPT = 1024
+# A strip's term is computed in a branch, or chosen by a `where`, or the strip is surely active.
+BRANCH, WHERE, SURELY = range(3)
 
 
 class TrialStep(NamedTuple):
@@ -136,45 +139,38 @@ class HybridScheme(Scheme):
         n, z = len(state.x), state.strips.z
         return y[:n], None if z is None else y[n:-1].reshape(z.shape)
 
-    def flow(self, state: HybridState, piece: Index, *, surely: bool = False) -> Field:
+    def flow(self, state: HybridState, piece: Index, switch: int = BRANCH) -> Field:
         """f + Σₑ φₑ (fₑ − f), over the active strips: the paper's blend where there is one.
 
-        `surely` promises that every slot blends, which saves a branch.
+        The `switch` says how a strip's term is turned on.
         """
-        charts, strips = self.charts, state.strips
+        strips = state.strips
 
         def field(t: Time, y: Packed) -> Packed:
             x, z = self.unpack(state, y)
             free = self.model.field(state.mode, t, x, piece)
-            edges = self.model.guards_of(state.mode)
             active = (strips.arrival != NOWHERE) & (self.model.guard_values(state.mode, t, x) > 0)
-
-            def blend(slot: Index | int) -> tuple[Vector, Vector, Array]:
-                own = jax.tree.map(lambda rows: rows[slot], replace(strips, z=z))
-                here = charts.gauge(edges[slot], t, x)
-                weight = self.phi(here.depth / self.eps)
-                pulled, lost = charts.pulled_back_field(
-                    edges[slot], own.arrival, t, x, own.z, piece, own.inverse
-                )
-                near, far = here.rate(free), here.rate(pulled)
-                demand = self.demand(near, far, near + weight * (far - near))
-                return weight * (pulled - free), weight * lost, demand
+            here = self, replace(strips, z=z), t, x, free
 
             def add(
                 sums: tuple[Vector, Array], slot: Index | int
             ) -> tuple[tuple[Vector, Array], Vector]:
                 nothing = jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(t)
-                change, lost, demand = (
-                    blend(slot)
-                    if surely
-                    else lax.cond(active[slot], blend, lambda _: nothing, slot)
-                )
+                if switch == BRANCH:
+                    blend = functools.partial(_term, *here, state.mode, slot, piece)
+                    change, lost, demand = lax.cond(active[slot], blend, lambda: nothing)
+                elif switch == WHERE:  # Outside the strip the term may be NaN.
+                    inside = differentiated_if(active[slot], here)
+                    term = _term(*inside, state.mode, slot, piece)
+                    change, lost, demand = select(active[slot], term, nothing)
+                else:
+                    change, lost, demand = _term(*here, state.mode, slot, piece)
                 return (sums[0] + change, jnp.maximum(sums[1], demand)), lost
 
             sums, lost = (free, jnp.zeros_like(t)), jnp.zeros((self.model.slots, len(x)), x.dtype)
-            if charts.blending and self.model.slots == 1:
+            if self.charts.blending and self.model.slots == 1:
                 sums, lost = add(sums, 0)
-            elif charts.blending:
+            elif self.charts.blending:
                 sums, lost = lax.scan(add, sums, jnp.arange(self.model.slots, dtype=jnp.int32))
             return jnp.concatenate([sums[0], *([] if z is None else [lost.ravel()]), sums[1][None]])
 
@@ -288,3 +284,25 @@ class HybridScheme(Scheme):
             finite=jnp.all(jnp.isfinite(y[:-1])) & ~jnp.any(jnp.isnan(values)),
             escaped=crossings.excess(charts, mode, x) > allowed,
         )
+
+
+def _term(
+    scheme: HybridScheme,
+    strips: Strips,
+    t: Time,
+    x: Vector,
+    free: Vector,
+    mode: Index,
+    slot: Index | int,
+    piece: Index,
+) -> tuple[Vector, Vector, Array]:
+    """What the strip in `slot` adds to the `free` field, its rate of z, and its demand."""
+    own, edge = jax.tree.map(lambda rows: rows[slot], strips), scheme.model.guards_of(mode)[slot]
+    here = scheme.charts.gauge(edge, t, x)
+    weight = scheme.phi(here.depth / scheme.eps)
+    pulled, lost = scheme.charts.pulled_back_field(
+        edge, own.arrival, t, x, own.z, piece, own.inverse
+    )
+    near, far = here.rate(free), here.rate(pulled)
+    demand = scheme.demand(near, far, near + weight * (far - near))
+    return weight * (pulled - free), weight * lost, demand

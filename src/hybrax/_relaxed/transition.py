@@ -15,7 +15,9 @@ from .._model.traced import Traced, call_user
 
 # The Taylor series of sin(πu) / 2u in u². The first term left out is below 1e-18 for |u| ≤ ½.
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) / 2 for k in range(11))
-_SAMPLES = 65
+# XLA runs a loop that touches an array of over 512 bytes on several threads, which would triple the
+# time of a scan of the stepper.
+_SAMPLES = 64
 # A miss at an end is a jump in the blended field of this relative size, which no derivative sees.
 _END_TOLERANCE = 1e-4
 

@@ -14,9 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .._jax.arrays import is_traced, select
 from .._jax.compiled import compiled
-from .._jax.internals import known_values, unvmap_any
+from .._jax.internals import known_values
 from .._jax.loop import Loop, run
-from .._jax.scan import scan
 from .._jax.tree import static
 from .._model.caveats import Suspicion
 from .._model.execution import Execution, Point
@@ -37,6 +36,7 @@ from .driver import fail
 from .escalation import ALL_AT_ONCE, first_that_suffices
 from .lowering import first_mode, first_violation, lowered
 from .record import Flags, Record
+from .relaxed_step import recomputed, relaxed_step
 from .solution import Stats
 from .state import StepperState, fitted, require_same_system, resumed, state_at, with_tree
 from .states import flattened, with_layout
@@ -163,26 +163,6 @@ class OneStep(Loop):
         return fail(state, stalled, Result.ENDLESS_JUMPS, state.failed_edge), carry.ticks
 
 
-@functools.partial(jax.checkpoint, prevent_cse=False)
-def _relaxed_step(loop: OneStep) -> Any:
-    """Most steps meet nothing, and need no loop."""
-
-    def plain(loop: Any) -> tuple[Any, Array]:
-        path = loop.execution.plain_path()
-        memo, ready = path.begin(loop.state, loop.piece)
-        state, _, valid = path.step(loop.state, memo, loop.target, loop.piece)
-        tick, _ = loop.timetable.next(loop.ticks, loop.target)
-        clear = tick > loop.target + loop.timetable.rounding(loop.target)
-        return (state, loop.ticks), ready & valid & clear
-
-    def eventful(loop: OneStep) -> Any:
-        return scan(loop, *[math.isqrt(loop.iterations)] * 2)[0]
-
-    # A step that is not valid may be NaN, so it is not the one that is differentiated.
-    needed = unvmap_any(~plain(lax.stop_gradient(loop))[1])
-    return lax.cond(needed, eventful, lambda loop: plain(loop)[0], loop)
-
-
 @compiled
 def _init(
     stepper: Stepper, x0: Vector, t0: Any, mode: Array, layout: Layout | None
@@ -249,7 +229,7 @@ def _step(
         loop = functools.partial(OneStep, execution, timetable, start, ticks, target, steps)
         if isinstance(execution, Scheme):
             most = RELAXED_ITERATIONS + RELAXED_ITERATIONS_PER_GUARD * (model.slots + model.signs)
-            end, later = _relaxed_step(loop((math.isqrt(most) + 1) ** 2))
+            end, later = relaxed_step(loop((math.isqrt(most) + 1) ** 2))
             if isinstance(observed := Observed.if_needed(execution, model), Observed):
                 end = observed.after_step(start, end, steps)
         else:
@@ -258,7 +238,10 @@ def _step(
         after = state_at(model, here, end.result, memory, later, state._record)
         return end.result, (after, here, execution.stats(end))
 
-    after, here, own = first_that_suffices(executions, attempt)
+    if isinstance(executions[0], Scheme):
+        after, here, own = recomputed(lambda: first_that_suffices(executions, attempt))()
+    else:
+        after, here, own = first_that_suffices(executions, attempt)
     none, running = jnp.int32(-1), state.result == Result.SUCCESS
     of_code = dict.fromkeys(with_doubts_of_model(model, {}, t0)["doubts"])
     suspicion = None

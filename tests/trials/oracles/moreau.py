@@ -5,7 +5,7 @@ touch at its middle, by projected Gauss–Seidel. It then pushes overlaps out, o
 that should land together would miss each other by a step. A body with a quaternion must have the
 same moment about every axis, so that it has no gyroscopic force.
 
-Every row yields in proportion to its impulse, as equal springs do, by a share that vanishes with
+Every row yields in proportion to its impulse, as equal springs do, by a speed that vanishes with
 the step. Without that, the order of the sweeps would decide how redundant contacts share a load.
 """
 
@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 
 MOST_SWEEPS = 2000
-YIELDING = 10  # That share, times the number of steps.
+# The share of its impulse by which a row yields. That of an impact is not small, so there the share
+# is the second number over that of the steps.
+YIELDING = 0.05, 10
 # Half a step may open a closed gap by its free acceleration, which is taken to be less than this.
 ACCELERATION = 1e3
 
@@ -90,7 +92,9 @@ def run(system, p, steps):
         force -= jax.jvp(at_move(momentum, v, p), (zero,), (v,))[1]
         rebounds, mobility = restitution * jnp.minimum(normals @ v, 0), rows @ inverse
         softness = jnp.sum(rows * mobility, 2)
-        compliance = YIELDING * h / p["t1"] * jnp.min(softness[:, 0])
+        closed = gaps <= ACCELERATION * h**2
+        strikes = jnp.any(closed & (normals @ v < -ACCELERATION * h))
+        compliance = jnp.where(strikes, YIELDING[1] / steps, YIELDING[0]) * jnp.min(softness[:, 0])
 
         def relax(i, state):
             v, impulses, moved = state
@@ -111,7 +115,6 @@ def run(system, p, steps):
             change = new - pushes[i]
             return move + change * mobility[i, 0], pushes.at[i].set(new), moved + jnp.abs(change)
 
-        closed = gaps <= ACCELERATION * h**2
         impulses = jnp.where(closed[:, None], impulses, 0)
         v += h * inverse @ force + jnp.einsum("ij,ijk->k", impulses, mobility)
         v, impulses = _swept(relax, closed, v, impulses)
