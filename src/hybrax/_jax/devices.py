@@ -15,6 +15,7 @@ import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from jaxtyping import Array
 
+from .cpu.cache import lower_cached
 from .cpu.fusion import fused
 from .internals import (
     Jaxpr,
@@ -23,6 +24,7 @@ from .internals import (
     aval_of,
     equations,
     input_avals,
+    is_exported,
     lower,
     partitions,
 )
@@ -81,12 +83,19 @@ def spanning_mesh(context: LoweringContext) -> AbstractMesh:
 def lower_fused(
     function: Callable[..., list[Array]],
     batched: tuple[bool, ...],
+    recipe: object,
     context: LoweringContext,
     *args: MlirValue,
 ) -> Sequence[MlirValue]:
-    """Lowers `function` as a kernel. Its results share a first axis with the `batched` inputs."""
+    """Lowers `function` as a kernel. Its results share a first axis with the `batched` inputs.
+
+    It may be cached, unless its `recipe` is None.
+    """
     kernel = functools.partial(fused, function)
     count, in_shard_map = partitions(context)
+    alone = count == 1 and not in_shard_map and jax.sharding.get_abstract_mesh().empty
+    if alone and recipe is not None and not is_exported(context):
+        return lower_cached(kernel, recipe, context, *args)
     if count == 1:
         return lower(kernel, context, *args)
     if in_shard_map or not jax.sharding.get_abstract_mesh().empty:

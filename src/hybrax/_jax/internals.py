@@ -219,6 +219,31 @@ def lower(
     return results
 
 
+def as_module(function: Callable[..., Sequence[Array]], context: LoweringContext) -> bytes | None:
+    """`function` lowered for the CPU in place of a primitive, as bytecode that stands alone.
+
+    It is None if that would call anything that only lowering loads, such as LAPACK.
+    """
+    types = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in input_avals(context)
+    ]
+    traced = jax.jit(function, keep_unused=True).trace(*types)
+    module: Any = traced.lower(lowering_platforms=("cpu",)).compiler_ir()
+    bytecode, main = mlir.module_to_bytecode(module), mlir.ir.SymbolTable(module.operation)["main"]
+    alone = b"custom_call" not in bytecode and len(cast(Any, main).type.inputs) == len(types)
+    return bytecode if alone else None
+
+
+def lower_module(bytecode: bytes, context: LoweringContext, *args: MlirValue) -> list[MlirValue]:
+    """Calls the result of `as_module` in place of a primitive."""
+    from jax.extend.mlir.dialects import func
+
+    own, module = context.module_context, mlir.ir.Module.parse(bytecode)
+    results = cast(Any, mlir.ir.SymbolTable(module.operation)["main"]).type.results
+    name = mlir.merge_mlir_modules(own.module, "hybrax_cached", module, own.symbol_table)
+    return [*func.CallOp(results, mlir.ir.FlatSymbolRefAttr.get(name), [*args]).results]
+
+
 def partitions(context: LoweringContext) -> tuple[int, bool]:
     """How many devices XLA may spread a lowered operation over, and if it is in a `shard_map`."""
     axes: Any = context.module_context.axis_context

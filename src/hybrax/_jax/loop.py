@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .arrays import put
 from .backward import UNKNOWN, sweep_back
 from .hosting import Hosting
+from .internals import on_one_device
 from .primitive import call
 from .program import Adjoint, Mask, Program, merge, pick
 from .tree import Tree
@@ -61,6 +62,11 @@ class Loop(Tree):
         """Whether the members of a batch should run together."""
         return False
 
+    @property
+    def is_pure(self) -> bool:
+        """Whether it is sure to have no side effect and no `custom_vjp`."""
+        return False
+
     def stepwise(self) -> "Loop":
         """The same loop in a form whose `step` does all the work, which reverse mode needs."""
         return self
@@ -100,7 +106,6 @@ def run(
     unique = {id(leaf): leaf for leaf in leaves}
     position = {key: index for index, key in enumerate(unique)}
     places = [position[id(leaf)] for leaf in leaves]
-    shapes = []
 
     def rebuild(args: Sequence[Array]) -> Loop:
         return jax.tree.unflatten(structure, [args[place] for place in places])
@@ -108,9 +113,11 @@ def run(
     def function(order: int, args: Sequence[Array]) -> list[Array]:
         rebuilt = rebuild(args)
         carry, buffers = rebuilt.iterate(order)
-        results, shape = jax.tree.flatten((rebuilt.finish(carry), buffers))
-        shapes.append(shape)
-        return results
+        return jax.tree.leaves((rebuilt.finish(carry), buffers))
+
+    def at_start(args: Sequence[Array]) -> tuple[PyTree, tuple[PyTree, ...]]:
+        rebuilt = rebuild(args)
+        return rebuilt.finish(rebuilt.start()), rebuilt.buffers()
 
     def pullback(
         order: int, args: Sequence[Array], wrt: Mask, cotangents: Sequence[Array | None]
@@ -121,17 +128,21 @@ def run(
         return sweep_back(build, pick(args, wrt), cotangents, order)
 
     args = [jnp.asarray(leaf) for leaf in unique.values()]
+    with on_one_device():
+        types = jax.eval_shape(at_start, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args])
+    outputs, results = jax.tree.flatten(types)
     program = Program(
         function,
         args,
+        outputs=outputs,
         pullback=pullback,
         adjoint=adjoint,
         in_lanes=loop.in_lanes,
         wanted=None if wanted is None else position[id(wanted)],
         hosting=hosting,
+        recipe=(structure, tuple(places), adjoint) if loop.is_pure else None,
     )
-    results = call(program, args)
-    return jax.tree.unflatten(shapes[0], results)
+    return jax.tree.unflatten(results, call(program, args))
 
 
 def store(buffer: PyTree, write: Write) -> PyTree:

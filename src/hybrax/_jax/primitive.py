@@ -105,7 +105,7 @@ def _in_lockstep(*args: Array, program: Program, batches: Batches) -> list[Array
     """Runs the members of all the `batches` in one set of lanes."""
     function, nonlinear = internals.jaxpr_as_fun(program.jaxpr), len(args) - program.linear
     sizes = [batch.size for batch in batches]
-    if program.jaxpr.effects or any(map(jax.export.is_symbolic_dim, sizes)) or 0 in sizes:
+    if program.effects or any(map(jax.export.is_symbolic_dim, sizes)) or 0 in sizes:
         return _vmapped(function, [batch.mask for batch in batches], batches)(*args)
     while batches and not any(batches[-1].mask[:nonlinear]):
         function, batches = _vmapped(function, [batches[-1].mask], batches[-1:]), batches[:-1]
@@ -155,13 +155,14 @@ def _lower_for_cpu(
     function = functools.partial(_in_turn, program=program, batches=batches)
     outermost, origin = batches[0].mask if batches else (False,) * len(args), program.origin
     threads, deferred = _threads(context, program, batches), origin.hosting.deferred
-    if (deferred or threads > 1) and not origin.jaxpr.effects and hosting.can_host(context):
+    if (deferred or threads > 1) and not program.effects and hosting.can_host(context):
         shares = [batch._replace(size=-(-batch.size // threads)) for batch in batches[:1]]
         share = functools.partial(call, program.unhosted(), batches=(*shares, *batches[1:]))
         on_host = hosting.hosted(share, outermost, threads, deferred, context)
         return internals.lower(_if_wanted(on_host, program, batches), context, *args)
     whole = _if_wanted(function, program, batches) if batches else function
-    return lower_fused(whole, outermost, context, *args)
+    recipe = program.recipe and (program.recipe, batches, origin.wanted)
+    return lower_fused(whole, outermost, recipe, context, *args)
 
 
 def _impl(*args: Array, program: Program, batches: Batches) -> list[Array]:
@@ -178,7 +179,7 @@ def _abstract_eval(
 ) -> tuple[list[ShapedArray], Effects]:
     sizes = tuple(batch.size for batch in batches)
     avals = [internals.shaped_like(args[0], sizes + x.shape, x.dtype) for x in program.outputs]
-    return avals, program.origin.jaxpr.effects
+    return avals, program.effects
 
 
 def _batch(

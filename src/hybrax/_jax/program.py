@@ -13,6 +13,7 @@ from .hosting import Hosting
 from .internals import (
     ArrayOrShape,
     ClosedJaxpr,
+    Effects,
     bilinear,
     equations,
     on_one_device,
@@ -94,6 +95,8 @@ class Program:
         wanted: The number of a boolean input. Where that is false, the results do not matter.
         hosting: What it may call the host for.
         traced: Gives its jaxpr, if that can be had without tracing `function`.
+        recipe: All the static parts that it is made from. One that has a recipe promises to have no
+            effect and no `custom_vjp`, so it is not traced until it is lowered, if then.
     """
 
     def __init__(
@@ -111,6 +114,7 @@ class Program:
         wanted: int | None = None,
         hosting: Hosting | None = None,
         traced: Callable[[], ClosedJaxpr] | None = None,
+        recipe: object = None,
     ) -> None:
         self.function = function
         self.inputs = _types(inputs)
@@ -123,6 +127,7 @@ class Program:
         self.wanted, self.hosting = wanted, hosting or Hosting()
         self._outputs = outputs
         self._traced = traced
+        self.recipe = recipe
         self._derived: dict[Hashable, Program] = {}
 
     def __repr__(self) -> str:
@@ -141,6 +146,11 @@ class Program:
         """The types of the results."""
         return _types(self.jaxpr.out_avals if self._outputs is None else self._outputs)
 
+    @property
+    def effects(self) -> Effects:
+        """Its side effects."""
+        return self.origin.jaxpr.effects if self.recipe is None else frozenset()
+
     @functools.cached_property
     def floats(self) -> Mask:
         """Which results can carry a derivative."""
@@ -152,7 +162,8 @@ class Program:
         outputs = sum(aval.size for aval in pick(self.outputs, self.floats))
         if self.adjoint == "reverse" or inputs > FEW_INPUTS or inputs * outputs > LARGEST_JACOBIAN:
             return False
-        return all(e.primitive.name != "custom_vjp_call" for e in equations(self.jaxpr.jaxpr))
+        every = equations(self.jaxpr.jaxpr) if self.recipe is None else ()
+        return all(equation.primitive.name != "custom_vjp_call" for equation in every)
 
     def pullback(
         self, order: int, args: Sequence[Array], wrt: Mask, cotangents: Sequence[Array | None]
@@ -183,7 +194,7 @@ class Program:
             for output in pick(self.outputs, self.floats)
         ]
         program = Program(function, self.inputs, outputs=self.outputs + columns, origin=self)
-        return self._derived.setdefault(("jacobian", wrt), program)
+        return self._kept(("jacobian", wrt), program)
 
     def tangent(self, wrt: Mask) -> "Program":
         """The map from the inputs and the tangents of those in `wrt` to the results' tangents."""
@@ -200,7 +211,7 @@ class Program:
             transpose=lambda seeded: self._adjoint(wrt, seeded),
             origin=self,
         )
-        return self._derived.setdefault(("tangent", wrt), program)
+        return self._kept(("tangent", wrt), program)
 
     def select(self, used: Mask) -> "Program":
         """The same program with only the results that are `used`."""
@@ -229,7 +240,7 @@ class Program:
             origin=self,
             traced=traced,
         )
-        return self._derived.setdefault(("select", used), program)
+        return self._kept(("select", used), program)
 
     def unhosted(self) -> "Program":
         """A copy for the host to evaluate. It is not to be differentiated."""
@@ -240,7 +251,13 @@ class Program:
             linear=self.linear,
             in_lanes=self.origin.in_lanes,
             traced=lambda: self.jaxpr,
+            recipe=self.recipe,
         )
+
+    def _kept(self, how: Hashable, derived: "Program") -> "Program":
+        """`derived`, or the program that was made from this one in the same way before."""
+        derived.recipe = None if self.recipe is None else (self.recipe, how)
+        return self._derived.setdefault(how, derived)
 
     def _adjoint(self, wrt: Mask, seeded: Mask) -> "Program":
         """The map from the inputs and the cotangents of the `seeded` results to those of `wrt`."""
@@ -258,7 +275,7 @@ class Program:
             linear=sum(seeded),
             origin=self,
         )
-        return self._derived.setdefault(("adjoint", wrt, seeded), program)
+        return self._kept(("adjoint", wrt, seeded), program)
 
     def _jvp(
         self, order: int, args: Sequence[Array], wrt: Mask, tangents: Sequence[Array]

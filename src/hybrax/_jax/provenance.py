@@ -43,6 +43,12 @@ def callers(equation: Equation) -> set[Function]:
     return {_identity(code) for code, _ in _calls(equation)}
 
 
+def library_calls(equation: Equation) -> list[str]:
+    """The places in JAX and Equinox that were running when `equation` was made."""
+    codes = (code for code, _ in _calls(equation) if code.co_filename.startswith(_MACHINERY[:2]))
+    return [_place(code, code.co_firstlineno) for code in codes]
+
+
 def callee(equation: Equation) -> Function | None:
     """The function that `equation` calls, if it is one under `jit` or with a custom derivative."""
     if equation.primitive.name not in ("jit", "custom_jvp_call", "custom_vjp_call"):

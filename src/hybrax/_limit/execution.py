@@ -45,7 +45,7 @@ from .state import (
     LimitState,
 )
 from .step_size import judged_flow, resolving_pulses, stats_of, with_noise
-from .switches import fact, note, unwatched
+from .switches import MOST_CHATTER, SWITCHES_PER_STEP, fact, note, unwatched
 from .uniqueness import may_multiply, may_repel, order_matters, repelled, slides_on_product
 from .working_set import decide
 
@@ -54,9 +54,6 @@ LONGEST_CHAIN = 2000
 CHAIN_PER_SLOT = 200
 # A crossing that was only integration error widens that guard's tolerance by this factor.
 SLACK_GROWTH = 16
-# Switches are no longer watched once they exceed so many a step by so many in all. A jump in time
-# alone cannot chatter, and so counts as a step.
-SWITCHES_PER_STEP, MOST_CHATTER = 100, 5000
 
 Advance = tuple[LimitState, Entry]
 
@@ -77,7 +74,7 @@ def limit_execution(
     """
     h = lax.stop_gradient(jnp.where(time_scale > 0, time_scale, 1))
     capabilities = Capabilities.of(model)
-    if active == 0 and capabilities.guards and has_regular_path(model):
+    if active == 0 and capabilities.guards and has_regular_path(model, capabilities):
         return Regular(
             GuardModel(model, h, jnp.int32(0), capabilities.allowing(model, 0)),
             integrator,
@@ -94,11 +91,7 @@ def _is_worth_compiling_whole(model: Model, capabilities: Capabilities) -> bool:
     """Whether a model is small and apt to slide, as friction is, so that a first try without the
     code for sliding would only add to the wait.
     """
-    apt = (
-        capabilities.edges_hold
-        or model.signs > 0
-        or any("sign" in f.primitives for f in model.fields)
-    )
+    apt = capabilities.edges_hold or model.signs > 0 or capabilities.friction
     return apt and not model.is_large and capabilities.slots <= MANY
 
 

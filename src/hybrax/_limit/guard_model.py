@@ -47,6 +47,7 @@ class Capabilities(NamedTuple):
     roots: bool  # Two fields may meet as a root of the distance to their guard.
     steep: bool  # A field may have an infinite slope where it is finite.
     kinks: bool  # A guard between two fields may have a kink.
+    friction: bool  # A field has a `sign`, on which it is apt to slide.
     affine: bool  # The field is affine in the multipliers.
     is_small: bool  # The model is small enough to be compiled several times over.
     coupling: Coupling
@@ -121,6 +122,7 @@ class Capabilities(NamedTuple):
             steep=any(field.primitives & STEEP for field in model.fields),
             kinks=any(owner and owner.lifted for owner in (*paired, model.surfaces))
             or (_has_kinked_jump(model) and not model.has_contacts),
+            friction=any("sign" in field.primitives for field in model.fields),
             affine=_is_affine(model),
             is_small=model.is_small and not model.has_contacts,
             contacts=model.has_contacts,
@@ -251,6 +253,11 @@ class GuardModel(Tree):
     def is_surface(self, mode: Mode) -> Flags:
         """The slots that hold surfaces or switches."""
         return self.per_slot(mode, lambda _: False, True)
+
+    @property
+    def is_switch(self) -> np.ndarray:
+        """Those that hold switches."""
+        return np.arange(self.capabilities.slots) >= self.edge_slots + self.bound.signs
 
     def is_guarded(self, mode: Mode) -> Flags:
         """The slots of switches inside guards. These fire just past zero, so that the code as

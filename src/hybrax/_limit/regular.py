@@ -11,10 +11,13 @@ members of a batch can advance together.
 | That one may hide                 | The next probe is half as long                      |
 | Nothing                           | The step is taken, or its next part is probed       |
 
+A switch in the field is a guard like any other, whose jump changes its side.
+
 A run that meets anything else, such as a slow guard, two edges at once, a slide or a failure, ends
 with MAX_ACTIVE. It is then run again on the constrained path.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -27,9 +30,11 @@ from .._jax.arrays import at, epsilon, first, only, select, tangent_only
 from .._jax.tree import Tree
 from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.linalg import divide
-from .._model.model import Index, Mode, Model, Time, Vector
+from .._model.model import Index, Mode, Model, Time, Vector, lookup
 from .._model.outcomes import EventKind, Result
-from .._model.tolerances import GRAZING, least_speed, rounding, shortest_flight
+from .._model.switches.sites import TIE
+from .._model.switches.table import table
+from .._model.tolerances import GRAZING, least_speed, loose, rounding, shortest_flight
 from .._solvers.integrator import Integrator, Step
 from .._solvers.monitor import Monitor, StepError
 from .._solvers.perturbation import Perturbation
@@ -39,14 +44,16 @@ from .approach import suspects
 from .event_functions import EventFunctions, Tried
 from .event_sensitivity import tied_to_event
 from .fast_path import FreeFlow
-from .guard_model import GuardModel
+from .guard_model import Capabilities, GuardModel
 from .guard_samples import End, GuardSamples, sample_guards
 from .guard_status import onto_guard
 from .memory import Memory
 from .root_finding import Approach, grazes
 from .state import ABOVE, FREE, ActiveSet, Doubts, Flags
 from .step_size import perturbed, resolving_pulses, stats_of, with_noise
+from .switches import MOST_CHATTER, SWITCHES_PER_STEP, in_free_flight
 from .uniqueness import may_repel, repelled
+from .working_set import magnitudes
 
 MOST_PROBES = 2000  # In one step, or from one event to the next.
 SPARE_JUMPS = 8  # At one instant, beyond one for each guard. A slide shows as more.
@@ -73,6 +80,7 @@ class RegularState(Tree):
     probes: Index
     jumps: Index  # At this instant.
     recent_jumps: Index  # In this step.
+    chatter: Index  # Recent switches, as the constrained path counts them.
     size: Vector
     controller: Controller | None
     monitor: Monitor
@@ -125,11 +133,14 @@ class _Progress(NamedTuple):
     change: Vector
 
 
-def has_regular_path(model: Model) -> bool:
-    """Whether `Regular` can run `model`. Switches and leaps need the event iteration."""
-    return not model.switches and not any(
-        o and o.discontinuities for o in (*model.edges, model.surfaces)
-    )
+def has_regular_path(model: Model, capabilities: Capabilities) -> bool:
+    """Whether `Regular` is worth a try.
+
+    Leaps need the event iteration, and so do switches at which a field may be singular. Friction
+    would only end the try by sticking.
+    """
+    awkward = capabilities.steep or capabilities.friction or table(model, "singular").any()
+    return not (capabilities.leaps or (model.switches and awkward))
 
 
 class Regular(Execution):
@@ -141,7 +152,8 @@ class Regular(Execution):
 
     @property
     def codes(self) -> int:
-        return 1 + self.model.bound.signs + self.model.capabilities.slots
+        bound = self.model.bound
+        return 1 + bound.signs + bound.switches + self.model.capabilities.slots
 
     @property
     def partial(self) -> bool:
@@ -169,6 +181,7 @@ class Regular(Execution):
             probes=zero,
             jumps=zero,
             recent_jumps=zero,
+            chatter=zero,
             size=jnp.abs(lax.stop_gradient(x)),
             controller=Controller.new(*lax.stop_gradient((x, self.model.h)))
             if self.tolerances
@@ -189,7 +202,7 @@ class Regular(Execution):
         active_set = ActiveSet.free(state.mode, capabilities.slots)._replace(status=status)
         speeds = jnp.zeros(capabilities.guards, state.x.dtype)
         parts = active_set, speeds, state.size, state.controller, state.monitor
-        return Memory.of(self.model.bound, *parts, jnp.int32(0), unsettled)
+        return Memory.of(self.model.bound, *parts, state.chatter, unsettled)
 
     def resumed(
         self, fresh: RegularState, memory: Memory, moved: Array, new_run: bool
@@ -229,6 +242,8 @@ class Regular(Execution):
     def advance(
         self, state: RegularState, target: Time, piece: Index, order: int, early: Any
     ) -> tuple[RegularState, Entry, Bool[Array, ""]]:
+        if self.model.bound.switches:
+            state = self._sided(state, piece)
         if state.controller is not None:
             own = resolving_pulses(self.motion(state, piece), state.t, state.x, state.controller)
             state = replace(state, controller=own)
@@ -268,6 +283,22 @@ class Regular(Execution):
         result = jnp.where(move.irregular, jnp.int32(Result.MAX_ACTIVE), after.result)
         entry = entry if self.model.capabilities.guards else nothing
         return replace(after, result=result), entry, move.arrived
+
+    def _sided(self, state: RegularState, piece: Index) -> RegularState:
+        """`state` with the sides of its switches, which a jump or a new `piece` may change."""
+        model, now = lax.stop_gradient((self.motion(state, piece).model, state))
+        t, x, old = now.t, now.x, now.mode.sides
+
+        def read() -> Array:
+            spread = magnitudes(model, functools.partial(model.guards, now.mode), t, x)
+            reach = loose(x) * spread(jnp.abs(t) + model.h, now.size)
+            return in_free_flight(model, now.mode, t, x, reach)
+
+        sides = lax.cond(now.piece == piece, lambda: old, read)
+        # A crossing that is undone in this way would have its saltation twice.
+        undone = (now.jumps > 0) & ~now.reset & jnp.any((old != 0) & (sides != old))
+        result = jnp.where(undone, jnp.int32(Result.MAX_ACTIVE), state.result)
+        return replace(state, mode=state.mode._replace(sides=sides), result=result)
 
     def judge(
         self,
@@ -314,8 +345,9 @@ class Regular(Execution):
         )
         monitor = events.monitored(now.monitor, error, now.t, tau, now.size, controller is not None)
         restarts = moves | fires | ~sound
+        allowance = jnp.where(moves, SWITCHES_PER_STEP * tau / events.model.h, 0)
         doubts = now.doubts.at(now.t + tau, **{k: v & sound for k, v in decision.doubts.items()})
-        if may_repel(events.model):
+        if may_repel(events.model, switches=False):
             leaves = now.placed & jnp.any((seen.a.values == 0) & (seen.a.slopes < 0))
             here = events.model, now.mode, now.t, now.x, now.size
             ambiguous = lax.cond(leaves, lambda: repelled(*here), lambda: leaves)
@@ -334,6 +366,7 @@ class Regular(Execution):
             probes=jnp.where(restarts, 0, now.probes + 1),
             jumps=jnp.where(moves & (tau > epsilon(t) ** 0.5 * events.model.h), 0, now.jumps),
             recent_jumps=jnp.where(clears & whole, 0, now.recent_jumps),
+            chatter=jnp.maximum(now.chatter - allowance.astype(jnp.int32), 0),
             size=jnp.where(moves, jnp.maximum(now.size, jnp.abs(b.x)), now.size),
             controller=controller,
             doubts=doubts,
@@ -342,14 +375,12 @@ class Regular(Execution):
         return after, decision, move
 
     def fast_paths(self, order: int) -> tuple[FastPath, ...]:
-        return (
-            (FreeFlow(self),)
-            if self.model.capabilities.is_small and self.tolerances is None
-            else ()
-        )
+        worth_it = self.model.capabilities.is_small or self.model.bound.switches
+        return (FreeFlow(self),) if worth_it and self.tolerances is None else ()
 
     def is_free(self, state: RegularState, piece: Index) -> Bool[Array, ""]:
-        return ~state.reset & (state.probes == 0) & ~jnp.any(state.above)
+        sided = (state.piece == piece) | (not self.model.bound.switches)
+        return sided & ~state.reset & (state.probes == 0) & ~jnp.any(state.above)
 
     def flowed(self, state: RegularState, f: Vector, piece: Index) -> RegularState:
         return replace(state, f=f, piece=piece, jumps=jnp.int32(0))
@@ -414,7 +445,16 @@ class Regular(Execution):
         fires, slot = jnp.any(firing), first(firing)
         speeds = jnp.where(at_start, jnp.where(touching, a.slopes, jnp.inf), b.slopes)
         irregular |= fires & at(speeds <= slow, slot)
-        irregular |= jnp.sum(firing & jnp.isfinite(speeds) & ~model.is_surface(mode)) > 1
+        switch, kink = model.is_switch, model.is_kink(mode)
+        irregular |= jnp.sum(firing & jnp.isfinite(speeds) & (switch | ~model.is_surface(mode))) > 1
+        if model.bound.switches:
+            # The state is put on a jump, is past a switch unseen, or is sent straight back over it.
+            awkward = (touching & ~kink & now.reset) | (a.values > 0)
+            awkward |= due & (now.jumps > 0)
+            irregular |= jnp.any(switch & awkward) | (now.chatter > MOST_CHATTER // 2)
+            irregular |= jnp.any(
+                lookup(table(model.bound, "sign"), mode.number) & (jnp.abs(mode.sides) == TIE)
+            )
         if model.bound.triggers:
             end = select(at_start, a, b)
             delays = divide(seen.reach + jnp.abs(end.values), end.slopes)
@@ -425,13 +465,13 @@ class Regular(Execution):
         clears = ~fires & (lands | ~(aims | seen.doubtful))
         irregular |= ~at_start & ~aims & seen.doubtful & (width < GRAZING**2 * h)
         scale = model.time_scale(now.monitor.longest, b.tau)
-        grazing = fires & at((b.slopes < a.slopes) & (speeds <= GRAZING * scale * seen.push), slot)
-        grazing |= clears & jnp.any(grazes(a, b, scale) & (a.values < 0) & seen.enabled[1])
+        turning = (b.slopes < a.slopes) & (speeds <= GRAZING * scale * seen.push)
+        grazing = fires & at(turning & ~kink, slot)
+        grazing |= clears & jnp.any(grazes(a, b, scale) & (a.values < 0) & seen.enabled[1] & ~kink)
         steep = jnp.zeros_like(due)
         if self.tolerances is None:
-            approach = Approach(
-                (a.values, b.values), (a.slopes, b.slopes), seen.near, seen.error, None
-            )
+            error = jnp.where(kink, 0, seen.error)
+            approach = Approach((a.values, b.values), (a.slopes, b.slopes), seen.near, error, None)
             singular, steep = suspects(approach, width, self.integrator.order)
             irregular |= (clears | fires) & ~at_start & jnp.any(singular)
         onward = jnp.where(aims, jnp.minimum(seen.aim, room), a.tau + width / 2)
@@ -516,8 +556,11 @@ class Regular(Execution):
         model, slots = self.model, self.model.capabilities.slots
         mode, x, ends = model.jump(state.mode, slot, state.t, state.x, tick)
         number = at(model.numbers(state.mode), slot)
-        # Only a `When` stays spent through a jump.
-        above = (state.above | only(slot, slots)) & model.passes(mode)
+        # Only a `When` stays spent through a jump. To cross a switch is no reset.
+        switch = lookup(model.is_switch, slot)
+        above = jnp.where(
+            switch, state.above, (state.above | only(slot, slots)) & model.passes(mode)
+        )
         irregular = ~jnp.all(jnp.isfinite(x)) | (state.jumps > slots + SPARE_JUMPS)
         result = jnp.where(ends, jnp.int32(Result.TERMINATED), state.result)
         after = replace(
@@ -528,7 +571,8 @@ class Regular(Execution):
             above=jnp.where(
                 mode.number == state.mode.number, above, model.entered(mode, state.t, x)
             ),
-            reset=jnp.array(True),
+            reset=state.reset | ~switch,
+            chatter=state.chatter + switch.astype(jnp.int32),
             jumps=state.jumps + int(tick is None),
             recent_jumps=state.recent_jumps + 1,
             controller=state.controller

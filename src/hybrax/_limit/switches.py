@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._jax.arrays import at, first, only
 from .._model.geometry import linearise
 from .._model.linalg import matvec
-from .._model.model import BoundEdge, Time, Vector, lookup
+from .._model.model import BoundEdge, Mode, Time, Vector, lookup
 from .._model.outcomes import IN_FAR_MODE, IN_RESET, SWITCH_DOUBTS
 from .._model.switches.lifted import Lifted, Sides
 from .._model.switches.sites import HELD, TIE
@@ -20,7 +20,11 @@ from .._model.tolerances import loose, or_zero, rounding
 from .guard_jet import GuardJet
 from .guard_model import GuardModel
 from .guard_status import GuardStatus
-from .state import ACTIVE, FREE, UNWATCHED, ActiveSet, Flags, LimitState
+from .state import ACTIVE, FREE, UNWATCHED, ActiveSet, Flags, LimitState, Values
+
+# Switches are no longer watched once they exceed so many a step by so many in all. A jump in time
+# alone cannot chatter, and so counts as a step.
+SWITCHES_PER_STEP, MOST_CHATTER = 100, 5000
 
 
 def fact(model: GuardModel, active_set: ActiveSet, name: str) -> Flags:
@@ -49,6 +53,21 @@ def _needed(model: GuardModel, active_set: ActiveSet, t: Time, x: Vector) -> Fla
     return gathered(model.bound, active_set.mode, t, x, model.piece, needed, jnp.array(False))
 
 
+def _read(model: GuardModel, mode: Mode, t: Time, x: Vector, reach: Values) -> Sides:
+    """The sides, read again where they are unknown or their guards are beyond `reach`."""
+
+    def read(part: Lifted, own: Any, _: Any, *args: Any) -> Sides:
+        return part.refreshed(own(mode.sides), own(reach[-model.bound.switches :]), *args)
+
+    return gathered(model.bound, mode, t, x, model.piece, read, jnp.int32(0))
+
+
+def in_free_flight(model: GuardModel, mode: Mode, t: Time, x: Vector, reach: Values) -> Sides:
+    """Those of the field, where no guard holds the state. The others are left as written."""
+    sides = _read(model, mode, t, x, reach)
+    return jnp.where(lookup(table(model.bound, "guarded"), mode.number), 0, sides)
+
+
 def refreshed(model: GuardModel, state: LimitState, g_t: Array, g_x: Array) -> ActiveSet:
     """The active set, with sides read again where the state is clearly past them."""
     active_set, iteration, count = state.active_set, state.iteration, model.bound.switches
@@ -57,12 +76,7 @@ def refreshed(model: GuardModel, state: LimitState, g_t: Array, g_x: Array) -> A
         jnp.abs(t) + model.h
     )
     kept = active_set.active | (only(iteration.slot, len(reach)) & iteration.located)
-    reach = jnp.where(kept, jnp.inf, loose(x) * reach)[-count:]
-
-    def read(part: Lifted, own: Any, _: Any, *args: Any) -> Sides:
-        return part.refreshed(own(mode.sides), own(reach), *args)
-
-    sides = gathered(model.bound, mode, t, x, model.piece, read, jnp.int32(0))
+    sides = _read(model, mode, t, x, jnp.where(kept, jnp.inf, loose(x) * reach))
     sides = jnp.where((mode.sides != 0) | _needed(model, active_set, t, x), sides, 0)
     size = jnp.where(active_set.active[-count:], HELD, jnp.where(jnp.abs(sides) == TIE, TIE, 1))
     sides = jnp.where(fact(model, active_set, "sign"), jnp.sign(sides) * size, sides)

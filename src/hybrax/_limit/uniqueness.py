@@ -41,11 +41,15 @@ def _speeds(model: GuardModel, mode: Mode, t: Time, x: Vector, f: Vector) -> tup
     return values, or_zero(speeds)
 
 
-def may_repel(model: GuardModel) -> bool:
-    """Whether two fields meet on some guard with no reset between them."""
+def may_repel(model: GuardModel, switches: bool = True) -> bool:
+    """Whether two fields meet with no reset between them, on a guard or one of the `switches`."""
     bound = model.bound
     plain = any(edge.reset is None and bound.returns(edge) for edge in bound.edges)
-    return (plain and not bound.has_contacts) or model.capabilities.found or bound.signs > 0
+    return (
+        (plain and not bound.has_contacts)
+        or (model.capabilities.found and switches)
+        or bound.signs > 0
+    )
 
 
 @jax.jit

@@ -94,6 +94,13 @@ class Traced(Tree):
         return self
 
 
+def are_pure(tree: object) -> bool:
+    """Whether no callback in `tree` has a side effect or a `custom_vjp`."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Traced))
+    traced = (part for part in parts if isinstance(part, Traced))
+    return not any(own.jaxpr.effects or "custom_vjp_call" in own.primitives for own in traced)
+
+
 def mismatch(function: Callable[..., Any], count: int) -> str | None:
     """Why `function` cannot take `count` arguments, if its signature tells."""
     try:

@@ -17,6 +17,7 @@ from .._model.caveats import Caveats, Suspicion
 from .._model.execution import Entry, Execution, FastPath, Point
 from .._model.model import Index, Mode, Time, Vector
 from .._model.outcomes import Result
+from .._model.traced import are_pure
 from .dense import Table, has_length
 from .grid import Grid
 from .progress import iterate_with_bar
@@ -123,6 +124,10 @@ class Driver(Loop):
     @property
     def in_lanes(self) -> bool:
         return self.execution.in_lanes and not self.progress
+
+    @property
+    def is_pure(self) -> bool:
+        return are_pure(self) and not self.progress
 
     def stepwise(self) -> "Driver":
         return dataclasses.replace(self, row_by_row=self.times is not None)

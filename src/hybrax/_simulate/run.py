@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax.compiled import compiled
+from .._jax.cpu import cache
 from .._jax.hosting import Hosting
 from .._jax.internals import under_jit
 from .._jax.loop import run
@@ -65,9 +66,10 @@ class Limits(NamedTuple):
 class Request(NamedTuple):
     """The checked arguments of `simulate`. `count` is the number of steps, if it is known.
 
-    The solution has trees of the `layout`, if there is one. `actives` is for `lowered`. Only the
-    constrained path of a large model is deferred, if `hosting` allows it. The run goes on from
-    `origin`, if there is one, whose time, state and mode are in the other fields.
+    The solution has trees of the `layout`, if there is one. `actives` is for `lowered`. If
+    `hosting` allows it, the constrained path of a model that is large or has switches is deferred.
+    The run goes on from `origin`, if there is one, whose time, state and mode are in the other
+    fields.
     """
 
     system: System
@@ -177,7 +179,10 @@ def _solve(request: Request) -> Solution:
 
     def attempt(execution: Execution, wanted: Array) -> tuple[Array, Any]:
         loop, later = driver(execution=execution, wanted=wanted), execution is not executions[0]
-        deferred = request.hosting.deferred and later and model.is_large
+        # JAX caches no program that calls the host, but it does a kernel that the host runs.
+        slow = model.has_contacts and cache.folder() is not None
+        slow |= later and (model.is_large or model.switches > 0)
+        deferred = request.hosting.deferred and slow
         hosting = request.hosting._replace(deferred=deferred)
         summary, buffers = run(loop, request.adjoint, wanted if later else None, hosting)
         return summary.result, (summary, buffers)

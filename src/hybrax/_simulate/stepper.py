@@ -23,6 +23,7 @@ from .._model.layout import Layout, Leaf
 from .._model.model import Index, Time, Vector
 from .._model.outcomes import Result
 from .._model.systems import described
+from .._model.traced import are_pure
 from .._relaxed.relax import Relaxed
 from .._relaxed.scheme import Scheme
 from .._relaxed.switches import Observed
@@ -141,6 +142,10 @@ class OneStep(Loop):
     target: Time
     piece: Index  # Each step has a control of its own.
     iterations: int = static()
+
+    @property
+    def is_pure(self) -> bool:
+        return are_pure(self)
 
     def start(self) -> _Carry:
         return _Carry(self.state, self.ticks, jnp.int32(self.iterations))

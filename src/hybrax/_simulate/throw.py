@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._jax.arrays import is_traced
+from .._jax.internals import known_values
 from .._jax.tree import Tree, static
 from .._model.outcomes import Result
 from .messages import describe
@@ -45,9 +46,11 @@ class Failure(Tree):
 
 def failure_of(solution: Solution) -> Failure | None:
     """Raises the failure of a plain run. That of a traced one is for `report_doubts` to raise."""
+    # Under `grad` or `vmap` alone the result is known too, so a good run pays for no call. NumPy
+    # would wait for ever for an array that could not be allocated, where JAX raises.
+    result = jax.block_until_ready(known_values(solution.result))
+    if result is not None and np.all(np.asarray(result) <= Result.TERMINATED):
+        return None
     if is_traced(solution):
         return Failure(solution.result, solution.mode_names, solution.edge_names)
-    # NumPy would wait for ever for an array that could not be allocated. This raises.
-    if np.asarray(jax.block_until_ready(solution.result)) > Result.TERMINATED:
-        raise SimulationError(solution.message + _ADVICE, solution)
-    return None
+    raise SimulationError(solution.message + _ADVICE, solution)

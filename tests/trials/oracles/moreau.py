@@ -56,7 +56,7 @@ def measured(system, x, p):
     return gaps, slips, friction, momentum @ v - value
 
 
-def _swept(relax, closed, change, loads):
+def _swept(relax, closed, change, loads, tolerance=1e-7):
     """Sweeps of `relax` over the `closed` contacts, until their `loads` have settled."""
     order = jnp.argsort(~closed)
 
@@ -65,7 +65,7 @@ def _swept(relax, closed, change, loads):
         return *end, state[3] + 1
 
     def goes_on(state):
-        return (state[2] > 1e-7 * jnp.sum(jnp.abs(state[1]))) & (state[3] < MOST_SWEEPS)
+        return (state[2] > tolerance * jnp.sum(jnp.abs(state[1]))) & (state[3] < MOST_SWEEPS)
 
     change, loads, moved, _ = lax.while_loop(goes_on, sweep, (change, loads, jnp.inf, 0))
     # With much friction the sweeps may cycle, and the run then has no answer.
@@ -117,7 +117,7 @@ def run(system, p, steps):
 
         impulses = jnp.where(closed[:, None], impulses, 0)
         v += h * inverse @ force + jnp.einsum("ij,ijk->k", impulses, mobility)
-        v, impulses = _swept(relax, closed, v, impulses)
+        v, impulses = _swept(relax, closed, v, impulses, jnp.where(strikes, 1e-7, 1e-4))
         q = _moved(system, q, h / 2 * v)
         left = _contacts(system, q, v, p)[0]
         return _moved(system, q, _swept(push_out, closed, zero, 0 * gaps)[0]), v, impulses
