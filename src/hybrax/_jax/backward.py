@@ -78,6 +78,7 @@ class _Sweep(NamedTuple):
     limit: Int[Array, ""]  # The iterations from this one on are reversed.
     reversing: Bool[Array, ""]
     tape: PyTree
+    latest: tuple[Int[Array, ""], PyTree]  # A carry that has yet to be put on it, after its row.
     adjoint: list[Array]  # The cotangent of the carry at `limit`.
     gradient: list[Array]
 
@@ -125,14 +126,15 @@ def sweep_back(
 
     def iterate(sweep: _Sweep) -> _Sweep:
         # Reversing an iteration starts by running it. So one copy of its code serves both ways.
-        index, reversing = sweep.iteration, sweep.reversing
+        index, reversing, (row, latest) = sweep.iteration, sweep.reversing, sweep.latest
+        # The tape is written before it is read, or XLA would copy it whole to keep the old rows.
+        tape = jax.tree.map(lambda rows, leaf: put(rows, row, leaf), sweep.tape, latest)
         gradients, after = linearised(
             lambda loop, carry: step_objective(loop, carry, sweep.adjoint),
-            recall(sweep.tape, index),
+            recall(tape, index),
         )
-        # When reversing, this overwrites the row of an iteration that is done with.
+        # When reversing, this is the row of an iteration that is done with.
         place, _ = _place(index + 1, bits, levels)
-        tape = jax.tree.map(lambda rows, leaf: put(rows, place, leaf), sweep.tape, after)
 
         def down() -> tuple[Array, Array, Array, list[Array], list[Array]]:
             adjoint, part = gradients()
@@ -152,7 +154,7 @@ def sweep_back(
             return jnp.where(turns, index, index + 1), limit, turns, adjoint, gradient
 
         index, limit, reversing, adjoint, gradient = lax.cond(reversing, down, up)
-        return _Sweep(index, limit, reversing, tape, adjoint, gradient)
+        return _Sweep(index, limit, reversing, tape, (place, after), adjoint, gradient)
 
     tape = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, ((2**bits - 1) * levels + 2, *leaf.shape)), first
@@ -162,7 +164,7 @@ def sweep_back(
     # A run whose results are not used costs nothing, and its NaN stays out of the gradient.
     used = jnp.array([jnp.any(seed != 0) for seed in cotangents if seed is not None]).any()
     limit = jnp.where(loop.running(first) & (used | (order > 1)), jnp.int32(UNKNOWN), 0)
-    start = _Sweep(jnp.int32(0), limit, jnp.array(False), tape, *unmoved)
+    start = _Sweep(jnp.int32(0), limit, jnp.array(False), tape, (jnp.int32(0), first), *unmoved)
     sweep = lax.while_loop(lambda sweep: sweep.limit > 0, iterate, start)
     initial = jax.grad(lambda varied: _inner(_floats(build(varied).start()), sweep.adjoint))
     return jax.tree.map(jnp.add, sweep.gradient, initial(varied))

@@ -7,6 +7,7 @@ The search has found the orbit and J⁺ in NumPy. Only the derivative is JAX cod
 with the prefix d is the change of the same without it.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, NoReturn, TypeVar
@@ -23,12 +24,13 @@ from .._jax.arrays import is_traced, tangent_only
 from .._jax.compiled import compiled
 from .._shooting.driver import Numeric
 from .._shooting.joining import Selection, delayed, gathered, take
+from .._simulate.escalation import ALL_AT_ONCE, Actives, allowing, as_needed
 from .arguments import Setup
 from .floquet import product
 from .result import Orbit, end_to_end, in_precision, one_period
 from .search import Found
 from .section import EVENT, LEVEL, Section
-from .segment import Flow, Segment, Shot, shot_of
+from .segment import Flow, Segment, Shot, can_wait, shot_of
 from .shooting import Nodes, OrbitProblem
 
 T = TypeVar("T")
@@ -114,7 +116,10 @@ def _implicit(primals: PyTree, tangents: PyTree, *, drifts: bool) -> tuple[Orbit
         return orbit, jax.tree.map(lambda _: None, orbit)
     floats, rest = eqx.partition((flow, clock), eqx.is_inexact_array)
     flow, clock = eqx.combine(_first_order_only(floats), rest)
-    return orbit, _tangent(orbit, at, flow, clock is not None, drifts, dflow, dclock)
+    varies = jax.tree.map(lambda _, change: change is not None, flow, dflow)
+    attempt = functools.partial(_slopes, at.segments, flow, varies, dclock is not None)
+    slopes = as_needed(attempt) if can_wait(flow) else attempt(ALL_AT_ONCE)[1]
+    return orbit, _tangent(orbit, at, slopes, clock is not None, drifts, dflow, dclock)
 
 
 @jax.custom_jvp
@@ -129,11 +134,43 @@ def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     )
 
 
+def _packed(x: Numeric, duration: Numeric, t: Numeric | None, theta: Array) -> Array:
+    """The inputs of a segment, or their changes, as one vector. `t` is None if it cannot vary."""
+    return jnp.concatenate([x, duration[None], *([] if t is None else [t[None]]), theta])
+
+
+@compiled
+def _slopes(
+    segments: Segment, flow: Flow, varies: PyTree, start_varies: bool, actives: Actives
+) -> tuple[Array, Shot]:
+    """The result of each segment, and the derivatives of its run in its `_packed` inputs.
+
+    Those include the leaves of `flow` that `varies` marks.
+    """
+    varied, fixed = eqx.partition(flow, varies)
+    theta, unravel = _flat(varied, segments.x.dtype)
+
+    def floats(segment: Segment, inputs: Array) -> tuple[Shot, Array]:
+        x, duration, t, theta = jnp.split(inputs, np.cumsum([len(segment.x), 1, int(start_varies)]))
+        segment = segment._replace(x=x, duration=duration[0], t=t[0] if start_varies else segment.t)
+        shot = shot_of(eqx.combine(unravel(theta), fixed), segment)
+        return eqx.filter(shot, eqx.is_inexact_array), shot.solution.result
+
+    # All Jacobians come from one place, since each place that simulates is compiled.
+    def jacobians(segment: Segment) -> tuple[Array, Shot]:
+        inputs = _packed(segment.x, segment.duration, segment.t if start_varies else None, theta)
+        slopes, result = jax.jacfwd(functools.partial(floats, segment), has_aux=True)(inputs)
+        return result, jax.tree.map(_finite, slopes)
+
+    with allowing(actives):
+        return lax.map(jacobians, segments)
+
+
 @compiled
 def _tangent(
     orbit: Orbit,
     at: Linearised,
-    flow: Flow,
+    slopes: Shot,
     forced: bool,
     drifts: bool,
     dflow: Flow,
@@ -141,7 +178,7 @@ def _tangent(
 ) -> Orbit:
     """The change of `orbit`, with None for what does not change.
 
-    `dflow` has the change of each leaf of `flow`, or None. `dclock` is that of t0 and the period.
+    `dflow` has the change of each leaf of the flow, or None. `dclock` is that of t0 and the period.
     """
 
     # A failed search has no derivative, and must not spoil those of the rest of a batch. Its NaNs
@@ -149,7 +186,7 @@ def _tangent(
     def if_found(changes: T) -> T:
         return jax.tree.map(lambda change: jnp.where(orbit.ok, change, 0), changes)
 
-    dperiod, druns = _changed_runs(at, flow, forced, drifts, *if_found((dflow, dclock)))
+    dperiod, druns = _changed_runs(at, slopes, forced, drifts, *if_found((dflow, dclock)))
     dparts = take(druns, at.order)
     dsolution = gathered(end_to_end(dparts, jnp.zeros_like(dperiod)), at.selection)
     dx0, nothing = dparts.segment.x[0], jax.tree.map(lambda _: None, orbit)
@@ -177,34 +214,17 @@ def _tangent(
 
 
 def _changed_runs(
-    at: Linearised, flow: Flow, forced: bool, drifts: bool, dflow: Flow, dclock: Array | None
+    at: Linearised, slopes: Shot, forced: bool, drifts: bool, dflow: Flow, dclock: Array | None
 ) -> tuple[Array, Shot]:
     """The change of the period, and of the run of each of `at.segments`."""
     nodes, section, count, dtype = at.nodes, at.section, len(at.shares), at.shares.dtype
-    varies = jax.tree.map(lambda _, change: change is not None, flow, dflow)
-    varied, fixed = eqx.partition(flow, varies)
-    (theta, unravel), dtheta = _flat(varied, dtype), _flat(dflow, dtype)[0]
+    dtheta = _flat(dflow, dtype)[0]
     dt0, dperiod = jnp.zeros(2, dtype) if dclock is None else dclock
-    start_varies = dclock is not None
-
-    def floats(segment: Segment, inputs: Array) -> Shot:
-        x, duration, t, theta = jnp.split(inputs, np.cumsum([len(segment.x), 1, int(start_varies)]))
-        segment = segment._replace(x=x, duration=duration[0], t=t[0] if start_varies else segment.t)
-        shot = shot_of(eqx.combine(unravel(theta), fixed), segment)
-        return eqx.filter(shot, eqx.is_inexact_array)
-
-    def packed(x: Numeric, duration: Numeric, t: Numeric, theta: Array) -> Array:
-        return jnp.concatenate([x, duration[None], t[None][: int(start_varies)], theta])
-
-    # All Jacobians come from one place, since each place that simulates is compiled.
-    def jacobians(segment: Segment) -> Shot:
-        inputs = packed(segment.x, segment.duration, segment.t, theta)
-        return jax.tree.map(_finite, jax.jacfwd(lambda inputs: floats(segment, inputs))(inputs))
 
     def push(slopes: T, dx: Numeric, dduration: Numeric, dt: Numeric) -> T:
-        return jax.tree.map(lambda slope: slope @ packed(dx, dduration, dt, dtheta), slopes)
+        change = _packed(dx, dduration, None if dclock is None else dt, dtheta)
+        return jax.tree.map(lambda slope: slope @ change, slopes)
 
-    slopes = lax.map(jacobians, at.segments)
     closed, dstarts = take(slopes, slice(count)), dt0 + nodes.phases * dperiod
     still, zero = jnp.zeros_like(nodes.xs), jnp.zeros((), dtype)
     dends = jax.vmap(push)(closed.solution.xs[:, -1], still, at.shares * dperiod, dstarts)

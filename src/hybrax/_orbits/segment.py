@@ -206,9 +206,14 @@ def _shoot(flow: Flow, segment: Segment, actives: Actives) -> tuple[Array, Packe
     return shot.solution.result, Packed.of(shot)
 
 
+def can_wait(flow: Flow) -> bool:
+    """Whether the code for sliding and rest can wait until a run needs it, as outside `jit`."""
+    return isinstance(flow, Simulator) and not under_jit()
+
+
 def programs_of(flow: Flow) -> Programs:
-    """Answers `shoot`. Outside `jit`, the code for sliding and rest waits until a run needs it."""
-    waits = isinstance(flow, Simulator) and not under_jit()
+    """Answers `shoot`."""
+    waits = can_wait(flow)
 
     def answer(name: str, segment: Segment) -> Packed[Shot]:
         attempt = functools.partial(_shoot, flow, segment)
