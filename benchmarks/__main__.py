@@ -14,6 +14,10 @@ PARTS = {
     "walkers": "batches.walkers",
     "heyoka": "taylor.walkers",
     "first": "first_calls.beside_diffrax",
+    "by_hand": "by_hand.batches",
+    "rows": "steps.rows",
+    "derivatives": "first_calls.derivatives",
+    "second": "first_calls.second_start",
     "edges": "first_calls.edges",
     "guards": "many_guards.growth",
     "contact": "contact.beside_mjx",
@@ -36,6 +40,8 @@ PARTS = {
     "friction": "scaling.friction",
     "memory": "resources.memory",
     "devices": "resources.devices",
+    "lockstep": "paths.off_the_cpu",
+    "passes": "paths.passes",
 }
 
 

@@ -1,5 +1,7 @@
 """The wait for a first answer. Each call has a fresh process."""
 
+import contextlib
+import tempfile
 import time
 import warnings
 from typing import Any
@@ -52,11 +54,11 @@ def _call(name: str, solver: str, transformations: str) -> tuple[Any, float]:
     return _first(function, jnp.asarray(problem.starts(1)[0]))
 
 
-@one_core()
 def beside_diffrax(options: Options) -> str:
     """Both sides choose their steps, to a tolerance of 1e-8."""
     plan = {
         "Biped": ("biped", ""),
+        "Biped, on two cores": ("biped", ""),
         "Biped, `grad`": ("biped", "grad"),
         "Biped, `jit(grad)`": ("biped", "jit grad"),
         "Biped, `jit(grad)` by a backward sweep": ("biped", "jit grad"),
@@ -65,14 +67,14 @@ def beside_diffrax(options: Options) -> str:
         "Ball through one impact, `grad`": ("bounce", "grad"),
     }
     rows, peers = [], {}
-    for label, (name, task) in list(plan.items())[4 * options.quick :]:
+    for label, (name, task) in list(plan.items())[5 * options.quick :]:
         adjoint = "reverse" if "backward" in label else "auto"
-        ours, wait = in_fresh_process(_call, name, adjoint, task)
-        modes = ["jit grad", "jit jacfwd"] if task else [""]
-        for mode in modes:
-            peers[name, mode] = peers.get((name, mode)) or in_fresh_process(
-                _call, name, "Diffrax", mode
-            )
+        modes, alone = ["jit grad", "jit jacfwd"] if task else [""], "cores" not in label
+        with one_core() if alone else contextlib.nullcontext():
+            ours, wait = in_fresh_process(_call, name, adjoint, task)
+            for mode in modes:
+                if not (task and (name, mode) in peers):
+                    peers[name, mode] = in_fresh_process(_call, name, "Diffrax", mode)
         waits = [peers[name, mode][1] for mode in modes]
         gap = largest_error(ours, peers[name, modes[0]][0])
         speeds = " / ".join(speed(theirs, wait) for theirs in waits)
@@ -99,3 +101,66 @@ def edges(options: Options) -> str:
     counts = [5, 10] if options.quick else [25, 50, 100]
     waits = [in_fresh_process(_thresholds, count) for count in counts]
     return table(["Edges", *counts], [["First call", *map(duration, waits)]])
+
+
+def _block(friction: Any) -> Any:
+    return hx.simulate(_rubbed, [2.0, 0.0], t1=20.0, params=friction, save="final").xs[-1, 0]
+
+
+def _rubbed(t: Any, x: Any, u: Any, p: Any) -> Any:
+    return jnp.array([x[1], -x[0] - p * jnp.sign(x[1])])
+
+
+def _radius(slope: Any) -> Any:
+    gait = hx.models.compass_gait()
+    params = gait.params | {"gamma": slope}
+    return hx.periodic_orbit(gait.system, gait.x0, period=0.7, params=params).spectral_radius
+
+
+def _after_plain(name: str, transformation: str) -> tuple[float, float]:
+    function, value = {"block": (_block, 0.21), "orbit": (_radius, 0.0525)}[name]
+    return _first(function, value)[1], _first(getattr(jax, transformation)(function), value)[1]
+
+
+@one_core()
+def derivatives(options: Options) -> str:
+    """The first derivative that a script takes, after its plain call."""
+    plan = {
+        "A block that sticks, `grad`": ("block", "grad"),
+        "A block that sticks, `hessian`": ("block", "hessian"),
+        "The compass gait's spectral radius, `grad`": ("orbit", "grad"),
+    }
+    rows = []
+    for label, job in list(plan.items())[: 1 if options.quick else None]:
+        plain, derived = in_fresh_process(_after_plain, *job)
+        rows.append([label, duration(plain), duration(derived), f"{derived / plain:.1f}×"])
+    return table(["", "Plain call", "Its derivative", "As long as that"], rows)
+
+
+def _start(folder: str, name: str, transformations: str) -> float:
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", folder)
+    model = getattr(hx.models, name)()
+
+    def function(x0: Any) -> Any:
+        return model.simulate(x0=x0).xs[-1, 0]
+
+    for transformation in reversed(transformations.split()):
+        function = getattr(jax, transformation)(function)
+    return _first(function, jnp.asarray(model.x0))[1]
+
+
+@one_core()
+def second_start(options: Options) -> str:
+    """The first call of two processes in turn, which share JAX's cache."""
+    plan = {
+        "The ball past Zeno": ("bouncing_ball", ""),
+        "The tumbling box, `grad`": ("tumbling_box", "grad"),
+        "The tumbling box, `jit(grad)`": ("tumbling_box", "jit grad"),
+    }
+    rows = []
+    for label, job in list(plan.items())[: 1 if options.quick else None]:
+        with tempfile.TemporaryDirectory() as folder:
+            first, second = (in_fresh_process(_start, folder, *job) for _ in range(2))
+        rows.append([label, duration(first), duration(second), speed(first, second)])
+    return table(["", "First start", "Second start", "Gain"], rows)

@@ -212,3 +212,17 @@ def stiff(options: Options) -> str:
         for name, p in best.items()
     ]
     return table(["Solver", "Tolerance", "Time", "Error", "Speed of hybrax"], rows)
+
+
+def rows(options: Options) -> str:
+    """The default rows of 64 compass gaits, beside their final states alone."""
+    system, starts, lines = problems.WALKER.system, problems.WALKER.starts(64), []
+
+    def states(save: str) -> Any:
+        return jax.vmap(lambda x0: hx.simulate(system, x0, t1=problems.WALKER.t1, save=save).xs)
+
+    ways = {"Under `jit`": jax.jit} | ({} if options.quick else {"`vmap` alone": lambda f: f})
+    for name, wrap in ways.items():
+        every, final = (timed(wrap(states(save)), starts).warm for save in ("steps", "final"))
+        lines.append([name, duration(every), duration(final), f"{every / final:.1f}×"])
+    return table(["", "1001 rows", "The final state", "Cost"], lines)

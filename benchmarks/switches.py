@@ -26,16 +26,19 @@ def _network(t: Any, x: Any, u: Any, p: Any) -> Any:
 
 
 def cost(options: Options) -> str:
-    """100,000 steps of RK4."""
+    """100,000 steps of RK4, or chosen ones."""
     rows = []
     fields = {
-        "No switch": problems.walk,
-        "Ten switches, never reached": _limited,
-        "256 ReLUs": _network,
+        "No switch": (problems.walk, 10**5),
+        "Ten switches, never reached": (_limited, 10**5),
+        "The same, with chosen steps": (_limited, None),
+        "256 ReLUs": (_network, 10**5),
     }
-    for name, field in fields.items():
+    for name, (field, steps) in fields.items():
         calls = [
-            jax.jit(lambda x0, f=f: hx.simulate(f, x0, t1=1.0, steps=10**5, save="final").xs[0])
+            jax.jit(
+                lambda x0, f=f, n=steps: hx.simulate(f, x0, t1=1.0, steps=n, save="final").xs[0]
+            )
             for f in (field, hx.assume_smooth(field))
         ]
         first = [timed(call, problems.ON_ORBIT, seconds=0).first for call in calls]

@@ -6,6 +6,7 @@ a CPU client of its own, since the threads of JAX's client may all be waiting fo
 """
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -26,13 +27,25 @@ from .threads import cores, thread_map
 
 # The host copies the results twice. For larger ones that may cost more than a second core gains.
 LARGEST_RESULTS = 2**25
+# A call of the host takes about as long as four of the quickest runs that slide or rest.
+LONG_BATCH = 64
 
 
 class Hosting(NamedTuple):
-    """Whether a kernel is `deferred`, and whether a batch of it is `threaded`."""
+    """Whether a kernel is `deferred`, and whether a batch of it is `threaded`.
+
+    One that is `quick` is deferred only for a batch that takes far longer than a call of the host.
+    """
 
     deferred: bool = False
     threaded: bool = False
+    quick: bool = False
+
+    def defers(self, batches: Sequence[int]) -> bool:
+        """Whether it is deferred for batches of these sizes."""
+        if not self.deferred or any(map(jax.export.is_symbolic_dim, batches)):
+            return False
+        return not self.quick or math.prod(batches) >= LONG_BATCH
 
 
 def threads_for(context: LoweringContext, members: int, fewest: int) -> int:

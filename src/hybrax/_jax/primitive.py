@@ -154,7 +154,8 @@ def _lower_for_cpu(
 ) -> Sequence[MlirValue]:
     function = functools.partial(_in_turn, program=program, batches=batches)
     outermost, origin = batches[0].mask if batches else (False,) * len(args), program.origin
-    threads, deferred = _threads(context, program, batches), origin.hosting.deferred
+    threads = _threads(context, program, batches)
+    deferred = origin.hosting.defers([batch.size for batch in batches])
     if (deferred or threads > 1) and not program.effects and hosting.can_host(context):
         shares = [batch._replace(size=-(-batch.size // threads)) for batch in batches[:1]]
         share = functools.partial(call, program.unhosted(), batches=(*shares, *batches[1:]))

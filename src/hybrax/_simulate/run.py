@@ -67,9 +67,8 @@ class Request(NamedTuple):
     """The checked arguments of `simulate`. `count` is the number of steps, if it is known.
 
     The solution has trees of the `layout`, if there is one. `actives` is for `lowered`. If
-    `hosting` allows it, the constrained path of a model that is large or has switches is deferred.
-    The run goes on from `origin`, if there is one, whose time, state and mode are in the other
-    fields.
+    `hosting` allows it, the constrained path is deferred. The run goes on from `origin`, if there
+    is one, whose time, state and mode are in the other fields.
     """
 
     system: System
@@ -180,10 +179,11 @@ def _solve(request: Request) -> Solution:
     def attempt(execution: Execution, wanted: Array) -> tuple[Array, Any]:
         loop, later = driver(execution=execution, wanted=wanted), execution is not executions[0]
         # JAX caches no program that calls the host, but it does a kernel that the host runs.
-        slow = model.has_contacts and cache.folder() is not None
-        slow |= later and (model.is_large or model.switches > 0)
-        deferred = request.hosting.deferred and slow
-        hosting = request.hosting._replace(deferred=deferred)
+        cached = model.has_contacts and cache.folder() is not None
+        hosting = request.hosting._replace(
+            deferred=request.hosting.deferred and (later or cached),
+            quick=not (cached or model.is_large or model.switches),
+        )
         summary, buffers = run(loop, request.adjoint, wanted if later else None, hosting)
         return summary.result, (summary, buffers)
 
