@@ -125,3 +125,38 @@ def test_a_batch_that_throws_keeps_no_log_that_nobody_reads():
 
     with allowing((0,)):
         assert "tensor<75x256" not in jax.jit(jax.vmap(end)).lower(members(75)).as_text()
+
+
+def saturated(t, x, u, p):
+    """A clip, a drag with a kink, a jump in the state, and a square wave in time."""
+    spring = jnp.clip(p[0] * x[0], -0.8, 0.6) + jnp.where(x[0] > 0.3, p[1], 0)
+    drive = jnp.where(t % 1.7 < p[2], 0.3, -0.1)
+    return jnp.array([x[1], drive + u - spring - 0.1 * x[1] * jnp.abs(x[1])])
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_both_paths_cross_switches_alike():
+    wall = hx.Edge("a", "a", lambda t, x, p: -x[0] - 0.7, lambda t, x, p: x.at[1].multiply(-0.9))
+    system = hx.HybridSystem({"a": saturated}, [wall])
+    control = hx.PiecewiseConstant(np.array([0.0, 2.5]), np.array([0.0, 0.1]))
+
+    def on(actives):
+        def end(z):
+            run = {"t0": 0.05, "t1": 6.0, "h": 0.02, "save": "final", "throw": False}
+            sol = hx.simulate(system, z[:2], params=z[2:], control=control, **run)
+            return sol.xs[-1], sol
+
+        starts = np.random.default_rng(0).uniform(
+            [0, 0.5, 1, 0, 0.2], [1, 2, 3, 0.2, 1.5], (200, 5)
+        )
+        with allowing(actives):
+            return jax.device_get(jax.vmap(jax.jacfwd(end, has_aux=True))(starts))
+
+    (slopes, regular), (expected, constrained) = on((0,)), on((14,))
+    own = regular.result == hx.Result.SUCCESS
+    assert constrained.ok.all() and own.mean() > 0.9 and regular.switches.count[own].min() > 0
+    assert np.array_equal(regular.switches.count[own], constrained.switches.count[own])
+    close(regular.xs[own], constrained.xs[own], 1e-10)
+    # The constrained path gives the time of a kink no derivative, which costs a step's error.
+    close(slopes[own], expected[own], 1e-5)

@@ -124,3 +124,20 @@ def test_bad_input():
         ball(0.8, dense=-3)
     with pytest.raises(ValueError, match="saved dense output needs at least"):
         ball(0.8, dense=2**29)
+
+
+@pytest.mark.parametrize("rows", [pytest.param(40, marks=pytest.mark.slow), 3000])
+def test_rows_are_as_accurate_however_many_a_step_holds(rows):
+    """The spring bounces elastically, so its height is that of a free one, without the sign."""
+    wall = hx.Edge("a", "a", lambda t, x, p: -x[0], lambda t, x, p: x.at[1].multiply(-1))
+    spring = hx.HybridSystem({"a": lambda t, x, u, p: jnp.array([x[1], -(p**2) * x[0]])}, [wall])
+    ts = np.sort(np.random.default_rng(rows).uniform(0, 3, rows))
+
+    def heights(rate, ts):
+        return hx.simulate(spring, [1.0, 0.0], t1=3.0, params=rate, save=ts).xs[:, 0]
+
+    found, slopes = jax.jvp(heights, (1.3, ts), (1.0, ts))
+    np.testing.assert_allclose(found, np.abs(np.cos(1.3 * ts)), 0, 1e-8)
+    np.testing.assert_allclose(
+        slopes, -np.sign(np.cos(1.3 * ts)) * np.sin(1.3 * ts) * 2.3 * ts, 0, 1e-7
+    )

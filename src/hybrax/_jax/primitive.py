@@ -59,7 +59,7 @@ def _one_by_one(function: OfArrays, mask: Mask) -> OfArrays:
 
 def _suits_lanes(program: Program, batch: Batch) -> bool:
     known = not jax.export.is_symbolic_dim(batch.size)
-    return program.origin.in_lanes and known and batch.size >= blocks.FEWEST_MEMBERS
+    return program.in_lanes and known and batch.size >= blocks.FEWEST_MEMBERS
 
 
 def _in_blocks(function: OfArrays, mask: Mask) -> OfArrays:

@@ -90,7 +90,7 @@ class Program:
         pullback: Its reverse-mode derivative. Without one, that goes through the forward Jacobian.
         transpose: Gives its transpose in the linear inputs, from which results have cotangents.
         adjoint: How a gradient is taken.
-        origin: The program that it is derived from. That one's effects and next three options hold.
+        origin: The program that it is derived from, whose effects, `wanted` and `hosting` hold.
         in_lanes: Whether the members of a batch may gain by running together.
         wanted: The number of a boolean input. Where that is false, the results do not matter.
         hosting: What it may call the host for.
@@ -249,13 +249,14 @@ class Program:
             self.inputs,
             outputs=self.outputs,
             linear=self.linear,
-            in_lanes=self.origin.in_lanes,
+            in_lanes=self.in_lanes,
             traced=lambda: self.jaxpr,
             recipe=self.recipe,
         )
 
-    def _kept(self, how: Hashable, derived: "Program") -> "Program":
+    def _kept(self, how: Hashable, derived: "Program", in_lanes: bool = True) -> "Program":
         """`derived`, or the program that was made from this one in the same way before."""
+        derived.in_lanes = self.in_lanes and in_lanes
         derived.recipe = None if self.recipe is None else (self.recipe, how)
         return self._derived.setdefault(how, derived)
 
@@ -275,7 +276,7 @@ class Program:
             linear=sum(seeded),
             origin=self,
         )
-        return self._kept(("adjoint", wrt, seeded), program)
+        return self._kept(("adjoint", wrt, seeded), program, False)  # Each lane would have a tape.
 
     def _jvp(
         self, order: int, args: Sequence[Array], wrt: Mask, tangents: Sequence[Array]
