@@ -54,6 +54,7 @@ def test_a_contact_that_is_not_released_pulls(monkeypatch):
 
 def test_a_guard_that_does_not_fire_is_passed(monkeypatch):
     ignoring(event_iteration.JUMP, monkeypatch)
+    monkeypatch.setattr(execution, "has_regular_path", lambda *_: False)
     with pytest.warns(hx.AccuracyWarning, match="goes on beyond a switch in its code"):
         hx.simulate(lambda t, x, u, p: jnp.where(x < 1, 1.0, 2.0), 0.0, t1=2.0, save="final")
 

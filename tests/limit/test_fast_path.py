@@ -16,7 +16,7 @@ from hybrax._model import model
 @pytest.fixture
 def glides(monkeypatch, request):
     """Has an entry for each time that the loop is traced, on the constrained path by default."""
-    monkeypatch.setattr(execution, "has_regular_path", lambda _: getattr(request, "param", False))
+    monkeypatch.setattr(execution, "has_regular_path", lambda *_: getattr(request, "param", False))
     monkeypatch.setattr(blocks, "FEWEST_MEMBERS", 10**6)
     traces, glide = [], FreeFlow.step
     monkeypatch.setattr(FreeFlow, "step", lambda *args: traces.append(1) or glide(*args))

@@ -75,7 +75,7 @@ def test_it_gives_the_runs_and_derivatives_of_the_constrained_path(steps, tolera
 
     with allowing((0,)):
         slopes, sol = runs()
-    monkeypatch.setattr(execution, "has_regular_path", lambda model: False)
+    monkeypatch.setattr(execution, "has_regular_path", lambda *_: False)
     full_slopes, full = runs()
     regular = sol.result != hx.Result.MAX_ACTIVE
     free = ~np.isin(full.events.kinds, (SLIDE, REST)).any(1)

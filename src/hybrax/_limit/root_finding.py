@@ -252,6 +252,7 @@ def grazes(a: Probe, b: Probe, h: Array) -> Bool[Array, " functions"]:
     """Which functions peak just under zero. The search has closed in on such a peak."""
     width = b.tau - a.tau
     near = a.values + 4 * width * (a.slopes - b.slopes) > 0
+    near &= jnp.all(jnp.isfinite(b.velocity))  # Past its guard, a field may give no slope.
     return (a.slopes > 0) & (b.slopes <= 0) & near & (width < 2 * GRAZING * h)
 
 
