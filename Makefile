@@ -47,7 +47,7 @@ test: $(VENV)/has-test
 	$(RUN) pytest -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 OPTIMISING := XLA_FLAGS=--xla_backend_optimization_level=3
-SHORT := tests/test_end_to_end.py $(patsubst %,tests/jax_layer/test_%.py,callbacks compiled contracts fusion hosting internals lanes provenance sharded)
+SHORT := tests/test_end_to_end.py $(patsubst %,tests/jax_layer/test_%.py,cache callbacks compiled contracts fusion hosting internals lanes provenance sharded)
 
 test-short:
 	$(OPTIMISING) $(MAKE) test ARGS='-m "" $(SHORT) $(ARGS)'

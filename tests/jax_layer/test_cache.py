@@ -139,6 +139,11 @@ FIELDS = {
     "an integer power": lambda other: lambda t, x, u, p: x ** (2 + other),
     "a hidden switch": stepped,
     "a nested constant": lambda other: lambda t, x, u, p: jax.jit(lambda y: y + other * 1e-12)(x),
+    "the side of a search": lambda other: (
+        lambda t, x, u, p: (
+            x * jnp.searchsorted(np.arange(3.0), t, ["left", "right"][other]).astype(float)
+        )
+    ),
     "a key": lambda other: lambda t, x, u, p: x * jax.random.normal(jax.random.key(other)),
 }
 

@@ -108,7 +108,11 @@ class _Reader:
         if isinstance(value, Literal):
             return value.aval, np.asarray(value.val)
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            inner, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+            # A jaxpr may remember the tracers that it closed over, which are inputs of the kernel.
+            constants = (
+                c.aval if isinstance(c, Tracer) else c for c in getattr(value, "consts", ())
+            )
+            inner = getattr(value, "jaxpr", value)
             return *constants, (*inner.constvars,), (*inner.invars,), *inner.eqns, *inner.outvars
         if isinstance(value, Equation):
             return self._of_equation(value)
@@ -135,7 +139,9 @@ class _Reader:
             cells = (cell.cell_contents for cell in value.__closure__ or ())
             place = value.__module__, value.__code__.co_firstlineno, value.__qualname__
             return place, value.__defaults__, value.__kwdefaults__, *cells
-        if _package(type(value)) == "hybrax" and hasattr(value, "__dict__"):
+        # JAX's operations that are written in Python, such as `searchsorted`, are objects too.
+        operation = type(value).__module__.endswith(".hijax") and _package(type(value)) == "jax"
+        if (_package(type(value)) == "hybrax" or operation) and hasattr(value, "__dict__"):
             return sorted(vars(value).items())
         if _package(type(value)) in ("jax", "equinox") and type(value).__name__ in _WHOLLY_SHOWN:
             return (repr(value),)
