@@ -113,6 +113,7 @@ class Graph:
         args = [self._new(aval_of(v), how) for v, how in zip(jaxpr.invars, variation, strict=True)]
         self.inputs = [number for number in own if number not in self.constants] + args
         (self.output,) = self._add(jaxpr, own, args, Origin())
+        del self._known_constants, self._known_results  # They hold ids, which would miss the cache.
 
         self.nodes: list[Node] = []
         needed = {self.output}
