@@ -63,7 +63,6 @@ def _work(name: str) -> Callable[[], Any]:
     x0, die = problems.ON_ORBIT, hx.models.die()
     function, start = {
         "gait": (_gait(problems.walk), x0),
-        "Jacobian": (jax.jacfwd(_gait(problems.walk)), x0),
         "batch": (jax.vmap(_gait(problems.walk, 200)), problems.WALKER.starts(1024)),
         "solve": (lambda x0: hx.simulate(_solved, x0, t1=1.0, steps=20_000, save="final").xs, x0),
         "die": (lambda x0: die.simulate(x0=x0, save="final").xs, np.asarray(die.x0)),
@@ -76,7 +75,7 @@ PASSES = {
     "fusion": ("gait", "One compass gait", fusion, "_available", lambda: False),
     "sharing": ("batch", "1024 gaits", fusion, "shared", lambda jaxpr: jaxpr),
     "blocks": ("batch", "1024 gaits", blocks, "FEWEST_MEMBERS", sys.maxsize),
-    "trigonometry": ("Jacobian", "A gait's Jacobian", fusion, "computed_once", lambda _: None),
+    "trigonometry": ("batch", "1024 gaits", fusion, "computed_once", lambda _: None),
     "substitutes": ("solve", "A field with a `solve`", fusion, "substitute", lambda _: None),
     "splitting": ("die", "A die", splitting, "LARGEST_KERNEL", sys.maxsize),
 }

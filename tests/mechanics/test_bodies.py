@@ -226,5 +226,6 @@ def test_each_model_in_contact_is_animated(name, tmp_path):
 def test_a_clatter_on_several_corners_is_followed_as_far_as_one_on_a_single_corner():
     """A box strikes this stack just before that ends. An earlier cut changes its spin by 0.03."""
     p = TRIALS["boxes/differences"].inputs(5, 39)
-    usual, tight = (BOXES.simulate(p, rtol=rtol).xs[-1] for rtol in (1e-8, 1e-12))
+    with jax.numpy_dtype_promotion("standard"):  # Its corners are complex numbers.
+        usual, tight = (BOXES.simulate(p, rtol=rtol).xs[-1] for rtol in (1e-8, 1e-12))
     close(usual, tight, 1e-5)

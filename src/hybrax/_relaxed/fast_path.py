@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 from .._model.execution import FastPath
 from .._model.model import Index, Model, Time, Vector
 from .._model.switches.operations import CALLBACKS
+from .._model.traced import Traced
 from .charts import NOWHERE
 from .crossings import excess
 from .hybrid import BRANCH, SURELY, WHERE, HybridScheme
@@ -70,9 +71,11 @@ class BlendedSteps(NamedTuple):
 
 def _suits_straight_code(model: Model) -> bool:
     """Whether its blend is quick to compile for each stage, and safe to evaluate anywhere."""
+    if model.is_large or not all(isinstance(field, Traced) for field in model.fields):
+        return False  # The others blend the jumps in their code too.
     parts = [own for edge in model.edges for own in (edge.guards, edge.reset, edge.arrival) if own]
     used = frozenset().union(*(own.primitives for own in (*model.fields, *parts)))
-    return not model.is_large and used.isdisjoint({"while", *CALLBACKS})
+    return used.isdisjoint({"while", *CALLBACKS})
 
 
 class QuickScheme(HybridScheme):
