@@ -20,6 +20,7 @@ from ._optimize.optimum import Optimum
 from ._optimize.options import Search
 from ._orbits.branch import Bifurcation, Branch
 from ._orbits.continuation import continuation
+from ._orbits.curve import bifurcation_curve
 from ._orbits.periodic import periodic_orbit
 from ._orbits.result import Orbit
 from ._relaxed.relax import Relaxed, relax
@@ -76,6 +77,7 @@ __all__ = [
     "UnderResolvedWarning",
     "When",
     "assume_smooth",
+    "bifurcation_curve",
     "continuation",
     "distance",
     "ensemble",

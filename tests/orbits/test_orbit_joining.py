@@ -33,7 +33,9 @@ def shot(t, mark):
     solution = Richer(
         *run, forces=np.full((3, 2, 2), float(mark)), notes=notes, ending=(mark * ts,)
     )
-    return Shot(Segment(0.0, 1.0, 0.5, np.zeros(1), zero), solution, np.eye(1), np.ones(1))
+    return Shot(
+        Segment(0.0, 1.0, 0.5, np.zeros(1), zero, zero), solution, ts[-1:], np.eye(1), np.ones(1)
+    )
 
 
 def test_further_rows_and_logs_are_joined():

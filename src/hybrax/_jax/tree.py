@@ -5,14 +5,23 @@ An Equinox module flattens itself at each call of a method, which is slow to tra
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
+
+T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
     """A field that is part of the structure."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+def replace(tree: T, **fields: object) -> T:
+    """`dataclasses.replace` with no checks. For an Equinox module those take 100 times as long."""
+    copy = object.__new__(type(tree))
+    vars(copy).update(vars(tree), **fields)
+    return copy
 
 
 @dataclass_transform(field_specifiers=(static,))

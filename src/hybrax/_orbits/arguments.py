@@ -23,7 +23,7 @@ from .._simulate.states import flattened, per_entry
 from .._solvers.integrator import Integrator
 from .restarting import inside, throws
 from .section import Guess
-from .segment import Flow, Segment, Simulator, explicit, strongly_typed, whole_entries
+from .segment import Flow, Simulator, strongly_typed, whole_entries
 from .shooting import Nodes, OrbitProblem
 
 Modes: TypeAlias = str | ArrayLike | Sequence[str | ArrayLike] | None
@@ -52,6 +52,14 @@ class OrbitOptions:
     atol: PyTree = None
     drifting: Sequence[int | str] | None = None
     constraint: Callable[..., ArrayLike] | None = None
+    symmetry: Callable[[PyTree], PyTree] | None = None
+
+
+def options_of(tool: str, given: dict[str, PyTree]) -> OrbitOptions:
+    """The options among the keyword arguments that `tool` passes on."""
+    if unknown := sorted(given.keys() - {field.name for field in dataclasses.fields(OrbitOptions)}):
+        raise TypeError(f"{tool} got an unexpected keyword argument {unknown[0]!r}.")
+    return OrbitOptions(**given)
 
 
 class Setup(NamedTuple):
@@ -108,18 +116,20 @@ def prepare(system: System, x0: PyTree, period: ArrayLike, given: OrbitOptions) 
         drifting=_drifting(given.drifting, (layout or Layout.of(xs[0])).labels),
         whole=whole_entries(layout),
     )
-    if given.constraint is not None and not callable(given.constraint):
-        raise TypeError(f"constraint must be a function (x, p), but is {given.constraint!r}.")
-    simulator = strongly_typed(Simulator(system, options, given.constraint, problem.steps), dtype)
-    flow = explicit(simulator, Segment.blank(xs[0]))
+    for name, takes in (("constraint", "(x, p)"), ("symmetry", "of the state")):
+        if (function := getattr(given, name)) is not None and not callable(function):
+            raise TypeError(f"{name} must be a function {takes}, but is {function!r}.")
+    simulator = Simulator(system, options, given.constraint, given.symmetry, problem.steps)
+    simulator = strongly_typed(simulator, dtype)
 
     phases, start = np.arange(guesses, dtype=dtype) / guesses, xs
     if isinstance(base, HybridSystem) and any(map(throws, base.edges)):
         typed = unrelaxed(simulator.system), simulator.options["params"]
         start = _inside(*constant((*typed, problem.t0 + period * phases, xs, modes)))
     start, x, indices, length = constant((start, xs[0], modes, period))
-    guess, nodes = Guess(x, indices[0]), Nodes(start, indices, phases, length)
-    return Setup(flow, problem, guess, nodes, period, options.get("mode"), layout)
+    turns = np.asarray(given.symmetry is not None, np.int32)
+    guess, nodes = Guess(x, indices[0]), Nodes(start, indices, phases, length, turns)
+    return Setup(simulator, problem, guess, nodes, period, options.get("mode"), layout)
 
 
 def constant(tree: PyTree) -> PyTree:

@@ -25,7 +25,7 @@ def bifurcations(
     """
     turns = a.tangent[-1] * b.tangent[-1] < 0
     # The multipliers of a conservative system stay on the circle, and only their errors cross it.
-    noise = float(corrector.problem.tolerance) ** 0.5 / 10
+    noise = corrector.tolerance**0.5 / 10
     first, last = a.floquet.ranked - 1, b.floquet.ranked - 1
     crossing = ((first > 0) != (last > 0)) & (np.maximum(abs(first), abs(last)) > noise)
     ranks = np.flatnonzero(crossing).tolist()
@@ -33,7 +33,7 @@ def bifurcations(
 
     while ranks:
         rank = ranks.pop(0)
-        place, point = _root(corrector, a, b, length, functools.partial(_outside, rank))
+        place, point = root(corrector, a, b, length, functools.partial(_outside, rank))
         moduli = point.floquet.moduli
         multiplier = point.floquet.multipliers[np.argsort(moduli, kind="stable")[rank]]
         if abs(abs(multiplier) - 1) > ON_THE_CIRCLE:
@@ -53,7 +53,7 @@ def bifurcations(
     if turns and not any(kind == "fold" for _, kind, _ in found):
         # A multiplier touches +1 where a branch turns back through another, as at a pitchfork.
         # In a conservative system it may also have reached +1 along the circle.
-        place, point = _root(corrector, a, b, length, lambda point: point.tangent[-1])
+        place, point = root(corrector, a, b, length, lambda point: point.tangent[-1])
         nearest = abs(point.floquet.multipliers[~point.floquet.trivial] - 1).min(initial=np.inf)
         if nearest > ON_THE_CIRCLE**0.5:
             return None
@@ -66,22 +66,26 @@ def _outside(rank: int, point: Corrected) -> float:
     return point.floquet.ranked[rank] - 1
 
 
-def _root(
+def root(
     corrector: Corrector,
     a: Corrected,
     b: Corrected,
     length: float,
     test: Callable[[Corrected], float],
+    onto: float | None = None,
 ) -> tuple[float, Corrected]:
-    """Where `test` changes sign, by the Illinois variant of regula falsi."""
-    enough = float(corrector.problem.tolerance) / 100
+    """Where `test` changes sign, by the Illinois variant of regula falsi.
+
+    With `onto`, the last parameter keeps that value.
+    """
+    enough = corrector.tolerance / 100
     (s0, f0), (s1, f1) = (0.0, test(a)), (length, test(b))
     best = min((0.0, a), (length, b), key=lambda pair: abs(test(pair[1])))
     for _ in range(MOST_PROBES):
         if abs(test(best[1])) <= enough or abs(s1 - s0) <= enough * length:
             break
         s = float((s0 * f1 - s1 * f0) / (f1 - f0))
-        point = corrector.step(a, s)
+        point = corrector.step(a, s, onto)
         if not isinstance(point, Corrected):  # As happens very near a branch point.
             break
         f = test(point)

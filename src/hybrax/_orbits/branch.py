@@ -13,10 +13,12 @@ COMPLETE = ("bound", "closed", "merged")
 
 
 class Bifurcation(NamedTuple):
-    """A point at which a multiplier meets the unit circle.
+    """A point at which a multiplier meets the unit circle, or the sequence of events changes.
 
-    `kind` is "period doubling", "fold", "Neimark-Sacker" or "branch point", the last for +1 where
-    another branch crosses. `orbit` is the one at the parameter's `value`.
+    For the first, `kind` is "period doubling", "fold", "Neimark-Sacker" or "branch point", the last
+    for +1 where another branch crosses. For the second it is "grazing", "grazing-sliding",
+    "crossing-sliding", "switching-sliding", "adding-sliding" or "border collision". `orbit` is the
+    one at the parameter's `value`.
     """
 
     kind: str
@@ -36,6 +38,8 @@ class Branch:
         reason: Why the branch ends, in a word.
         message: The same in full.
         branches: All those that were switched to, in order of birth. Each starts at a bifurcation.
+        critical: For a curve of bifurcations, the value of the second parameter at which each orbit
+            has its bifurcation. Otherwise None.
     """
 
     parameter: str
@@ -45,6 +49,8 @@ class Branch:
     reason: str
     message: str
     branches: tuple["Branch", ...] = ()
+    critical: np.ndarray | None = None
+    _curve: tuple[str, str] | None = None  # The kind of those bifurcations, and that parameter.
 
     @property
     def ok(self) -> bool:
@@ -74,7 +80,8 @@ class Branch:
         return np.array([orbit.stable for orbit in self.orbits])
 
     def __repr__(self) -> str:
-        lines = [f"Branch of {len(self.orbits)} orbits: {self.message}"]
+        what = "Branch" if self._curve is None else f"{self._curve[0].capitalize()} curve"
+        lines = [f"{what} of {len(self.orbits)} orbits: {self.message}"]
         for kind, value, orbit in self.bifurcations:
             period = float(orbit.period)
             lines.append(f"  {kind} at {self.parameter} = {value:.8g}, period {period:.8g}")

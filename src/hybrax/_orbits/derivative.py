@@ -45,12 +45,14 @@ class Linearised(NamedTuple):
         response: The change of the nodes and the period that keeps the segments closed, for a
             change of their ends and of the constraint.
         scale: The unit of each state.
-        projector: That of the `Drift`.
+        projectors: For each part of the period, what its start takes over from the end of the
+            part before: the drift, or all of it for one that is run again after a symmetry.
         section: The reported point.
-        segments: Those between the nodes, and then the tail and the head.
+        segments: Those of `Found.runs`.
         jacobians: The Jacobian of each of those.
         velocities: The velocity at the end of each.
         order: Those that make a period from the reported point.
+        sources: Those from which they have their times.
         selection: How they are joined into the orbit's solution.
     """
 
@@ -58,12 +60,13 @@ class Linearised(NamedTuple):
     shares: Numeric
     response: Numeric
     scale: Numeric
-    projector: Numeric
+    projectors: Numeric
     section: Section
     segments: Segment
     jacobians: Numeric
     velocities: Numeric
     order: Numeric
+    sources: Numeric
     selection: Selection
 
     @staticmethod
@@ -74,17 +77,19 @@ class Linearised(NamedTuple):
         changes = np.eye(size + len(fit.levels))
         errors = [fit.changed(c[:size].reshape(nodes.xs.shape), c[size:]) for c in changes]
         units = np.append(np.tile(fit.scale, len(nodes.xs)), nodes.period)
+        again = (found.order != found.sources)[:, None, None]
         linearised = Linearised(
             nodes=nodes,
             shares=nodes.shares,
             response=-units[:, None] * (inverse @ np.transpose(errors)),
             scale=fit.scale,
-            projector=fit.drift.projector,
+            projectors=np.where(again, np.eye(len(fit.scale)), fit.drift.projector),
             section=found.section,
             segments=runs.segment,
             jacobians=runs.jacobian,
             velocities=runs.velocity,
             order=found.order,
+            sources=found.sources,
             selection=one_period(take(runs, found.order), problem.steps),
         )
         return in_precision(linearised, fit.scale.dtype)
@@ -186,8 +191,7 @@ def _tangent(
     def if_found(changes: T) -> T:
         return jax.tree.map(lambda change: jnp.where(orbit.ok, change, 0), changes)
 
-    dperiod, druns = _changed_runs(at, slopes, forced, drifts, *if_found((dflow, dclock)))
-    dparts = take(druns, at.order)
+    dperiod, druns, dparts = _changed_runs(at, slopes, forced, drifts, *if_found((dflow, dclock)))
     dsolution = gathered(end_to_end(dparts, jnp.zeros_like(dperiod)), at.selection)
     dx0, nothing = dparts.segment.x[0], jax.tree.map(lambda _: None, orbit)
     dsolution = replace(
@@ -215,8 +219,8 @@ def _tangent(
 
 def _changed_runs(
     at: Linearised, slopes: Shot, forced: bool, drifts: bool, dflow: Flow, dclock: Array | None
-) -> tuple[Array, Shot]:
-    """The change of the period, and of the run of each of `at.segments`."""
+) -> tuple[Array, Shot, Shot]:
+    """The change of the period, of the runs between the nodes, and of those in `at.order`."""
     nodes, section, count, dtype = at.nodes, at.section, len(at.shares), at.shares.dtype
     dtheta = _flat(dflow, dtype)[0]
     dt0, dperiod = jnp.zeros(2, dtype) if dclock is None else dclock
@@ -227,7 +231,7 @@ def _changed_runs(
 
     closed, dstarts = take(slopes, slice(count)), dt0 + nodes.phases * dperiod
     still, zero = jnp.zeros_like(nodes.xs), jnp.zeros((), dtype)
-    dends = jax.vmap(push)(closed.solution.xs[:, -1], still, at.shares * dperiod, dstarts)
+    dends = jax.vmap(push)(closed.end, still, at.shares * dperiod, dstarts)
     dlevels = push(closed.levels[0, 0], still[0], zero, zero)
     dz = at.response @ jnp.concatenate([dends.ravel(), dlevels])
     dxs, dperiod = dz[:-1].reshape(nodes.xs.shape), dperiod if forced else dz[-1]
@@ -236,28 +240,34 @@ def _changed_runs(
 
     # The reported point keeps its phase of the clock, its event or its level.
     k, tail, head = section.segment, take(slopes, count), take(slopes, count + 1)
-    dlevel = push(tail.solution.xs[-1], dxs[k], zero, dstarts[k])[section.number]
+    dlevel = push(tail.end, dxs[k], zero, dstarts[k])[section.number]
     in_level = _finite(-1 / at.velocities[count, section.number]) * dlevel
     in_event = dshots.solution.events.ts[k, section.number]
     doffset = jnp.where(section.kind == EVENT, in_event, section.offset / nodes.period * dperiod)
     doffset = jnp.where(section.kind == LEVEL, in_level, doffset)
     dtail = push(tail, dxs[k], doffset, dstarts[k])
-    dhead_start = dstarts[k] + doffset if forced else dstarts[k]
+    symmetric = slopes.images is not None
+    dhead_start = dstarts[k] + doffset - symmetric * dperiod if forced else dstarts[k]
     dhead = push(head, dtail.end, ddurations[k] - doffset, dhead_start)
     druns = jax.tree.map(
         lambda rows, *more: jnp.concatenate([rows, jnp.stack(more)]), dshots, dtail, dhead
     )
-    if not drifts:
-        return dperiod, druns
+    dparts = take(druns, at.sources)
+    if not (drifts or symmetric):
+        return dperiod, dshots, dparts
 
-    def along_the_drift(reached: Array, part: tuple[Shot, Segment]) -> tuple[Array, Shot]:
-        """Starts a part as far along the drift as the one before it ends. `x0` stays put."""
-        slopes, (dt, dduration, _, dx, _) = part
-        change = push(slopes, dx + at.projector @ (reached - dx), dduration, dt)
-        return change.solution.xs[-1], change
+    def in_turn(reached: Array, part: tuple[Shot, Segment, Numeric]) -> tuple[Array, Shot]:
+        """Starts a part from where the one before it ends. `x0` stays put along a drift."""
+        slopes, (dt, dduration, _, dx, *_), projector = part
+        change = push(slopes, dx + projector @ (reached - dx), dduration, dt)
+        return jnp.asarray(change.end), change
 
-    _, dparts = lax.scan(along_the_drift, still[0], take((slopes, druns.segment), at.order))
-    return dperiod, jax.tree.map(lambda rows, new: rows.at[at.order].set(new), druns, dparts)
+    dinputs = dparts.segment
+    if symmetric and forced:  # The parts between the head and the tail follow on in time too.
+        dts = dhead_start + jnp.cumsum(dinputs.duration) - dinputs.duration
+        dinputs = dinputs._replace(t=dts.at[-1].set(dstarts[k]))
+    parts = take(slopes, at.order), dinputs, at.projectors
+    return dperiod, dshots, lax.scan(in_turn, still[0], parts)[1]
 
 
 def _changed_multipliers(orbit: Orbit, at: Linearised, druns: Shot, deflated: bool) -> Array:

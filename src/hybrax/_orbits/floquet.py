@@ -53,7 +53,7 @@ def spectrum(
     Projecting f out of M turns the trivial multiplier into zero and keeps the others, even beside
     a second one at 1, where the eigenvalues of M itself have only half their digits.
     """
-    matrix = finite(product(jacobians) * fit.scale / fit.scale[:, None])
+    matrix = finite(product(jacobians) * fit.ratios)
     if problem.drifting or len(fit.levels):
         return _reduced(problem, fit, matrix)
     values, places = _eigenvalues(matrix), np.arange(len(matrix))

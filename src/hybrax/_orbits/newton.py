@@ -117,12 +117,13 @@ def stepped(best: Iterate, fraction: float) -> Nodes:
     shots = best.shots
     nodes = best.fit.moved(best.nodes, fraction * full_step(best))
     # A slide belongs to the modes on both its sides, and history decides between them.
-    modes = np.where(shots.resumed, np.roll(shots.solution.modes[:, -1], 1), nodes.modes)
+    follows = shots.resumed & (np.roll(shots.segment.turns, 1) == 0)
+    modes = np.where(follows, np.roll(shots.solution.modes[:, -1], 1), nodes.modes)
     return nodes._replace(modes=modes)
 
 
-def has_collapsed(problem: OrbitProblem, best: Iterate, ranges: np.ndarray, closed: bool) -> bool:
-    """Whether the orbit has shrunk to a point. `ranges` are those near the guess."""
+def has_collapsed(problem: OrbitProblem, best: Iterate, closed: bool) -> bool:
+    """Whether the orbit has shrunk to a point."""
     fit, tolerance = best.fit, problem.tolerance
     constant = fit.extent <= tolerance**0.5 * fit.scale
     if problem.forced:
@@ -133,7 +134,7 @@ def has_collapsed(problem: OrbitProblem, best: Iterate, ranges: np.ndarray, clos
     else:
         least = SMALLEST_IN_FAMILY if closed and _is_in_family(problem, best) else SMALLEST
     # Steady travel repeats with any period.
-    return bool(np.all(constant | (fit.extent <= least * ranges) | fit.drift.carried))
+    return bool(np.all(constant | (fit.extent <= least * fit.ranges) | fit.drift.carried))
 
 
 def _is_in_family(problem: OrbitProblem, best: Iterate) -> bool:

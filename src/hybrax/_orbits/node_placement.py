@@ -96,11 +96,10 @@ def placed(nodes: Nodes, shots: Shot, scores: np.ndarray) -> Nodes:
     solution = shots.solution
     rows = (np.arange(len(scores)), scores.argmax(1))
     phases = nodes.phases + _offsets(nodes, shots, solution.ts)[rows]
-    return Nodes(
-        solution.xs[rows],
-        np.asarray(solution.modes[rows]),
-        phases - np.floor(phases[0]),
-        nodes.period,
+    # With a symmetry, a period later is another point.
+    phases = phases if nodes.turns else phases - np.floor(phases[0])
+    return nodes._replace(
+        xs=solution.xs[rows], modes=np.asarray(solution.modes[rows]), phases=phases
     )
 
 
@@ -109,7 +108,8 @@ def retimed(nodes: Nodes, shots: Shot, drift: Drift) -> Nodes:
     solution = shots.solution
     offsets = _offsets(nodes, shots, solution.ts)
     lateness = abs(offsets / nodes.shares[:, None] - 1)
-    misses = finite(drift.without(solution.xs - np.roll(nodes.xs, -1, 0)[:, None]), np.inf)
+    xs, turned = (shots.images or solution).xs, shots.segment.turns[:, None] > 0
+    misses = finite(drift.without(xs - np.roll(nodes.xs, -1, 0)[:, None]), np.inf)
     misses = np.where(drift.leading, 0, misses)
     # A state that only drifts away would favour an early return, so it does not count.
     inside = (lateness <= RETURN_WINDOW) & (solution.ts < solution.stats.t[:, None])
@@ -118,16 +118,16 @@ def retimed(nodes: Nodes, shots: Shot, drift: Drift) -> Nodes:
     returning = np.where(inside[:, :, None], parts, 1).min(1, keepdims=True) < RETURNS
     # In a sum of magnitudes, the states that return together outvote one that passes by chance.
     distance = np.where(returning, parts, 0).sum(2)
-    wrong_mode = solution.modes != np.roll(nodes.modes, -1)[:, None]
+    wrong_mode = (solution.modes != np.roll(nodes.modes, -1)[:, None]) & ~turned
     cost = np.where(wrong_mode, WRONG_MODE + distance, distance) + LATENESS * lateness
     rows = (np.arange(len(cost)), np.where(inside, cost, np.inf).argmin(1))
     shares = np.where(inside.any(1), offsets[rows], nodes.shares)
-    phases = (np.cumsum(shares) - shares) / shares.sum()
+    phases = nodes.phases[0] + (np.cumsum(shares) - shares) / shares.sum()
     return nodes._replace(phases=phases, period=nodes.period * shares.sum())
 
 
 def laps(nodes: Nodes, shots: Shot, fit: OrbitFit, tolerance: Numeric) -> int:
-    """How many times the closed segments go round one shorter orbit."""
+    """How many times the closed segments go round one shorter orbit, which may be symmetric."""
     solution, scale = shots.solution, fit.scale
     xs = fit.drift.without(solution.xs - solution.xs[:1, :1]) / scale
     counts = np.arange(1, MOST_LAPS + 1, dtype=scale.dtype)
@@ -137,14 +137,19 @@ def laps(nodes: Nodes, shots: Shot, fit: OrbitFit, tolerance: Numeric) -> int:
     rows = (solution.ts < solution.stats.t[:, None]).sum(1)
     row = np.clip(np.round(place), 1, rows[segment].astype(scale.dtype) - 1)
     index = row.astype(segment.dtype)
-    before, here, after = (xs[segment, index + i] for i in (-1, 0, 1))
+
+    def miss(xs: np.ndarray) -> np.ndarray:
+        before, here, after = (xs[segment, index + i] for i in (-1, 0, 1))
+        return abs(here + (place - row)[:, None] * (after - before) / 2).max(1)
 
     # A chord misses the arc by less than the second difference, and the node's own arc is smooth.
-    estimate = here + (place - row)[:, None] * (after - before) / 2
     first = xs[0, :3]
     allowed = 2 * abs(first[0] - 2 * first[1] + first[2]).max() + tolerance**0.5
-    returns = abs(estimate).max(1) <= allowed
-    returns &= solution.modes[segment, index] == nodes.modes[0]
+    returns = (miss(xs) <= allowed) & (solution.modes[segment, index] == nodes.modes[0])
+    if shots.images is not None:
+        returns |= (
+            miss(fit.drift.without(shots.images.once - solution.xs[:1, :1]) / scale) <= allowed
+        )
     # It must have been away, and not just be slow.
     away = abs(xs).max(2) > 8 * allowed
     phases = starts[:, None] + _offsets(nodes, shots, solution.ts)

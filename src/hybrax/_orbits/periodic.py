@@ -19,7 +19,7 @@ from .derivative import Linearised, differentiable
 from .result import Orbit, for_the_user, report
 from .search import Found, search
 from .section import Guess
-from .segment import Flow, Segment, programs_of
+from .segment import Flow, Segment, explicit, programs_of
 from .shooting import Nodes, OrbitProblem
 
 
@@ -43,6 +43,7 @@ def periodic_orbit(
     atol: PyTree = None,
     drifting: Sequence[int | str] | None = None,
     constraint: Callable[..., ArrayLike] | None = None,
+    symmetry: Callable[[PyTree], PyTree] | None = None,
 ) -> Orbit:
     """Finds a periodic orbit near a guess, stable or not, and its Floquet multipliers.
 
@@ -74,6 +75,9 @@ def periodic_orbit(
             or an angle that gains whole turns.
         constraint: A function `(x, p)` that is zero on the orbit, and so picks one of a family,
             as an energy less its wanted value does.
+        symmetry: A function of the state that takes every motion to another, as a swap of legs
+            does. The orbit then ends at the state that this takes to its start, and `period` and
+            the multipliers are those of that one step.
 
     Returns:
         An `Orbit`. A search that fails raises nothing: `ok` is false, and `message` says why.
@@ -100,8 +104,10 @@ def periodic_orbit(
         atol=atol,
         drifting=drifting,
         constraint=constraint,
+        symmetry=symmetry,
     )
     setup = prepare(system, x0, period, options)
+    setup = setup._replace(flow=explicit(setup.flow, Segment.blank(setup.guess.x)))
     fixed = constant(setup)  # The search is never differentiated.
     if is_traced(fixed) or under_jit():
         orbit, linearised = _traced(fixed.flow, (fixed.problem, fixed.guess, fixed.nodes))

@@ -1,7 +1,6 @@
 """What a search returns."""
 
 import functools
-from dataclasses import replace
 from typing import TypeVar
 
 import equinox as eqx
@@ -11,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree, Real
 
 from .._jax.arrays import is_traced
+from .._jax.tree import replace
 from .._model.layout import Layout
 from .._shooting.driver import Numeric
 from .._shooting.joining import Selection, delayed, joined, select, take
+from .._simulate.interpolation import logs_of
 from .._simulate.solution import Solution, on_trees
 from .floquet import product, spectrum
 from .node_placement import genuine
 from .search import Found, Reason
 from .segment import Shot, finite
-from .shooting import OrbitProblem
+from .shooting import Nodes, OrbitProblem
 
 T = TypeVar("T")
 
@@ -44,6 +45,10 @@ _MESSAGES = {
     "discretisation. Raise steps, or segments if it is very unstable.",
     Reason.OFF_CONSTRAINT: "The run closes, but the constraint is not zero at x = {x}. It must be "
     "zero all along the arc of the guess, as a conserved quantity is.",
+    Reason.NOT_SYMMETRIC: "The run closes under the symmetry once, but its next period is not the "
+    "image of the first. The map must take every motion of the system to another, with these "
+    "params. If the system depends on time, pass forced=True and the time after which the forcing "
+    "is its own image.",
 }
 _DRIFTS = (
     " In the run from the guess, {names} kept drifting. If {they} need not return, pass {fix}."
@@ -60,7 +65,8 @@ class Orbit(eqx.Module):
         x0: The point of the orbit that corresponds to the guess.
         mode: Its mode, as `simulate` takes it.
         period: The period. For an autonomous system it is the shortest.
-        monodromy: The derivative of the state one period after `x0`, in `x0`.
+        monodromy: The derivative in `x0` of the state one period later, or of its image under the
+            symmetry.
         multipliers: Its eigenvalues, largest modulus first.
         trivial: Marks the multipliers along the flow of an autonomous system, along a drift, and
             across the family that a constraint picks from.
@@ -87,7 +93,10 @@ class Orbit(eqx.Module):
     solution: Solution
     _reason: Int[Array, ""]
     _suspects: Bool[Array, " n"]
+    _nodes: Nodes  # From which a curve of bifurcations starts.
+    _projector: Float[Array, "n n"]  # That of the `Drift`.
     _drifting: tuple[int, ...] = eqx.field(static=True)
+    _forced: bool = eqx.field(static=True)
     _layout: Layout | None
 
     @property
@@ -161,7 +170,7 @@ class Orbit(eqx.Module):
         )
         return (
             f"Orbit: {self.message}\n  x0: {_numbers(self._vector)}\n  multipliers: {multipliers}\n"
-            f"  events a period: {int(self.solution.events.count)}"
+            f"  events a period: {sum(int(log.count) for log in logs_of(self.solution).values())}"
         )
 
 
@@ -192,7 +201,7 @@ def report(found: Found, problem: OrbitProblem) -> Orbit:
         "spectral_radius": floquet.moduli.max(),
     }
     fields = {name: np.where(ok, value, np.nan) for name, value in fields.items()} | {
-        "mode": runs.solution.modes[count, -1],
+        "mode": parts.segment.mode[0],
         "trivial": ok & floquet.trivial,
         "stable": ok & stable,
         "undecided": ok & ~stable & ~unstable,
@@ -200,11 +209,12 @@ def report(found: Found, problem: OrbitProblem) -> Orbit:
         "error": found.error,
         "_reason": np.int32(found.reason),
         "_suspects": found.suspects,
+        "_nodes": found.best.nodes,
+        "_projector": fit.drift.projector,
     }
     solution = _joined(parts, problem.t0 if ok else parts.segment.t[0], problem.steps)
-    orbit = Orbit(
-        x0=parts.segment.x[0], solution=solution, _drifting=problem.drifting, _layout=None, **fields
-    )
+    fields |= {"_drifting": problem.drifting, "_forced": problem.forced, "_layout": None}
+    orbit = Orbit(x0=parts.segment.x[0], solution=solution, **fields)
     return in_precision(orbit, fit.scale.dtype)
 
 
@@ -222,7 +232,7 @@ def for_the_user(orbit: Orbit, signs: Numeric | None, layout: Layout | None) -> 
         x0, monodromy = layout.tree(orbit.x0), layout.jacobian(orbit.monodromy)
         solution = on_trees(orbit.solution, layout)
         orbit = replace(orbit, x0=x0, monodromy=monodromy, solution=solution, _layout=layout)
-    return jax.tree.map(jnp.asarray, orbit)
+    return jax.tree.map(jnp.asarray, orbit) if is_traced(orbit) else jax.device_put(orbit)
 
 
 def end_to_end(parts: Shot, start: Numeric) -> Solution:
@@ -235,8 +245,10 @@ def one_period(parts: Shot, steps: int) -> Selection:
     """How to join `parts`, of `steps` steps each but for the two that share a segment."""
     rows = (len(parts.segment.t) - 1) * steps + 2
     selection = select(parts.solution, rows, functools.partial(genuine, parts))
-    # The first row of a run is on no guard yet and has no forces. The last is the same point.
-    selection.rows[0] = parts.solution.ts.size - 1
+    # The first row of a run is on no guard yet and has no forces. The last is the same point,
+    # unless it is its image.
+    if parts.images is None:
+        selection.rows[0] = parts.solution.ts.size - 1
     return selection
 
 

@@ -4,10 +4,12 @@
    the closest return. Newton's method then closes the segments.
 2. If that fails, the guess is followed for some periods to lose its transient, and tried again.
 3. The closed segments are *verified*: they must also close at a later time, and with half the step.
+   With a symmetry, the next period must be the image of this one.
 4. One segment is cut in two at the point that is to be reported as `x0`.
 """
 
 import enum
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ import numpy as np
 from .._jax.arrays import epsilon
 from .._shooting.driver import Steps
 from .._shooting.joining import stacked, take
-from . import drift, newton, node_placement, section
+from . import drift, newton, node_placement, section, symmetry
 from .newton import Iterate
 from .section import Guess, Section
 from .segment import Segment, Shot, finite, shoot, shoot_each
@@ -46,6 +48,7 @@ class Reason(enum.IntEnum):
     NOT_PERIODIC = 6
     UNRESOLVED = 7
     OFF_CONSTRAINT = 8
+    NOT_SYMMETRIC = 9
 
 
 class Found(NamedTuple):
@@ -56,7 +59,8 @@ class Found(NamedTuple):
         best: The closed segments, or those of the attempt that `reason` speaks of.
         section: The reported point. It cuts its segment into a *tail* that ends there, and a *head*
             that starts there.
-        runs: Those of the segments, and then of the tail and the head.
+        runs: Those of the segments, and then of the tail and the head. With a symmetry the head
+            starts from the image of the tail's end, and the other segments are run again after it.
         error: How far a run with half the step moves the orbit.
         fine_jacobians: The Jacobians of the segments with half the step.
         suspects: After a failure, the states that kept drifting in the run from the guess.
@@ -71,10 +75,16 @@ class Found(NamedTuple):
     suspects: np.ndarray
 
     @property
-    def order(self) -> np.ndarray:
-        """The `runs` that make a period from the reported point: head, other segments, tail."""
+    def sources(self) -> np.ndarray:
+        """The head, the other segments and the tail, as numbers of `runs`."""
         count = len(self.best.nodes.xs)
         return np.r_[count + 1, (self.section.segment + np.arange(1, count)) % count, count]
+
+    @property
+    def order(self) -> np.ndarray:
+        """The `runs` that make a period from the reported point."""
+        count = len(self.best.nodes.xs)
+        return np.r_[count + 1 : 2 * count + 1, count] if self.runs.images else self.sources
 
 
 class _Attempt(NamedTuple):
@@ -100,7 +110,8 @@ def search(problem: OrbitProblem, guess: Guess, nodes: Nodes) -> Steps[Found]:
     for periods in SETTLING:
         if latest.reason == Reason.CONVERGED:
             break
-        nodes = yield from _followed(problem, latest.placed, periods * problem.segments)
+        laps = np.arange(-1, periods * problem.segments - 1) % problem.segments
+        nodes = yield from _in_turn(problem, latest.placed, laps)
         latest = yield from _attempt(problem, nodes, shortest, first.ranges)
         # The first failure says most about the guess, unless the run from it comes to rest.
         if latest.reason in (Reason.CONVERGED, Reason.EQUILIBRIUM):
@@ -120,24 +131,19 @@ def search(problem: OrbitProblem, guess: Guess, nodes: Nodes) -> Steps[Found]:
 def _spread(problem: OrbitProblem, nodes: Nodes) -> Steps[Nodes]:
     """A node for each segment, at equal times along the run from the first of `nodes`."""
     count = problem.segments
-    # Only the last of these copies is in its place. Following it brings it to the front.
-    phases = (np.arange(count, dtype=nodes.xs.dtype) - (count - 1)) / count
-    copies = Nodes(nodes.xs[[0] * count], nodes.modes[[0] * count], phases, nodes.period)
-    return (yield from _followed(problem, copies, count - 1))
+    phases = nodes.phases[0] + np.arange(count, dtype=nodes.xs.dtype) / count
+    copies = nodes._replace(xs=nodes.xs[[0] * count], modes=nodes.modes[[0] * count], phases=phases)
+    return (yield from _in_turn(problem, copies, range(count - 1)))
 
 
-def _followed(problem: OrbitProblem, nodes: Nodes, segments: int) -> Steps[Nodes]:
-    """The nodes so many `segments` later. Each run adds a node at the end, and drops the first."""
-    for _ in range(segments):
-        last = take(nodes.segments(problem), -1)
-        shot = yield from shoot(last._replace(h=DETUNING * last.h))
-        phases = np.append(nodes.phases[1:], nodes.phases[0] + 1)
-        nodes = Nodes(
-            xs=np.vstack([nodes.xs[1:], shot.end]),
-            modes=np.append(nodes.modes[1:], shot.solution.modes[-1]),
-            phases=phases - np.floor(np.maximum(phases[0], 0)),
-            period=nodes.period,
-        )
+def _in_turn(problem: OrbitProblem, nodes: Nodes, segments: Iterable[int]) -> Steps[Nodes]:
+    """`nodes` once the run of each of these `segments` has moved the next node to its end."""
+    nodes = nodes._replace(xs=nodes.xs.copy(), modes=nodes.modes.copy())
+    for k in segments:
+        segment, following = take(nodes.segments(problem), k), (k + 1) % len(nodes.xs)
+        shot = yield from shoot(segment._replace(h=DETUNING * segment.h))
+        nodes.xs[following] = shot.end
+        nodes.modes[following] = nodes.modes[0] if segment.turns else shot.solution.modes[-1]
     return nodes
 
 
@@ -192,7 +198,7 @@ def _closed(
         closed = closed and abs(newton.full_step(best)).max() <= problem.tolerance**0.5
         if not best.fit.completed:
             return Reason.SIMULATION_FAILED, best, iterations
-        if newton.has_collapsed(problem, best, ranges, closed):
+        if newton.has_collapsed(problem, best, closed):
             return Reason.EQUILIBRIUM, best, iterations
         if best.nodes.period < shortest:
             return Reason.ZERO_PERIOD, best, iterations
@@ -213,31 +219,55 @@ def verified(
 ) -> Steps[Found]:
     """The orbit of the `closed` segments, if they also close later and with half the step."""
     nodes, fit, shots, inverse = closed
-    segments = nodes.segments(problem)
-    # An orbit that drifts must also close from where a period leaves it.
-    t = segments.t + (1 if problem.forced else GOLDEN) * nodes.period
-    x = segments.x + fit.drift.part(shots.end[-1] - nodes.xs[0])
-    later = yield from shoot_each(segments._replace(t=t, x=x))
-    change = abs(fit.scaled(fit.drift.without(later.end - shots.end))).max()
+    segments, modes = nodes.segments(problem), None
+    if nodes.turns:
+        later = yield from symmetry.next_period(problem, nodes, shots)
+        change, modes = later.end - shots.solution.xs[:, -1], symmetry.images_of_modes(shots, later)
+    else:
+        # An orbit that drifts must also close from where a period leaves it.
+        t = segments.t + (1 if problem.forced else GOLDEN) * nodes.period
+        x = segments.x + fit.drift.part(shots.end[-1] - nodes.xs[0])
+        later = yield from shoot_each(segments._replace(t=t, x=x))
+        change = later.end - shots.end
+    # The next period starts with the error of this one's end, which the segments amplify.
+    allowed = (
+        10 * problem.tolerance * (1 + (nodes.turns > 0) * abs(fit.ratios * fit.jacobians).max())
+    )
+    repeats = later.completed.all() and abs(fit.scaled(fit.drift.without(change))).max() <= allowed
+    if modes is not None and repeats:
+        closed = yield from symmetry.within_a_period(problem, closed, modes)
+        nodes, fit, shots, inverse = closed
 
-    fine = yield from shoot_each(segments._replace(h=segments.h / 2))
+    fine = yield from shoot_each(shots.segment._replace(h=shots.segment.h / 2))
     step = inverse @ fit.changed(finite(fine.end - shots.end), 0 * fit.levels)
     # Half the step removes at least half the error.
     error = 2 * abs(step).max() if fine.completed.all() else np.inf
 
     reason = Reason.CONVERGED if error <= largest_error else Reason.UNRESOLVED
-    if not (later.completed.all() and change <= 10 * problem.tolerance):
-        reason = Reason.NOT_PERIODIC
-    found = yield from _cut(problem, guess, closed, reason)
+    if not repeats:
+        reason = Reason.NOT_SYMMETRIC if nodes.turns else Reason.NOT_PERIODIC
+    found = yield from _cut(problem, guess, closed, reason, modes)
     return found._replace(error=error, fine_jacobians=finite(fine.jacobian))
 
 
-def _cut(problem: OrbitProblem, guess: Guess, best: Iterate, reason: Reason) -> Steps[Found]:
-    """Cuts a segment at the point that corresponds to `guess`, or after a failure at its node."""
+def _cut(
+    problem: OrbitProblem,
+    guess: Guess,
+    best: Iterate,
+    reason: Reason,
+    modes: dict[int, int] | None = None,
+) -> Steps[Found]:
+    """Cuts a segment at the point that corresponds to `guess`, or after a failure at its node.
+
+    `modes` has the image of each mode under the symmetry.
+    """
     nodes, fit, shots, _ = best
-    ok = reason == Reason.CONVERGED
-    place = section.choose(problem, guess, nodes, shots, fit) if ok else Section(0, 0.0)
-    whole = take(nodes.segments(problem), place.segment)
+    ok, count, seen = reason == Reason.CONVERGED, len(nodes.xs), shots
+    segments = shots.segment._replace(turns=np.full(count, ok * nodes.turns))
+    if ok and nodes.turns and count > 1:
+        seen = yield from shoot_each(segments)
+    place = section.choose(problem, guess, nodes, seen, fit) if ok else Section(0, 0.0)
+    whole = take(segments, place.segment)
     # The tail keeps the grid of its segment, and so meets its events at the very same times.
     tail = yield from shoot(whole._replace(duration=np.asarray(place.offset)))
     for _ in range(LEVEL_PASSES):
@@ -246,17 +276,23 @@ def _cut(problem: OrbitProblem, guess: Guess, best: Iterate, reason: Reason) -> 
             break
         place = place._replace(offset=place.offset + shift)
         tail = yield from shoot(whole._replace(duration=np.asarray(place.offset)))
-    t, rest = whole.t + place.offset, np.maximum(whole.duration - place.offset, 0)
-    head = yield from shoot(Segment(t, rest, whole.h, tail.end, tail.solution.modes[-1]))
+    # The image of a point of a forced orbit is reached a period earlier.
+    t = whole.t + place.offset - (problem.forced and whole.turns > 0) * nodes.period
+    mode = int(tail.solution.modes[-1])
+    rest = np.maximum(whole.duration - place.offset, 0)
+    start = tail.end, np.asarray((modes or {}).get(mode, mode) if ok else mode)
+    head = yield from shoot(Segment(t, rest, whole.h, *start, 0 * whole.turns))
+    runs = [*(take(shots, k) for k in range(count)), tail, head]
+    for k in np.roll(np.arange(count), -place.segment)[1:] if nodes.turns else ():
+        runs.append((yield from shoot(symmetry.following(runs[-1], take(shots.segment, k)))))
 
-    miss = abs((head.end - shots.end[place.segment]) / fit.scale).max()
+    miss = abs((head.end - seen.end[place.segment]) / fit.scale).max()
     if ok and not (head.completed and miss <= LARGEST_ERROR):
         reason = Reason.UNRESOLVED
     elif ok and not np.all(abs(head.levels[0]) <= problem.tolerance**0.5 * fit.level_scale):
         reason = Reason.OFF_CONSTRAINT
-    runs = stacked([*(take(shots, k) for k in range(len(nodes.xs))), tail, head])
-    no_suspects = np.zeros(len(fit.scale), bool)
-    found = Found(reason, best, place, runs, np.nan, np.zeros_like(fit.jacobians), no_suspects)
+    no_suspects, unknown = np.zeros(len(fit.scale), bool), np.zeros_like(fit.jacobians)
+    found = Found(reason, best, place, stacked(runs), np.nan, unknown, no_suspects)
     if reason == Reason.CONVERGED and problem.drifting:
         return (yield from _along_the_drift(found, guess))
     return found
@@ -265,7 +301,7 @@ def _cut(problem: OrbitProblem, guess: Guess, best: Iterate, reason: Reason) -> 
 def _along_the_drift(found: Found, guess: Guess) -> Steps[Found]:
     """Runs the period again, with each part as far along the drift as the one before it ends."""
     fit, reached, reason = found.best.fit, guess.x, found.reason
-    runs = [take(found.runs, k) for k in range(len(found.order) + 1)]
+    runs = [take(found.runs, k) for k in range(len(found.runs.end))]
     for k in found.order:
         old = runs[k]
         x = old.segment.x + fit.drift.part(reached - old.segment.x)

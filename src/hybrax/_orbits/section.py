@@ -44,7 +44,9 @@ class Section(NamedTuple):
 def choose(
     problem: OrbitProblem, guess: Guess, nodes: Nodes, shots: Shot, fit: OrbitFit
 ) -> Section:
-    """The point that corresponds to `guess`."""
+    """The point that corresponds to `guess`. With a symmetry, its image does."""
+    if shots.images is not None:
+        shots = _with_states(shots, *shots.images[:3])
     if problem.drifting:
         guess, shots = _without_drift(guess, shots, fit.drift)
     scale = fit.scale
@@ -61,7 +63,8 @@ def choose(
     )
 
     if problem.forced:
-        offsets = -nodes.phases % 1 * nodes.period
+        ahead = np.where(nodes.phases <= 1, 1 - nodes.phases, np.inf)
+        offsets = (ahead if nodes.turns else -nodes.phases % 1) * nodes.period
         now = abs(events.ts - (starts + offsets)[:, None]) <= nudge
         precedes = before[now].min(initial=np.inf) < after[now].min(initial=np.inf)
         offset = offsets.min() + (-nudge if precedes else nudge)
@@ -102,10 +105,13 @@ def _without_drift(guess: Guess, shots: Shot, drift: Drift) -> tuple[Guess, Shot
 
     middle = (solution.xs.min((0, 1)) + solution.xs.max((0, 1))) / 2
     x = guess.x + np.where(drift.angles, TURN * np.round((middle - guess.x) / TURN), 0)
-    events = solution.events
-    events = dataclasses.replace(events, before=cleared(events.before), after=cleared(events.after))
-    solution = dataclasses.replace(solution, xs=cleared(solution.xs), events=events)
-    return guess._replace(x=cleared(x)), shots._replace(solution=solution)
+    states = solution.xs, solution.events.before, solution.events.after
+    return guess._replace(x=cleared(x)), _with_states(shots, *map(cleared, states))
+
+
+def _with_states(shots: Shot, xs: Numeric, before: Numeric, after: Numeric) -> Shot:
+    events = dataclasses.replace(shots.solution.events, before=before, after=after)
+    return shots._replace(solution=dataclasses.replace(shots.solution, xs=xs, events=events))
 
 
 def _distance(xs: np.ndarray, guess: Guess, scale: np.ndarray) -> np.ndarray:

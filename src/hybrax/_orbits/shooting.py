@@ -3,7 +3,7 @@
 The unknowns are the nodes x₀ … x_{K−1} and, if the system is autonomous, the period T. The
 defects are dₖ = Φ(xₖ, aₖT) − xₖ₊₁, where aₖ is the segment's share of the period. Whoever solves
 them fixes the phase, by moving x₀ only across the flow. The last defect leaves out any drift, and a
-constraint adds the equations c(x₀) = 0.
+constraint adds the equations c(x₀) = 0. With a symmetry S, the last defect is S(Φ) − x₀.
 """
 
 from typing import NamedTuple
@@ -42,12 +42,16 @@ class OrbitProblem(Tree):
 
 
 class Nodes(NamedTuple):
-    """Points of the orbit. `phases` are their times after `t0`, in periods."""
+    """Points of the orbit. `phases` are their times after `t0`, in periods.
+
+    The orbit closes under so many `turns` of its symmetry: one, unless its period has doubled.
+    """
 
     xs: np.ndarray
     modes: np.ndarray
     phases: np.ndarray
     period: np.ndarray
+    turns: np.ndarray
 
     @property
     def shares(self) -> np.ndarray:
@@ -58,7 +62,8 @@ class Nodes(NamedTuple):
         """The segments between the nodes. Those of an autonomous system all start at `t0`."""
         starts = problem.t0 + (1 if problem.forced else 0) * self.period * self.phases
         durations = self.shares * self.period
-        return Segment(starts, durations, durations / problem.steps, self.xs, self.modes)
+        turns = np.append(0 * self.modes[1:], self.turns)
+        return Segment(starts, durations, durations / problem.steps, self.xs, self.modes, turns)
 
 
 class OrbitFit(NamedTuple):
@@ -71,6 +76,7 @@ class OrbitFit(NamedTuple):
     extent: np.ndarray  # The range of each state.
     size: np.ndarray  # Its largest magnitude.
     scale: np.ndarray  # The unit in which it is measured.
+    ranges: np.ndarray  # Its range near the guess.
     completed: bool
     drift: Drift
     levels: np.ndarray  # The constraint at the first node.
@@ -88,14 +94,16 @@ class OrbitFit(NamedTuple):
         scale = np.where(scale > NOISE * float(info.eps) * largest, scale, largest)
         drift = Drift.of(problem.drifting, shots.sensitivities(problem.whole), scale)
         defects = finite(shots.end) - np.roll(nodes.xs, -1, 0)
+        wrong = shots.solution.modes[:, -1] != np.roll(nodes.modes, -1)
         return OrbitFit(
             defects=np.concatenate([defects[:-1], drift.without(defects[-1:])]),
             jacobians=jacobians,
             velocities=finite(shots.velocity),
-            wrong_modes=int(np.sum(shots.solution.modes[:, -1] != np.roll(nodes.modes, -1))),
+            wrong_modes=int(np.sum(wrong & (shots.segment.turns == 0))),  # A turn may swap modes.
             extent=extent,
             size=size,
             scale=scale,
+            ranges=ranges,
             completed=bool(shots.completed.all()),
             drift=drift,
             levels=finite(shots.levels[0, 0]),
@@ -105,6 +113,11 @@ class OrbitFit(NamedTuple):
     def scaled(self, defects: Numeric) -> np.ndarray:
         """`defects` as one vector, in units of each state's scale."""
         return np.ravel(defects / self.scale)
+
+    @property
+    def ratios(self) -> np.ndarray:
+        """The factors that put a Jacobian in those units."""
+        return self.scale / self.scale[:, None]
 
     @property
     def heading(self) -> np.ndarray:
@@ -139,7 +152,7 @@ class OrbitFit(NamedTuple):
 
         The leading states of a drift stay as they are at the first node, so they have no column.
         """
-        (count, n), ratios = nodes.xs.shape, self.scale / self.scale[:, None]
+        (count, n), ratios = nodes.xs.shape, self.ratios
         blocks = np.zeros((count, n, count, n), ratios.dtype)
         for k, jacobian in enumerate(self.jacobians):
             blocks[k, :, k] = jacobian * ratios

@@ -8,9 +8,7 @@ from .branch import Branch
 from .corrector import Corrected
 
 
-def offspring(
-    parent: Arclength, generations: int, max_step: float, max_points: int
-) -> Iterator[Branch]:
+def offspring(parent: Arclength, generations: int) -> Iterator[Branch]:
     """The branches born on `parent`, which has been followed, then those born on them, and so on.
 
     A branch that joins two bifurcations is followed from the first alone.
@@ -25,7 +23,7 @@ def offspring(
             if any(coincide(crossing.point, point, laps) for point in reached):
                 continue
             for new, origin in _departures(old, crossing):
-                branch = new.leave(origin, max_step, max_points)
+                branch = new.leave(origin)
                 yield branch
                 reached += [c.point for c in new.crossings] + ([new.last] if new.last else [])
                 new.crossings = [
@@ -39,9 +37,9 @@ def offspring(
 
 def _departures(old: Arclength, crossing: Crossing) -> Iterator[tuple[Arclength, Corrected]]:
     """Each way out of a bifurcation. The two ways out of a doubling are one orbit, a lap apart."""
-    kind, value, orbit = crossing.bifurcation
+    kind, _, orbit = crossing.bifurcation
     corrector = dataclasses.replace(old.corrector, laps=LAPS[kind] * old.corrector.laps)
     origin = corrector.crossing(crossing.point, LAPS[kind], crossing.along)
     for sign in (1, -1) if LAPS[kind] == 1 else (1,):
-        walk = Arclength(corrector, old.setup, old.name, value, orbit)
-        yield walk, origin._replace(tangent=sign * origin.tangent)
+        walk = Arclength(corrector, old.setup, old.course, origin.values, orbit)
+        yield walk, origin.facing(sign * origin.tangent)

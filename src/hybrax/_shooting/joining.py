@@ -11,13 +11,13 @@ selection to the derivatives of the parts.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._jax.tree import replace
 from .._simulate.interpolation import logs_of
 from .._simulate.solution import Events, Solution, Switches, joined_stats
 

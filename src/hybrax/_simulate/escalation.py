@@ -36,10 +36,13 @@ ALL_AT_ONCE: Actives = (0, 14, MOST_ACTIVE)
 _prescribed = contextvars.ContextVar[Actives | None]("actives", default=None)
 
 
-def as_needed(attempt: Callable[[Actives], tuple[Array, T]]) -> T:
-    """What `attempt(actives)` gives beside its result codes, once no run outgrows the `actives`."""
+def as_needed(attempt: Callable[[Actives], tuple[Array, T]], most: int = MOST_ACTIVE) -> T:
+    """What `attempt(actives)` gives beside its result codes, once no run outgrows the `actives`.
+
+    It gives up at the `most` active guards.
+    """
     kept: Actives = ()
-    for active in AS_NEEDED:
+    for active in (active for active in AS_NEEDED if active <= most):
         results, outcome = attempt((*kept, active))
         codes = known_values(results)  # Under `grad` or `vmap` alone, JAX knows them as it goes.
         if codes is None:
