@@ -22,9 +22,11 @@ from ._orbits.branch import Bifurcation, Branch
 from ._orbits.continuation import continuation
 from ._orbits.curve import bifurcation_curve
 from ._orbits.periodic import periodic_orbit
+from ._orbits.phase import phase_response
 from ._orbits.result import Orbit
 from ._relaxed.relax import Relaxed, relax
 from ._sensitivity.linearize import linearize
+from ._sensitivity.lyapunov import Lyapunov, lyapunov
 from ._sensitivity.saltation import saltation
 from ._sensitivity.sensitivity import sensitivity
 from ._simulate.simulate import simulate
@@ -55,6 +57,7 @@ __all__ = [
     "HybridSystem",
     "Integrator",
     "Kvaerno5",
+    "Lyapunov",
     "MechanicalSystem",
     "Optimum",
     "Orbit",
@@ -82,8 +85,10 @@ __all__ = [
     "distance",
     "ensemble",
     "linearize",
+    "lyapunov",
     "optimize",
     "periodic_orbit",
+    "phase_response",
     "relax",
     "saltation",
     "sensitivity",

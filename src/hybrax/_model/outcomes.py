@@ -230,6 +230,15 @@ DOUBTS = {
         derivative=1,
         timed=False,
     ),
+    "no_phase": Doubt(
+        "the orbit has no phase response. Either a second multiplier is 1, so that a kick leads to "
+        "another orbit of a family, or it is no orbit of this system with these params.",
+        timed=False,
+    ),
+    "ended": Doubt(
+        "an edge ends the run at t = {end:.6g}, so it has no Lyapunov exponents, and they are NaN.",
+        timed=False,
+    ),
     "under_resolved": Doubt(
         "the derivative of {runs} may be wrong by O(1), because too few steps fell inside "
         "a strip. Take h = {h} or less, or a larger eps, or simulate the system without "

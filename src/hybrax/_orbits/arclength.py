@@ -235,7 +235,7 @@ class Arclength:
     def _round(self, corner: Corner) -> tuple[Corrected, float]:
         """The first point beyond the `corner`, and the step to take from there."""
         corrector, inside = self.corrector, corner.inside
-        kind, words = corner.change(corrector.tolerance)
+        kind, words = corner.change
         opening = kind.capitalize() + " at {}: the orbit "
         if not self.course.through:
             self._record_if_sound(inside)
@@ -248,7 +248,7 @@ class Arclength:
             if best is not corner:
                 self._record_if_sound(inside)
             if self._record_if_sound(best.inside):
-                kind = best.change(corrector.tolerance).kind
+                kind = best.change.kind
                 self.bifurcations.append(Bifurcation(kind, best.inside.value, self.orbits[-1]))
         if point is None:
             rest = f"{words}. No orbit goes on from there, as where the motion changes by a jump."

@@ -17,23 +17,25 @@ from .sequence import Change, change
 
 # A corner is located to this share of the tolerance, which is about the error of a run.
 FINEST = 1e-3
-MOST_PROBES, STREAK = 100, 6
+MOST_PROBES, STREAK, DEPTHS = 100, 6, 4
 # The lengths to try for the first step beyond it, in roots of the tolerance. A longer one may pass
 # a fold. After a shorter one a grazing orbit penetrates by its square, which is near the error.
 DEPARTURES = (1, 0.1, 10)
 
 
 class Corner(NamedTuple):
-    """The last orbit `inside` a sequence, and runs just `outside` it."""
+    """The last orbit `inside` a sequence, and runs that are about a `depth` `outside` it."""
 
     inside: Corrected
     outside: Trial
+    depth: float
 
-    def change(self, tolerance: float) -> Change:
+    @property
+    def change(self) -> Change:
         """What happens between the two."""
-        # At a depth of the tolerance, a tangency amplifies by its inverse root, and a corner by 1.
-        tangent = max(self.inside.gain, self.outside.gain) > tolerance**-0.25
-        return change(self.inside.sequence, self.outside.sequence, tolerance, tangent)
+        # A tangency amplifies by the inverse root of the depth, and a corner by 1.
+        tangent = max(self.inside.gain, self.outside.gain) > self.depth**-0.25
+        return change(self.inside.sequence, self.outside.sequence, self.depth, tangent)
 
 
 def located(
@@ -61,17 +63,23 @@ def located(
         outside = outside if streak else point or outside
         if streak > 2 * STREAK:
             return None
-    # The last runs may be so near that only rounding decides their events and their derivatives.
-    clear = corrector.moved(inside, max(corrector.tolerance, 2 * finest) * inside.tangent, onto)
-    outside = outside if clear.sequence.matches(inside.sequence) else clear
+    # The last runs may be so near that only rounding decides their events and their derivatives,
+    # or that two events count as simultaneous. So go out until the sequence has settled.
+    depth, nearer = max(corrector.tolerance, 2 * finest), None
+    for _ in range(DEPTHS):
+        trial = corrector.moved(inside, depth * inside.tangent, onto)
+        if nearer and trial.sequence.matches(nearer.sequence):
+            outside = nearer
+            break
+        nearer, depth = None if trial.sequence.matches(inside.sequence) else trial, 10 * depth
     back = prober.step(inside, -2 * finest, onto)
     inside = back if isinstance(back, Corrected) else inside
-    return None if outside is None else Corner(inside, outside)
+    return None if outside is None else Corner(inside, outside, depth / 10)
 
 
 def beyond(corrector: Corrector, corner: Corner) -> Corrected | None:
     """An orbit with another sequence that is near the `corner`, heading away from it."""
-    inside, outside = corner
+    inside, outside, _ = corner
     tangent = rescaled(corrector.null(outside)[0], outside.fit, inside.fit)
     tangent = tangent if tangent @ inside.tangent > 0 else -tangent
     corrector, folded = _sparing(corrector, inside, outside), None
@@ -103,7 +111,7 @@ def from_the_simpler_side(corrector: Corrector, corner: Corner, point: Corrected
 
 def is_smooth(corrector: Corrector, corner: Corner) -> bool:
     """Whether two events that do not affect each other merely change their order there."""
-    inside, outside = corner
+    inside, outside, _ = corner
     jump = abs(corrector.matrix(inside) - corrector.matrix(outside)).max()
     return inside.sequence.reorders(outside.sequence) and jump <= corrector.tolerance**0.5
 

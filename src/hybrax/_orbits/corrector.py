@@ -127,8 +127,8 @@ class Corrector:
         """Newton's method from `trial`, across the `headings`, along which the tangents then point.
 
         They are in the units of `origin`. If the last parameter is `fixed`, it is held in place of
-        the last of them. Where there is no orbit, this gives the last runs that broke the `rule`,
-        if any did.
+        the last of them. Where there is no orbit, or it breaks the `rule`, this gives the last runs
+        that had other events than `origin`, if any did.
         """
         previous, other, tolerance = np.inf, None, self.problem.tolerance
         last, step, onto = trial, None, trial.value if fixed else None
@@ -139,7 +139,8 @@ class Corrector:
                 step = step / 2
                 trial = self.moved(last, step, onto)
                 continue
-            other = trial if fit.completed and not allowed else other
+            if fit.completed and not (allowed and trial.sequence.matches(origin.sequence)):
+                other = trial
             if not fit.completed or (rule.always and not allowed):
                 break
             matrix, phase = self.matrix(trial), self.phase(trial)

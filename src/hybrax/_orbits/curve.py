@@ -212,7 +212,11 @@ class Curve(Arclength):
         It faces along the second.
         """
         trial = self.corrector.moved(origin, np.array([length, -reach]) @ tangents, onto)
-        return self.corrector.correct(trial, tangents[::-1], origin, rule, onto is not None)
+        side = self.corrector.correct(trial, tangents[::-1], origin, rule, onto is not None)
+        if onto is None or not isinstance(side, Corrected):
+            return side
+        across, along = side.tangents  # The slice is turned so as to keep to that value.
+        return side.facing(np.array([across - along * across[-1] / along[-1], along]))
 
     def _located(
         self, side: Corrected, length: float, onto: float | None, finest: float | None = None
@@ -227,7 +231,7 @@ class Curve(Arclength):
                 point = point if abs(test(point)) <= self.nudge else None
         elif not isinstance(far, Corrected):
             corner = corners.located(corrector, side, length, far, onto, finest)
-            if corner and corner.change(max(corrector.tolerance, finest or 0)).kind == self.kind:
+            if corner and corner.change.kind == self.kind:
                 point = corner.inside
         return point and point.facing(point.tangents[::-1])
 

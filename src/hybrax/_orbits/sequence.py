@@ -118,13 +118,13 @@ class Change(NamedTuple):
     words: str
 
 
-def change(here: Sequence, beyond: Sequence, tolerance: float, tangent: bool) -> Change:
-    """The change between two runs from nodes that are no more than about `tolerance` apart.
+def change(here: Sequence, beyond: Sequence, depth: float, tangent: bool) -> Change:
+    """The change between two runs from nodes that are about a `depth` apart.
 
     An arc that vanishes there is then at most the root of that long. `tangent` says whether the
     runs are as sensitive as those that all but touch a guard.
     """
-    moment = 10 * tolerance**0.5
+    moment = 10 * depth**0.5
     pairs = zip(*((*own.entries, None) for own in (here, beyond)), strict=False)
     first = next(
         (
@@ -143,7 +143,7 @@ def change(here: Sequence, beyond: Sequence, tolerance: float, tangent: bool) ->
     if not phases:
         return Change(BORDER_COLLISION, "changes the bounces by which it comes to rest")
     # Of the entries that both have, those within the vanishing arc or at its ends take part.
-    reach = np.ptp(phases) + 100 * tolerance
+    reach = np.ptp(phases) + 100 * depth
     fewer, more = sorted(
         ([e for e in own if min(phases) - reach <= e.phase <= max(phases) + reach] for own in near),
         key=len,
