@@ -5,39 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from support.nonsmooth import BALL, IMPACTS, on_the_table
 from support.orbits import assert_multipliers, assert_no_orbit
 
 import hybrax as hx
 
-# A mass on a spring and a damper, under gravity and a force, above a table at A sin t.
-IMPACTS = hx.HybridSystem(
-    {
-        "air": lambda t, x, u, p: jnp.array(
-            [x[1], p["F"] * jnp.cos(t) - p["g"] - p["k"] * x[0] - p["d"] * x[1]]
-        )
-    },
-    [
-        hx.Edge(
-            "air",
-            "air",
-            lambda t, x, p: p["A"] * jnp.sin(t) - x[0],
-            lambda t, x, p: x.at[1].set((1 + p["c"]) * p["A"] * jnp.cos(t) - p["c"] * x[1]),
-            name="table",
-        )
-    ],
-)
-BALL = {"A": 1.2, "c": 0.5, "g": 1.0, "k": 0.0, "d": 0.0, "F": 0.0}
 CLOCK = {"period": 2 * np.pi, "forced": True, "steps": 200}
-
-
-def on_the_table(p, side=1):
-    """The ball that bounces once a period: its state at t = 0, and its multipliers."""
-    c = p["c"]
-    phase = side * np.arccos(np.pi * (1 - c) / (1 + c) / p["A"])
-    flight = -phase % (2 * np.pi)
-    x0 = [p["A"] * np.sin(phase) + np.pi * flight - flight**2 / 2, np.pi - flight]
-    trace = 1 + c**2 - (1 + c) ** 2 * p["A"] * np.sin(phase)
-    return np.array(x0), np.roots([1, -trace, c**2])
 
 
 @pytest.mark.slow

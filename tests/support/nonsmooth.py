@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import expm
 
 import hybrax as hx
 
@@ -52,3 +53,45 @@ def start_of_sticking(w):
 def belt(t, x, u, p):
     slip = x[1] - p["b"]
     return jnp.array([x[1], -x[0] - p["c"] * x[1] - jnp.sign(slip) / (1 + 3 * jnp.abs(slip))])
+
+
+def one_impact(p, speed):
+    """The amplitude of the forcing whose orbit strikes the wall once a period, at this `speed`.
+
+    Between impacts the motion is the free response plus a decaying swing. That gives the response
+    at the impact, and so its amplitude.
+    """
+    decay = expm(np.array([[0, 1], [-1, -p["d"]]]) * period_of(p["w"]))
+    before, after = np.array([1, speed]), np.array([1, -p["e"] * speed])
+    x, v = np.linalg.solve(np.eye(2) - decay, before - decay @ after)
+    return np.hypot(x, v / p["w"]) * grazing_amplitude(p)
+
+
+# A mass on a spring and a damper, under gravity and a force, above a table at A sin t.
+IMPACTS = hx.HybridSystem(
+    {
+        "air": lambda t, x, u, p: jnp.array(
+            [x[1], p["F"] * jnp.cos(t) - p["g"] - p["k"] * x[0] - p["d"] * x[1]]
+        )
+    },
+    [
+        hx.Edge(
+            "air",
+            "air",
+            lambda t, x, p: p["A"] * jnp.sin(t) - x[0],
+            lambda t, x, p: x.at[1].set((1 + p["c"]) * p["A"] * jnp.cos(t) - p["c"] * x[1]),
+            name="table",
+        )
+    ],
+)
+BALL = {"A": 1.2, "c": 0.5, "g": 1.0, "k": 0.0, "d": 0.0, "F": 0.0}
+
+
+def on_the_table(p, side=1):
+    """The ball that bounces once a period: its state at t = 0, and its multipliers."""
+    c = p["c"]
+    phase = side * np.arccos(np.pi * (1 - c) / (1 + c) / p["A"])
+    flight = -phase % (2 * np.pi)
+    x0 = [p["A"] * np.sin(phase) + np.pi * flight - flight**2 / 2, np.pi - flight]
+    trace = 1 + c**2 - (1 + c) ** 2 * p["A"] * np.sin(phase)
+    return np.array(x0), np.roots([1, -trace, c**2])

@@ -279,13 +279,13 @@ def _changed_multipliers(orbit: Orbit, at: Linearised, druns: Shot, deflated: bo
     count = len(at.shares)
 
     def matrix_of(jacobians: Array, velocities: Array) -> Array:
-        matrix = product(jacobians[:count]) * at.scale[None, :] / at.scale[:, None]
-        along = velocities[count - 1] / at.scale
+        matrix = product(jacobians) * at.scale[None, :] / at.scale[:, None]
+        along = velocities[-1] / at.scale
         along = along / jnp.linalg.norm(along)
         return matrix - jnp.outer(along, along @ matrix) if deflated else matrix
 
     changes = druns.jacobian, druns.velocity
-    matrix, dmatrix = jax.jvp(matrix_of, (at.jacobians, at.velocities), changes)
+    matrix, dmatrix = jax.jvp(matrix_of, (at.jacobians[:count], at.velocities[:count]), changes)
 
     def gradient(value: Array) -> Array:
         identity = jnp.eye(len(matrix), dtype=value.dtype)

@@ -17,6 +17,7 @@ di Bernardo, Budd, Champneys and Kowalczyk, "Piecewise-smooth Dynamical Systems"
 """
 
 import collections
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ class Entry(NamedTuple):
     surface: tuple[str, int]
     kind: EventKind
     name: str
+    is_switch: bool = False
 
     @property
     def label(self) -> tuple[tuple[str, int], EventKind]:
@@ -63,21 +65,18 @@ class Entry(NamedTuple):
 class Sequence(NamedTuple):
     """The `entries` of the edges, switches and contacts of an orbit, in order.
 
-    Attributes:
-        entries: They leave out what depends on the step or the past: the jumps that lead up to a
-            rest, and the one by which a slide ends on its far side.
-        counts: How often each edge logs each kind of event.
+    They leave out what depends on the step or the past: the jumps that lead up to a rest, and the
+    one by which a slide ends on its far side.
     """
 
     entries: tuple[Entry, ...]
-    counts: collections.Counter[tuple[int, int]]
 
     @staticmethod
     def of(system: System, nodes: Nodes, shots: Shot, tolerance: float) -> "Sequence":
         """That of the segments from `nodes`. Phases within `tolerance` are one instant."""
         solution, starts = shots.solution, nodes.phases - nodes.phases[0]
         events, switches, surfaces = solution.events, solution.switches, _surfaces(system)
-        entries, counts = [], collections.Counter[tuple[int, int]]()
+        entries = []
 
         def phase(ts: Numeric, k: int, i: int) -> float:
             return float(starts[k] + (ts[k, i] - shots.segment.t[k]) / nodes.period)
@@ -88,7 +87,6 @@ class Sequence(NamedTuple):
             copy = 0 if is_clock or events.index is None else int(events.index[k, i])
             surface, name = (solution.edge_names[first], copy), repr(solution.edge_names[edge])
             entries.append(Entry(phase(events.ts, k, i), surface, kind, name))
-            counts[kind, edge] += 1
         assert switches is not None
         for k, i in np.argwhere(genuine(shots, switches)).tolist():
             line, kind = (
@@ -96,10 +94,18 @@ class Sequence(NamedTuple):
                 EventKind(int(switches.kinds[k, i])),
             )
             surface = line, int(switches._numbers[k, i])
-            entries.append(Entry(phase(switches.ts, k, i), surface, kind, f"the switch at {line}"))
-        if any(kind == REST for kind, _ in counts):
-            counts.subtract({key: n - 1 for key, n in counts.items() if key[0] == JUMP})
-        return Sequence(_essential(entries, tolerance), counts)
+            entries.append(
+                Entry(phase(switches.ts, k, i), surface, kind, f"the switch at {line}", True)
+            )
+        return Sequence(_essential(entries, tolerance))
+
+    @property
+    def counts(self) -> collections.Counter[tuple[EventKind, str]]:
+        """How often each edge logs each kind of event. Beside a rest, its jumps count once."""
+        own = [(entry.kind, entry.name) for entry in self.entries if not entry.is_switch]
+        rests = any(kind == REST for kind, _ in own)
+        once = {key for key in own if rests and key[0] == JUMP}
+        return collections.Counter([*once, *(key for key in own if key not in once)])
 
     def matches(self, other: "Sequence") -> bool:
         """Whether it has the same entries in the same order, wherever the period starts."""
@@ -185,20 +191,38 @@ def _surfaces(system: System) -> list[tuple[int, bool]]:
 
 def _essential(entries: list[Entry], tolerance: float) -> tuple[Entry, ...]:
     """`entries` in order, with those of one instant by surface, less the ones that tell nothing."""
-    entries = sorted(entries, key=lambda entry: entry.phase)
-    instants = np.cumsum(np.diff([e.phase for e in entries], prepend=0) > tolerance).tolist()
-    kept: list[Entry] = []
-    released = set()
-    for instant, entry in sorted(
-        zip(instants, entries, strict=True), key=lambda p: (p[0], p[1].surface)
+    instants: list[list[Entry]] = []
+    for entry in sorted(entries, key=lambda entry: entry.phase):
+        if not instants or entry.phase - instants[-1][-1].phase > tolerance:
+            instants.append([])
+        if entry.kind != JUMP or (entry.surface, RELEASE) not in [e.label for e in instants[-1]]:
+            instants[-1].append(entry)
+    kept: list[list[Entry]] = []
+    while instants:
+        last = instants.pop()
+        kept.append(_without_clatter(instants, last, 10 * tolerance**0.5))
+    ordered = (sorted(instant, key=lambda entry: entry.surface) for instant in reversed(kept))
+    return tuple(itertools.chain(*ordered))
+
+
+def _without_clatter(earlier: list[list[Entry]], last: list[Entry], moment: float) -> list[Entry]:
+    """The instant `last`. If it ends a Zeno sequence, that is cut from the `earlier` instants, all
+    but its first impact, and a rest on each of its surfaces stands for it.
+
+    Several contacts may take turns in one, and then each is struck within a `moment` of its end.
+    """
+    rests = {entry.surface: entry for entry in last if entry.kind == REST}
+    if not rests:
+        return last
+    for instant in itertools.takewhile(
+        lambda own: last[0].phase - own[0].phase < moment, earlier[::-1]
     ):
-        if entry.kind == JUMP and (instant, entry.surface) in released:
-            continue
-        if entry.kind == RELEASE:
-            released.add((instant, entry.surface))
-        if entry.kind == REST:
-            own = [k for k, earlier in enumerate(kept) if earlier.surface == entry.surface]
-            while own and kept[own[-1]].kind == JUMP:
-                del kept[own.pop() + 1 :]
-        kept.append(entry)
-    return tuple(kept)
+        rests |= {entry.surface: entry for entry in instant if entry.kind == REST}
+    own = [k for k, instant in enumerate(earlier) if any(e.surface in rests for e in instant)]
+    first = len(earlier)
+    while own and any(e.kind == JUMP and e.surface in rests for e in earlier[own[-1]]):
+        first = own.pop()
+    if first == len(earlier):
+        return last
+    del earlier[first + 1 :]
+    return [entry._replace(phase=last[0].phase) for entry in rests.values()]

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 
 from .._orbits.branch import Branch
 from .._orbits.result import Orbit
+from .._simulate.solution import Solution, on_vectors
 from . import _style as style
 from ._style import Axes, ColorType
 from ._trajectories import phase_portrait, time_series
@@ -15,6 +16,13 @@ from ._trajectories import phase_portrait, time_series
 # A multiplier beyond this modulus is drawn at it, or the unit circle would shrink to a dot.
 FARTHEST = 3.0
 MARKERS = {"period doubling": "D", "fold": "o", "Neimark-Sacker": "s", "branch point": "^"}
+MARKERS |= {
+    "grazing": "*",
+    "grazing-sliding": "v",
+    "crossing-sliding": "<",
+    "border collision": "P",
+}
+MARKERS |= {"switching-sliding": ">", "adding-sliding": "p"}
 
 
 def orbit(
@@ -92,8 +100,9 @@ def multipliers(
 
 def bifurcation(
     branch: Branch,
-    quantity: int | str | Callable[[Orbit], ArrayLike | Sequence[float]] = "period",
+    quantity: int | str | Callable[[Orbit], ArrayLike | Sequence[float]] | None = None,
     *,
+    attractor: tuple[ArrayLike, Solution | ArrayLike] | None = None,
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
     color: ColorType | None = None,
@@ -103,11 +112,16 @@ def bifurcation(
 
     Stable orbits are joined by a solid line and the others by a dashed one. Bifurcations are
     marked, and so is an end that is not `ok`. The `branches` that were switched to are drawn too.
+    A curve of bifurcations is one line, in the plane of its two parameters.
 
     Args:
-        branch: The result of `continuation`.
+        branch: The result of `continuation` or of `bifurcation_curve`.
         quantity: "period", a state of `x0` by number or label, or a function of an `Orbit`. That
-            may return several values, such as one for each step of a gait.
+            may return several values, such as one for each step of a gait. The default is the
+            period, or for a curve its `critical` values.
+        attractor: What simulation finds, to draw as dots under the branch: some values of the
+            parameter, and a row of samples of `quantity` for each. If that is a state, the second
+            may be the batch of runs, whose saved rows are the samples.
         labels: A name for every state of the system.
         ax: Existing axes, which may hold other branches.
         color: The colour of the line.
@@ -122,9 +136,14 @@ def bifurcation(
     style.require_single(branch, Branch, "a continuation")
     _require_found(branch)
     family = [(b, *_heights(b, quantity, labels)) for b in (branch, *branch.branches)]
+    dots = attractor and _dots(branch, *attractor, quantity, labels)
     ax = style.new_axes(ax, (6.4, 4.2))
+    if dots:
+        ax.plot(*dots, ".", color=style.INK, ms=1, alpha=0.4, rasterized=True, label="attractor")
+    # Curves of several kinds often share their axes, and so each gets a colour of its own.
+    curves = sum(line.get_gid() == "curve" for line in ax.lines)
     for member, _, heights in family:
-        _draw_branch(ax, member, heights, style.color(0) if color is None else color, label)
+        _draw_branch(ax, member, heights, style.color(curves) if color is None else color, label)
     ax.set(xlabel=branch.parameter, ylabel=family[0][1])
     style.legend_above(ax)
     return ax
@@ -135,8 +154,11 @@ def _draw_branch(
 ) -> None:
     # A bifurcation is neither stable nor unstable, so a line takes after its other end.
     stable = branch.stable[:-1] | branch.stable[1:]
+    if branch._curve is not None:
+        name = label or branch._curve[0]
+        ax.plot(branch.values, heights, color=color, lw=1.5, label=name, gid="curve")
     for run in np.split(np.arange(len(stable)), np.flatnonzero(np.diff(stable)) + 1):
-        if len(run):
+        if len(run) and branch._curve is None:
             rows, solid = slice(run[0], run[-1] + 2), stable[run[0]]
             word = "stable" if solid else "not stable"
             line, word = "-" if solid else "--", f"{label}: {word}" if label else word
@@ -147,13 +169,51 @@ def _draw_branch(
 
     for kind, _, member in branch.bifurcations:
         row = next(i for i, other in enumerate(branch.orbits) if other is member)
-        mark(row, MARKERS[kind], mfc=style.GUARD, mec=style.INK, mew=0.6, zorder=3, label=kind)
+        pen = {
+            "mfc": style.GUARD,
+            "mec": style.INK,
+            "mew": 0.6,
+            "ms": 10 if kind == "grazing" else 6,
+        }
+        mark(row, MARKERS[kind], **pen, zorder=3, label=kind)
     if not branch.ok:
-        mark(-1, "X", color=style.FAILURE, markersize=8, label=branch.reason.replace("_", " "))
+        end = "end of a curve" if branch._curve else branch.reason.replace("_", " ")
+        mark(-1, "X", color=style.FAILURE, markersize=8, label=end)
+
+
+def _dots(
+    branch: Branch,
+    values: ArrayLike,
+    samples: Solution | ArrayLike,
+    quantity: object,
+    labels: Sequence[str] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The place of each sample of an attractor."""
+    if isinstance(samples, Solution):
+        if not isinstance(quantity, int | str) or quantity == "period":
+            raise TypeError("The attractor can be a batch of runs only if quantity is a state.")
+        samples = on_vectors(samples)[0].xs[..., _state(branch, quantity, labels)[1]]
+    values, samples = np.asarray(values), np.asarray(samples)
+    if values.ndim != 1 or samples.shape[:1] != values.shape:
+        raise ValueError(
+            "attractor must be a vector of values and a row of samples for each, but they have the "
+            f"shapes {values.shape} and {samples.shape}."
+        )
+    return np.repeat(values, samples.size // len(values)), samples.ravel()
+
+
+def _state(branch: Branch, state: int | str, labels: Sequence[str] | None) -> tuple[str, int]:
+    """The name and the number of a state."""
+    own = branch.orbits[0]._labels
+    names = style.state_labels(own if labels is None else labels, len(own))
+    number = style.state_index(state, names)
+    return names[number], number
 
 
 def _heights(
-    branch: Branch, quantity: int | str | Callable[[Orbit], object], labels: Sequence[str] | None
+    branch: Branch,
+    quantity: int | str | Callable[[Orbit], object] | None,
+    labels: Sequence[str] | None,
 ) -> tuple[str, np.ndarray]:
     """The name of `quantity`, and a row of its values for each orbit."""
     if callable(quantity):
@@ -163,12 +223,12 @@ def _heights(
             height[: len(row)] = row
         name = getattr(quantity, "__name__", "")
         return name.replace("_", " ") if name.isidentifier() else "", heights
-    if quantity == "period":
+    if quantity is None and branch._curve and branch.critical is not None:
+        return branch._curve[1], branch.critical[:, None]
+    if quantity is None or quantity == "period":
         return "period", branch.periods[:, None]
-    own = branch.orbits[0]._labels
-    names = style.state_labels(own if labels is None else labels, len(own))
-    state = style.state_index(quantity, names)
-    return names[state], np.array([[member._vector[state]] for member in branch.orbits])
+    name, state = _state(branch, quantity, labels)
+    return name, np.array([[member._vector[state]] for member in branch.orbits])
 
 
 def _require_found(result: Orbit | Branch) -> None:
