@@ -40,6 +40,7 @@ nav:
   - Analyse and control it:
       - sensitivity.md
       - orbits.md
+      - bifurcations.md
       - optimisation.md
       - feedback.md
       - sweeps.md
@@ -56,6 +57,7 @@ nav:
       - notebooks/getting_started.md
       - notebooks/paper.md
       - notebooks/compass_gait.md
+      - notebooks/impact_oscillator.md
       - notebooks/hopper.md
       - notebooks/tosses.md
       - notebooks/optimisation.md

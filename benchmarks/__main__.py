@@ -33,6 +33,7 @@ PARTS = {
     "stiff": "steps.stiff",
     "switches": "switches.cost",
     "answers": "answers.past_zeno_and_sliding",
+    "bifurcations": "bifurcations.beside_scipy",
     "control": "optimal_control.problems",
     "cart_pole": "optimal_control.cart_pole",
     "length": "scaling.length",

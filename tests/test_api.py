@@ -26,7 +26,8 @@ PUBLIC = {
     for name in module.__all__
 }
 # Those of the tools and the plots build on each other, and are run by test_examples.py.
-TOOLS = ("distance", "sweep", "periodic_orbit", "continuation", "optimize", "plot.")
+TOOLS = ("phase_response", "bifurcation_curve")
+TOOLS += ("distance", "sweep", "periodic_orbit", "continuation", "optimize", "plot.")
 EXAMPLES = [
     name
     for name, value in PUBLIC.items()
@@ -34,7 +35,7 @@ EXAMPLES = [
 ]
 RESULT_TYPES = (
     "Solution Events Switches Stats Relaxed Stepper StepperState Sweep Orbit Branch Bifurcation"
-    " Optimum History Result EventKind models.Example"
+    " Lyapunov Optimum History Result EventKind models.Example"
 )
 
 # JAX and Equinox come first, since they define the settings that are compared.

@@ -25,6 +25,7 @@ SLOW = (
     "jax.md",
     "optimisation.md",
     "orbits.md",
+    "bifurcations.md",
     "space.md",
     "tutorial.md",
 )

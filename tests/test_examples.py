@@ -48,8 +48,14 @@ def test_the_examples_of_sweeps(run):
 @pytest.mark.slow
 def test_the_examples_of_orbits(run):
     plots = hx.plot.orbit, hx.plot.multipliers, hx.plot.bifurcation
-    names = run(hx.periodic_orbit, hx.continuation, *plots)
+    names = run(hx.periodic_orbit, hx.phase_response, hx.continuation, *plots)
+    assert names["advance"].shape == (2, 4)
     assert names["gait"].stable and names["branch"].reason == "bound"
+
+
+@pytest.mark.slow
+def test_the_example_of_a_curve(run):
+    assert run(hx.periodic_orbit, hx.bifurcation_curve)["curve"].reason == "bound"
 
 
 @pytest.mark.ci

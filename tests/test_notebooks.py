@@ -11,7 +11,7 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 each_notebook = pytest.mark.parametrize(
     "notebook", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
 )
-SLOW = ("hopper", "optimisation", "paper", "tosses")
+SLOW = ("hopper", "impact_oscillator", "optimisation", "paper", "tosses")
 DISPLAY_MAGIC = re.compile(r"^%(matplotlib|config) .*", re.MULTILINE)
 
 

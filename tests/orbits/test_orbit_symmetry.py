@@ -103,7 +103,7 @@ def test_a_forced_half_period_and_its_derivative():
         lead = jnp.arctan2(-0.3 * U / V, peak / V) % np.pi
 
         def x(t):
-            return 0.3 * (jnp.cos(t) + w * U * jnp.sin(t) - 1) + V * jnp.cos(w * t + lead)
+            return 0.3 * (jnp.cos(t) + w * U * jnp.sin(t) - 1) - V * jnp.cos(w * t + lead)
 
         return jnp.array(jax.value_and_grad(x)((np.pi - lead) / w))
 

@@ -24,7 +24,7 @@ CORRON = hx.HybridSystem(
     {
         "m": lambda t, x, u, b: {
             "u": x["v"],
-            "v": 2 * b * x["v"] - (4 * np.pi**2 + b**2) * (x["u"] - x["s"]),
+            "v": 2 * b * x["v"] - (4 * np.pi**2 + b**2) * (x["u"] - x["s"].astype(float)),
             "s": None,
         }
     },
@@ -47,7 +47,7 @@ def test_the_saltation_of_a_latch_in_a_batch_of_chaotic_runs():
 def test_linear_systems_in_any_units_have_the_real_parts_of_their_eigenvalues():
     rng = np.random.default_rng(0)
     rates = -np.cumsum(10 ** rng.uniform(-0.7, 1.3, (200, 3)), 1) + 0.5
-    axes = rng.normal(size=(200, 3, 3)) * 10 ** rng.uniform(-2, 2, (200, 3, 1))
+    axes = (np.eye(3) + rng.uniform(-0.4, 0.4, (200, 3, 3))) * 10 ** rng.uniform(-3, 3, (200, 3, 1))
     matrices = axes * rates[:, None] @ np.linalg.inv(axes)
     run = {"t1": 120.0, "transient": 60.0}
     found = jax.jit(jax.vmap(lambda p: hx.lyapunov(linear, jnp.ones(3), params=p, **run)))(matrices)
@@ -93,7 +93,7 @@ def test_a_slide_removes_a_direction_unless_it_is_in_the_transient():
 
 @pytest.mark.slow
 def test_a_plastic_impact_removes_a_direction_that_led():
-    stop = hx.Edge("m", "m", hx.At([40.0]), lambda t, x, p: x.at[0].set(0))
+    stop = hx.Edge("m", "m", hx.At([40.0]), lambda t, x, p, i: x.at[0].set(0))
     system = hx.HybridSystem({"m": lambda t, x, u, p: jnp.array([0.1, -1.0]) * x}, [stop])
     assert hx.lyapunov(system, [1.0, 1.0], t1=50.0).exponents[1] == -np.inf
     assert np.isfinite(hx.lyapunov(system, [1.0, 1.0], t1=50.0, count=1).exponents[0])

@@ -14,6 +14,7 @@ from .._jax.tree import replace
 from .._model.layout import Layout
 from .._shooting.driver import Numeric
 from .._shooting.joining import Selection, delayed, joined, select, take
+from .._shooting.packing import Packed
 from .._simulate.interpolation import logs_of
 from .._simulate.solution import Solution, on_trees
 from .floquet import product, spectrum
@@ -226,13 +227,18 @@ def in_precision(tree: T, dtype: np.dtype) -> T:
 
 def for_the_user(orbit: Orbit, signs: Numeric | None, layout: Layout | None) -> Orbit:
     """`orbit` in arrays of JAX, with states of this `layout`. `signs` are a `SwitchedSystem`'s."""
+    if not is_traced(orbit):  # One call moves its hundred arrays ten times as fast as one for each.
+        orbit = _unpacked(Packed.of(orbit))
     if signs is not None:
         orbit = replace(orbit, mode=jnp.asarray(signs))
     if layout is not None:
         x0, monodromy = layout.tree(orbit.x0), layout.jacobian(orbit.monodromy)
         solution = on_trees(orbit.solution, layout)
         orbit = replace(orbit, x0=x0, monodromy=monodromy, solution=solution, _layout=layout)
-    return jax.tree.map(jnp.asarray, orbit) if is_traced(orbit) else jax.device_put(orbit)
+    return orbit
+
+
+_unpacked = jax.jit(Packed.opened)
 
 
 def end_to_end(parts: Shot, start: Numeric) -> Solution:

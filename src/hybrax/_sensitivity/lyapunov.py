@@ -6,6 +6,7 @@ stretch is counted. Each interval resumes the complete state of the last, so not
 length of the run.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,15 +40,15 @@ from .._solvers.integrator import Integrator
 # The error is the scatter of the exponents of this many equal blocks of the run, each of which has
 # at least so many intervals.
 BLOCKS, FEWEST_INTERVALS = 16, 8
-# The logarithm of the ratio of the largest stretch to the smallest that an interval aims at. The
-# smallest has the error of the largest, so one with over the second figure is tried again.
-AIM, LIMIT = 3.0, 7.0
-# No interval is cut to less than the first share of the usual one. A stretch that persists in so
+# An interval that loses over the second share of the dtype's digits is tried again, since a run has
+# about half of them. The next is made as long as to lose the first share.
+AIM, LIMIT = 0.14, 0.25
+# No interval is cut to less than the first share of the usual one. A loss that persists in so
 # short a time belongs to a jump. The usual one fades by the second, and so outlasts those cuts.
 SHORTEST, FADING = 2.0**-20, 0.9
 # A chaotic run with impacts comes near grazing now and then, which its exponents survive. One that
-# grazes in over this share of its intervals has none.
-GRAZING_SHARE = 0.1
+# grazes in more than one of so many intervals has none.
+RARELY = 10
 
 
 class Lyapunov(eqx.Module):
@@ -243,16 +244,16 @@ def _exponents(
             return jax.jvp(onward, (state.x,), (row,), has_aux=True)
 
         _, rows, solution = jax.vmap(carried, out_axes=(None, 0, None))(now.frame)
-        frame, logs, spread = _orthonormal(rows, jnp.any(now.frame != 0, 1))
+        frame, logs, loss = _orthonormal(now.frame, rows)
         shortest = jnp.maximum(SHORTEST * now.usual, loose(t) * jnp.abs(t))
-        too_long = ~(spread <= LIMIT) & (length > (shortest if step is None else step))
+        too_long = ~(loss <= LIMIT) & (length > (shortest if step is None else step))
         too_long &= solution.result == int(Result.SUCCESS)
 
         weights = jnp.where(counts, _weights(((t + end) / 2 - settled) / (t1 - settled)), 0)
         grazes = jnp.isfinite((solution.stats.doubts or {})["grazing"])
         both = jax.tree.map(lambda *parts: jnp.stack(parts), now.solution.stats, solution.stats)
-        factor = jnp.clip(AIM / spread, 0.5, 2)
-        next_length = jnp.minimum(jnp.where(spread <= LIMIT, factor * length, now.usual), longest)
+        factor = jnp.clip(AIM / loss, 0.5, 2)
+        next_length = jnp.minimum(jnp.where(loss <= LIMIT, factor * length, now.usual), longest)
         after = _Progress(
             solution=replace(solution, stats=joined_stats(both, 1)),
             # What the transient has removed may yet count.
@@ -283,7 +284,7 @@ def _exponents(
     exponents = jnp.where(solution.result == int(Result.SUCCESS), rates[-1, order], jnp.nan)
     error = jnp.std(rates[:-1, order], 0, ddof=1) / BLOCKS**0.5
     doubts = dict(solution.stats.doubts or {})
-    doubts["grazing"] = jnp.where(grazed > GRAZING_SHARE * intervals, doubts["grazing"], jnp.inf)
+    doubts["grazing"] = jnp.where(grazed * RARELY > intervals, doubts["grazing"], jnp.inf)
     solution = replace(solution, stats=replace(solution.stats, doubts=doubts))
     return solution.result, (exponents, jnp.where(exponents == -jnp.inf, 0, error), solution)
 
@@ -298,23 +299,34 @@ def _weights(share: Array) -> Float[Array, " blocks+1"]:
     return jnp.maximum(shares * (1 - shares), 0)
 
 
-def _orthonormal(rows: Array, alive: Array) -> tuple[Array, Array, Array]:
-    """`rows` after Gram and Schmidt's process, the logarithm of each stretch, and their spread.
+def _orthonormal(before: Array, after: Array) -> tuple[Array, Array, Array]:
+    """The rows `after` an interval made orthonormal, the logarithm of each stretch, and the loss.
 
-    A row of which only rounding is left has been removed, and is zero from then on. The spread is
-    that of the rows that were `alive`, and of the length 1 that they had.
+    Each entry of a row has the error of its size `before` and `after`. A row's stretch is what is
+    left of it across the earlier ones, and the *loss* is the share of the digits by which that
+    falls short of those sizes, in any units. A row of which only rounding is left has been removed,
+    and is zero from then on.
     """
-    largest = jnp.maximum(jnp.max(jnp.abs(rows)), 1)
 
-    def next_row(frame: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, row = own
+    def next_row(frame: Array, own: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
+        k, row, sizes = own
         for _ in range(2):  # Once is not enough where most of the row cancels.
             row = row - (frame @ row) @ frame
-        removed = jnp.max(jnp.abs(row)) <= epsilon(row) ** 0.75 * largest
+        removed = ~(row @ row > epsilon(row) ** 0.75 * (sizes @ jnp.abs(row)))
         length = jnp.linalg.norm(jnp.where(removed, 1, row))
-        frame = frame.at[k].set(jnp.where(removed, 0, row / length))
-        return frame, jnp.where(removed, -jnp.inf, jnp.log(length))
+        unit, log = jnp.where(removed, 0, row / length), jnp.log(length)
+        # Growth loses nothing, but must not overflow.
+        loss = jnp.maximum(jnp.log(sizes @ jnp.abs(unit)) - log, log / 3)
+        return frame.at[k].set(unit), (
+            jnp.where(removed, -jnp.inf, log),
+            jnp.where(removed, jnp.inf, loss),
+        )
 
-    frame, logs = lax.scan(next_row, jnp.zeros_like(rows), (jnp.arange(len(rows)), rows))
-    spread = jnp.log(largest) - jnp.min(jnp.where(alive, logs, 0), initial=0)
-    return frame, logs, lax.stop_gradient(spread)
+    rows = jnp.arange(len(after)), after, lax.stop_gradient(jnp.abs(before) + jnp.abs(after))
+    frame, (logs, losses) = lax.scan(next_row, jnp.zeros_like(after), rows)
+    return (
+        frame,
+        logs,
+        lax.stop_gradient(jnp.max(losses, where=before.any(1), initial=0))
+        / -math.log(epsilon(after)),
+    )

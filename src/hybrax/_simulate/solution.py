@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._jax.arrays import is_traced
+from .._jax.tree import replace
 from .._model.caveats import Remarks
 from .._model.layout import Layout
 from .._model.outcomes import EventKind, Result
