@@ -140,10 +140,10 @@ def bifurcation(
     ax = style.new_axes(ax, (6.4, 4.2))
     if dots:
         ax.plot(*dots, ".", color=style.INK, ms=1, alpha=0.4, rasterized=True, label="attractor")
-    # Curves of several kinds often share their axes, and so each gets a colour of its own.
-    curves = sum(line.get_gid() == "curve" for line in ax.lines)
+    # Curves of several kinds often share their axes, and so each kind has a colour of its own.
+    usual = style.color([*MARKERS].index(branch._curve[0]) if branch._curve else 0)
     for member, _, heights in family:
-        _draw_branch(ax, member, heights, style.color(curves) if color is None else color, label)
+        _draw_branch(ax, member, heights, usual if color is None else color, label)
     ax.set(xlabel=branch.parameter, ylabel=family[0][1])
     style.legend_above(ax)
     return ax
@@ -156,7 +156,7 @@ def _draw_branch(
     stable = branch.stable[:-1] | branch.stable[1:]
     if branch._curve is not None:
         name = label or branch._curve[0]
-        ax.plot(branch.values, heights, color=color, lw=1.5, label=name, gid="curve")
+        ax.plot(branch.values, heights, color=color, lw=1.5, label=name)
     for run in np.split(np.arange(len(stable)), np.flatnonzero(np.diff(stable)) + 1):
         if len(run) and branch._curve is None:
             rows, solid = slice(run[0], run[-1] + 2), stable[run[0]]
