@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.arrays import epsilon, first
 from .._model.model import Index, Scalar, Time, Vector, lookup
-from .._model.outcomes import FORCED, LAWS, MOVED, PASSED, PROJECTED
+from .._model.outcomes import BALANCED, FORCED, LAWS, MOVED, PASSED, PROJECTED
 from .._model.tolerances import rounding
 from .guard_model import GuardModel
 from .guard_samples import GuardSamples
@@ -74,13 +74,20 @@ def of_move(state: LimitState, x: Vector, velocity: Vector, h: Scalar) -> Breach
 
 
 def of_projection(state: LimitState, x: Vector) -> Breach:
-    """That of a mechanism's flow of no length from `state` to `x`, in a run of chosen steps.
+    """That of a mechanism's flow from `state` to `x`, in a run of chosen steps.
 
-    Near a singular pose it can move the state far. A reset may leave much to project.
+    One within an instant has no length, and near a singular pose it can still move the state far.
+    A reset may leave much to project.
     """
     sizes, still = jnp.max(state.size) + 0 * state.size, 0 * state.size
     far = is_far(x - state.x, state.t, sizes, still, 0 * state.t)
-    return Breach(far & ~state.iteration.reset, jnp.int32(PROJECTED), jnp.int32(0))
+    projects = state.iterating & ~state.iteration.reset
+    return Breach(projects & far, jnp.int32(PROJECTED), jnp.int32(0))
+
+
+def of_forces(solved: Bool[Array, ""]) -> Breach:
+    """That of a search for a mechanism's forces or impulses, unless it has `solved` its problem."""
+    return Breach(~solved, jnp.int32(BALANCED), jnp.int32(0))
 
 
 def is_far(change: Vector, t: Time, size: Vector, velocity: Vector, h: Scalar) -> Bool[Array, ""]:

@@ -62,6 +62,7 @@ class Move(NamedTuple):
     grazing: Bool[Array, ""]
     result: Index  # A failure, or SUCCESS.
     doubts: dict[str, Array] | None = None  # Any others that deciding it has raised.
+    balanced: Bool[Array, ""] | None = None  # Whether it found a mechanism's forces.
 
 
 def decide(model: GuardModel, state: LimitState, flight: Array) -> Move:

@@ -519,6 +519,8 @@ class Limit(Execution):
         if self.tolerances:
             fixed = lax.stop_gradient((state, move.x, move.velocity, model.h))
             state = audit.recorded(model, state, audit.of_move(*fixed))
+        if move.balanced is not None:
+            state = audit.recorded(model, state, audit.of_forces(move.balanced))
         t, x = state.t, move.x
         if order:
             x += tangent_only(state.x)

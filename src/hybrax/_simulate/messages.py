@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.outcomes import BALANCED, LAWS, MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, Result
+from .._model.outcomes import LAWS, MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, Result
 
 _MESSAGES = {
     Result.SUCCESS: "Reached t = {t}.",
@@ -76,8 +76,10 @@ def switches_in_doubt(stats: Any) -> str:
 
 
 def law_broken(breach: int, edge_names: Sequence[str]) -> str:
-    """The words for a breach of the audit. One with no code comes from a mechanism's instant."""
-    edge, law = divmod(breach, len(LAWS)) if breach >= 0 else (0, BALANCED)
+    """The words for a breach of the audit, or none if its code is negative."""
+    if breach < 0:
+        return ""
+    edge, law = divmod(breach, len(LAWS))
     name = repr(edge_names[edge]) if 0 <= edge < len(edge_names) else "a switch in its code"
     return LAWS[law].format(edge=name)
 

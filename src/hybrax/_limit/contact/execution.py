@@ -150,14 +150,17 @@ class Contacts(Limit):
         return self.mechanics.first_slot
 
     def _time_scales(self, state: LimitState) -> TimeScales:
+        """Those of a flow, which has the pace that the last instant found."""
+        t, pace = lax.stop_gradient((state.t, contacts_of(state).pace))
+        return self._scales_of_steps(state).within(t, pace)
+
+    def _scales_of_steps(self, state: LimitState) -> TimeScales:
         t, step, longest = lax.stop_gradient((state.t, self.model.h, state.monitor.longest))
         if self.tolerances is None:
             return TimeScales.of(t, step, None)
         rtol = lax.stop_gradient(self.tolerances.rtol)
         # Until a step has been as long as the first to be tried, that says as much as any.
-        return TimeScales.of(t, jnp.maximum(longest, step), rtol).within(
-            t, lax.stop_gradient(contacts_of(state).pace)
-        )
+        return TimeScales.of(t, jnp.maximum(longest, step), rtol)
 
     def _for_next_step(self, state: LimitState) -> LimitState:
         """`state`, with what the last flow found of the forces and the slips."""
@@ -199,7 +202,6 @@ class Contacts(Limit):
         )
         if self.tolerances:
             breach = audit.of_projection(*lax.stop_gradient((state, after.x)))
-            breach = breach._replace(happened=breach.happened & state.iterating)
             after = audit.recorded(events.model, after, breach)
         return _with_contacts(after, contacts), entry
 
@@ -215,7 +217,7 @@ class Contacts(Limit):
         bounces = state.recent_jumps // max(self.mechanics.contacts, 1)
         flight = self._shortest_flight(model, state, bounces) / (PATIENCE if self.tolerances else 1)
         events = ContactFunctions(model, self.integrator, state.active_set)
-        return _decide(events, state, flight, self._time_scales(state))
+        return _decide(events, state, flight, self._scales_of_steps(state))
 
     def _doubts(self, model: GuardModel, state: LimitState, move: Move) -> dict[str, Array]:
         return super()._doubts(_others(model, state), state, move)
@@ -240,9 +242,10 @@ class Contacts(Limit):
             after,
             x=jnp.where(finite, x, state.x),
             iteration=after.iteration._replace(reset=state.iteration.reset),
-            doubts=after.doubts.at(state.t, energy=gains, audit=~exact),
+            doubts=after.doubts.at(state.t, energy=gains),
             result=jnp.where(finite, after.result, jnp.int32(Result.NONFINITE)),
         )
+        struck = audit.recorded(self.model, struck, audit.of_forces(exact))
         return select(on_contact, struck, unsolved)
 
 
@@ -282,6 +285,7 @@ def _decide(
             action=move.action.astype(jnp.int32),
             active_set=move.active_set._replace(contacts=unsolved),
             doubts=dict.fromkeys(instant.DOUBTS, no),
+            balanced=~no,
         )
 
     by_other = (iteration.slot < own.start) | (iteration.slot >= model.edge_slots)

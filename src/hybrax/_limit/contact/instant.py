@@ -61,7 +61,7 @@ FAST = 1e3
 # Steps vanish as the forces grow without bound on the way to a jam. This much more friction is past
 # the singularity, and shows whether the contact jams or lifts off.
 OVER_THE_BRINK = 1.01
-DOUBTS = ("order", "ambiguous", "painleve", "audit")  # Those that a move can raise, beside grazing.
+DOUBTS = ("order", "ambiguous", "painleve")  # Those that a move can raise, beside grazing.
 
 
 class _Decision(NamedTuple):
@@ -75,6 +75,7 @@ class _Decision(NamedTuple):
     transversal: Bool[Array, ""]  # The guard that stopped the flow was crossed with a speed...
     speed: Scalar  # ...which is this.
     doubts: dict[str, Array]
+    solved: Bool[Array, ""]
 
 
 def decide(events: ContactFunctions, state: LimitState, flight: Scalar, scales: TimeScales) -> Move:
@@ -85,7 +86,7 @@ def decide(events: ContactFunctions, state: LimitState, flight: Scalar, scales: 
     decision = lax.cond(
         old.stage < LOGGING,
         lambda: _solved(events, state, flight, scales),
-        lambda: _Decision(old, no, zero, no, zero, no, 0 * flight, doubts),
+        lambda: _Decision(old, no, zero, no, zero, no, 0 * flight, doubts, ~no),
     )
     contacts, logs = decision.contacts, decision.contacts.stage == LOGGING
     now = jnp.stack([contacts.basis.pushes, contacts.stuck], 1)
@@ -124,6 +125,7 @@ def decide(events: ContactFunctions, state: LimitState, flight: Scalar, scales: 
         grazing=doubts.pop("grazing"),
         result=decision.result,
         doubts=doubts,
+        balanced=decision.solved,
     )
 
 
@@ -218,7 +220,7 @@ def _solved(
     touch = Touch.of(events.model, mechanics, state, f)
     rows = Rows.of(touch.here, mechanics.friction, touch.touching)
     pace = touch.pace(rows, scales.motion)
-    scales = scales.within(state.t, pace) if scales.chosen else scales
+    scales = scales.within(state.t, pace)
     posed = _posed(mechanics, state, touch, rows, flight, scales)
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
     # An impact may be able to jam a contact that it could as well lift off.
@@ -278,7 +280,6 @@ def _solved(
         "order": disordered & (old.stage != PLASTIC),
         "ambiguous": ((lasts | (strikes & hard)) & outcome.could_push) | folded,
         "painleve": jams & hard,
-        "audit": ~outcome.solved & ~retries,
     }
     block = first(jnp.where(jams, jamming, jnp.where(jnp.any(located), located, closing)))
     result = _result(touch, overlaps, crushed & ~retries)
@@ -293,6 +294,7 @@ def _solved(
         transversal=jnp.any(crossed & (speed > slowest)),
         speed=speed,
         doubts=doubts,
+        solved=outcome.solved | retries,
     )
 
 

@@ -64,7 +64,10 @@ class TimeScales(Tree):
         """For a motion whose speeds change by their own size in the time `pace`.
 
         A step may be far longer than that: the first follows the horizon, and so do those at rest.
+        Fixed steps keep their scales.
         """
+        if not self.chosen:
+            return self
         share = jnp.minimum(pace / self.motion, 1)
         stop = jnp.maximum(share * self.stop, 64 * shortest_step(t))
         return TimeScales(share * self.motion, stop, self.lead, self.chosen)
