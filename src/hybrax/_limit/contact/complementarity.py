@@ -53,6 +53,7 @@ class Problem(NamedTuple):
     """Forces on the `used` blocks of `rows`, with the term `b` of w, in the rows' scaled units.
 
     `scale` is the largest magnitude that meets in b, apart from a slip that is far from stopping.
+    A block that is `bilateral` may pull, and does not slip if it has any friction.
     """
 
     rows: Rows
@@ -241,7 +242,7 @@ def _classified(
     sticks = jnp.where(
         old.sticks, size <= bound + slack, jnp.where(old.pushes, stops, size <= bound)
     )
-    sticks &= pushes & problem.rough
+    sticks = (sticks | (problem.bilateral & (friction > 0))) & pushes & problem.rough
 
     turns = pushes & ~sticks & (size > jnp.where(old.slips, slack, 0))
     headings = jnp.where(turns[:, None], -divide(pull, size[:, None]), old.headings)

@@ -16,6 +16,7 @@ from .flow import largest, magnitudes_in
 from .forces import Equations, forces_of, solve
 from .rows import Blocks, Rows, joined
 from .state import ContactSet
+from .wedges import wedged
 
 # The exact impulses must agree with those of the search to this share, which a jam may cost.
 AGREEMENT = 0.1
@@ -37,7 +38,8 @@ def with_restitution(mechanics: Mechanics, speeds: PerRow, bounces: Blocks) -> P
 
 def impact(mechanics: Mechanics, contacts: ContactSet, t: Time, x: Vector, sides: Sides) -> Impact:
     """That whose basis is in `contacts`, with its derivatives."""
-    here, basis, own = mechanics.at(t, x, sides), contacts.basis, mechanics.coordinates
+    basis, own = contacts.basis, mechanics.coordinates
+    here = wedged(mechanics, mechanics.at(t, x, sides), contacts.stress, t, x, sides).here
     rows = Rows.of(here, mechanics.friction, basis.pushes)
     equations = Equations(
         rows, basis, with_restitution(mechanics, here.speeds, contacts.bounces) / rows.units

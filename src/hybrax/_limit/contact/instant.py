@@ -4,6 +4,7 @@ A move solves at most one problem, which is the first of these that is due:
 
 | Problem    | Is due if                      | Its w is          | The move is                   |
 |------------|--------------------------------|-------------------|-------------------------------|
+| Wedge      | The last problem locked rows   | The speed after   | A JUMP: see `wedges.py`       |
 | Impact     | A touching contact is closing  | The speed after   | A JUMP                        |
 | Short step | A gap or a slip is nearly zero | The speed after δ | A projection, if it ends them |
 | Forces     | Neither is                     | The acceleration  | The basis of the next flow    |
@@ -48,11 +49,14 @@ from .state import (
     PLASTIC,
     SOLVED,
     STRAINED,
+    UNCUT,
     UNSOLVED,
+    WEDGED,
     Basis,
     ContactSet,
 )
 from .touch import Touch
+from .wedges import Wedge, self_stress, wedged
 
 # A gap or a slip is tried in the short step if the free forces could end it in this many δ.
 REACH = 8
@@ -168,15 +172,16 @@ def _posed(
     mechanics: Mechanics,
     state: LimitState,
     touch: Touch,
+    wedge: Wedge,
     rows: Rows,
     flight: Scalar,
     scales: TimeScales,
 ) -> _Posed:
     """The first problem of the table that is due."""
     old = contacts_of(state)
-    here, stage, jumped = touch.here, old.stage, state.iteration.jumps > 0
+    here, stage, jumped = wedge.here, old.stage, state.iteration.jumps > 0
     strongest = touch.strongest(rows, touch.touching)
-    strikes = jnp.any(touch.closing | (mechanics.bilateral & ~touch.resting))
+    strikes = jnp.any(touch.closing | (mechanics.bilateral & ~touch.resting) | wedge.locked)
 
     delta = jnp.maximum(jnp.where(jumped, flight / 2, 0), 4 * scales.stop)
     hops = ~touch.resting & (mechanics.restitution < 1) & jumped
@@ -198,7 +203,8 @@ def _posed(
     # Its infinitely many impacts add up to a plastic one.
     leaves = touch.touching & ~touch.resting & ~touch.closing
     collapses = jnp.any(leaves) & (state.t - old.struck <= gross(delta) * scales.motion)
-    bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC) & ~collapses
+    bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC) & (stage != WEDGED)
+    bounces &= ~collapses
     impact = with_restitution(mechanics, here.speeds, bounces) / rows.units
     b = jnp.where(strikes, impact, touch.free / rows.units + lead)
     scale = largest(jnp.where(strikes, b, touch.push / rows.units), used)
@@ -206,6 +212,7 @@ def _posed(
     problem = Problem.of(
         mechanics, rows, b, jnp.where(strikes, largest(b[:, :1], used), scale), used
     )
+    problem = problem._replace(bilateral=problem.bilateral | wedge.locked)
     posed = _Posed(problem, strikes, steps, delta, bounces, hops, slow, lead, scale)
     friction = rows.friction * jnp.where(posed.fast & (stage == STRAINED), OVER_THE_BRINK, 1)
     return posed._replace(problem=problem._replace(rows=rows._replace(friction=friction)))
@@ -218,25 +225,30 @@ def _solved(
     mechanics, old = events.mechanics, events.contacts
     f = events.free_field(state.t, state.x)
     touch = Touch.of(events.model, mechanics, state, f)
-    rows = Rows.of(touch.here, mechanics.friction, touch.touching)
+    stress = jnp.where(old.stage == WEDGED, old.stress, 0)
+    wedge = wedged(mechanics, touch.here, stress, state.t, state.x, state.active_set.mode.sides)
+    rows = Rows.of(wedge.here, mechanics.friction, touch.touching)
     pace = touch.pace(rows, scales.motion)
     scales = scales.within(state.t, pace)
-    posed = _posed(mechanics, state, touch, rows, flight, scales)
+    posed = _posed(mechanics, state, touch, wedge, rows, flight, scales)
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
     # An impact may be able to jam a contact that it could as well lift off.
-    spared = strikes & touch.resting & rough
+    spared = strikes & touch.resting & rough & ~joints
     outcome = search_sparing(posed.problem, _guess(mechanics, state, touch, posed), spared)
-    basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~joints
+    basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~mechanics.bilateral
 
     changed = lengths((speeds - lead)[:, 1:]) > lengths(lead[:, 1:]) / REACH
     jamming = ~strikes & basis.pushes & posed.fast & changed
-    jams = jnp.any(jamming & ~posed.slow)  # A slow slip that jams is only cut.
+    jams = jnp.any(jamming & ~posed.slow)  # A slow slip that jams is only cut, short of a wedge.
     # Rows that cannot all be satisfied show by how much they have had to yield.
     yielded = jnp.max(jnp.where(used, jnp.where(joints, jnp.abs(speeds[:, 0]), -speeds[:, 0]), 0))
-    crushed = ~jnp.any(jamming) & (yielded > gross(yielded) * posed.scale)
+    gives = ~jams & (yielded > gross(yielded) * (posed.scale + largest(lead, jamming)))
+    crushed = gives & ~jnp.any(jamming)
     # Restitution may ask for more than a wedge allows.
-    retries = (crushed | ~outcome.solved) & jnp.any(posed.bounces & (mechanics.restitution > 0))
-    jumps = (jams | jnp.any(closing)) & ~retries
+    softens = (crushed | ~outcome.solved) & jnp.any(posed.bounces & (mechanics.restitution > 0))
+    locks = gives & ~softens & (old.stage != WEDGED)
+    retries, wedges = softens | locks, jnp.any(wedge.locked)
+    jumps = (jams | wedges | jnp.any(closing)) & ~retries
 
     least = unmoved(yielded) ** 0.5 * posed.scale
     closed = used & (basis.pushes | (speeds[:, 0] <= least))
@@ -245,7 +257,7 @@ def _solved(
     stops |= jamming
     cuts = strikes | jnp.any((posed.hops & closed) | (stops & touch.slipping))
     cuts &= ~jumps & ~retries & ((old.stage != STRAINED) | jnp.any(jamming))
-    lasts = ~(strikes | posed.steps | jumps | cuts) & (old.stage != STRAINED)
+    lasts = ~(strikes | posed.steps | jumps | cuts | retries) & (old.stage != STRAINED)
 
     duration = jnp.where(jams, posed.delta, 1)
     acting = basis._replace(forces=basis.forces * duration)
@@ -256,18 +268,24 @@ def _solved(
         unloaded=jnp.zeros_like(used),
         bounces=posed.bounces,
         kick=rows.per_dof * outcome.change * duration,
+        stress=jnp.where(wedges, stress, 0),
         struck=jnp.where(jumps, state.t, old.struck),
     )
+    kept = old._replace(stress=self_stress(basis.forces * rows.units, rows.units))
+    new = select(jumps | cuts | lasts, new, kept)
+    # Steps vanish near a singular pose, and a cut there would take a large impulse.
+    wary = jnp.where(cuts, ~strikes, ~jumps & (old.stage == STRAINED))
     new = lax.cond(
         lasts,
         lambda: _lasting(mechanics, old, new, touch, rows, outcome, least, state.slack),
-        lambda: select(jumps | cuts, new, old._replace(rank=_rank_if_strained(old, rows))),
+        lambda: new._replace(rank=jnp.where(wary, _lowered_rank(new, rows), new.rank)),
     )
-    stage = jnp.where(lasts | ((old.stage == STRAINED) & ~cuts), LOGGING, CUT)
-    stage = jnp.where(retries, PLASTIC, jnp.where(jumps, UNSOLVED, stage))
+    stages = {PLASTIC: softens, WEDGED: locks, UNSOLVED: jumps, CUT: cuts}
+    stages[LOGGING] = lasts | (old.stage == STRAINED)
+    stage = jnp.select([*stages.values()], [*map(jnp.int32, stages)], UNCUT)
 
     crossed = _stopped_by(mechanics, state, CROSSED)
-    located, overlaps = closing & crossed[:, 0], touch.beyond & ~joints
+    located, overlaps = closing & crossed[:, 0], touch.beyond & ~mechanics.bilateral
     # A smaller change of the speeds is the end of a Zeno sequence, and not worth a doubt.
     felt = epsilon(least) ** 0.25 * largest(touch.size / rows.units, used)
     hard = jnp.max(jnp.abs(outcome.change)) * duration > felt
@@ -277,11 +295,12 @@ def _solved(
     disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
     doubts = {
         "grazing": jnp.any(located & _grazes(events, state, touch, f)),
-        "order": disordered & (old.stage != PLASTIC),
+        "order": disordered & (old.stage != PLASTIC) & (old.stage != WEDGED),
         "ambiguous": ((lasts | (strikes & hard)) & outcome.could_push) | folded,
-        "painleve": jams & hard,
+        "painleve": (jams | wedges) & hard,
     }
-    block = first(jnp.where(jams, jamming, jnp.where(jnp.any(located), located, closing)))
+    struck = jnp.where(jnp.any(located), located, closing)
+    block = first(jnp.where(wedges, wedge.locked, jnp.where(jams, jamming, struck)))
     result = _result(touch, overlaps, crushed & ~retries)
     speed = at(rate(events.guards, state.t, state.x, _velocity(state))[1], state.iteration.slot)
     slowest = touch.still[:, :2] / jnp.stack([jnp.ones_like(speed), events.model.h])[None]
@@ -349,10 +368,9 @@ def _most_slack(like: Array) -> float:
     return 16 * epsilon(like) ** 0.5 / negligible(like)
 
 
-def _rank_if_strained(old: ContactSet, rows: Rows) -> Index:
-    """That of the held rows, which is lowered if the steps have vanished near a singular pose."""
-    lowered = Span.of(rows, old.basis.held, old.rank, _most_slack(rows.mass)).rank
-    return jnp.where(old.stage == STRAINED, lowered, old.rank)
+def _lowered_rank(contacts: ContactSet, rows: Rows) -> Index:
+    """That of the held rows, if a pose that is nearly singular is taken to be so."""
+    return Span.of(rows, contacts.basis.held, contacts.rank, _most_slack(rows.mass)).rank
 
 
 def _lasting(

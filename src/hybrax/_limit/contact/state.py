@@ -14,7 +14,7 @@ from .rows import Blocks, Change, Tangential
 FROZEN, FOLLOWS, LEADS, STILL = range(4)
 
 # How far the work on an instant has got. `instant.py` has the table.
-STRAINED, UNSOLVED, PLASTIC, CUT, LOGGING, SOLVED = range(6)
+STRAINED, UNSOLVED, PLASTIC, WEDGED, UNCUT, CUT, LOGGING, SOLVED = range(8)
 
 # A heading is remembered as an angle, in so many parts of a half turn.
 HALF_TURN = 2**29
@@ -100,6 +100,7 @@ class ContactSet(NamedTuple):
         stage: How far the instant has got.
         bounces: The contacts whose restitution counts in the impact that is due.
         kick: About the change of v that this impact makes.
+        stress: About the self-stress of a wedge whose impact is due, or else zero.
         struck: The time of the last impact.
         pace: The time in which the free forces at the last instant would change the speeds by their
             own size.
@@ -117,6 +118,7 @@ class ContactSet(NamedTuple):
     stage: Index
     bounces: Blocks
     kick: Change
+    stress: PerRow
     struck: Scalar
     pace: Scalar
 
@@ -141,6 +143,7 @@ class ContactSet(NamedTuple):
             stage=jnp.int32(UNSOLVED),
             bounces=none,
             kick=jnp.zeros(dof, zeros.dtype),
+            stress=forces,
             struck=-never,
             pace=never,
         )

@@ -15,6 +15,7 @@ from ..guard_model import GuardModel
 from ..state import LimitState
 from .flow import accelerations, largest, magnitudes_in
 from .rows import Blocks, Rows, joined, lengths
+from .state import CUT
 
 
 class Touch(NamedTuple):
@@ -72,15 +73,18 @@ class Touch(NamedTuple):
         # An impact passes the rounding of its normal speed on to the slip.
         slip = jnp.sum(noise, 1, keepdims=True) + 0 * noise[:, 1:]
 
+        # A cut leaves what no small impulse can remove, as near a singular pose. The flow ends it.
+        was_cut = contacts.basis.held & ~mechanics.bilateral[:, None] & (contacts.stage == CUT)
+        left = joined(jnp.abs(here.speeds[:, 0]), lengths(here.speeds[:, 1:])[:, None] + 0 * slip)
+        still = joined(resting, slip) + jnp.where(was_cut, 2 * left, 0)
+
         # A start must keep the constraints, to half the digits. A reset may kick against them.
         starts = iteration.reset & (iteration.jumps == 0) & ~iteration.resumed
         off = jnp.abs(here.gaps) > jnp.where(starts, epsilon(t) ** 0.5, gross(t)) * extent
         off |= starts & (jnp.abs(here.speeds[:, 0]) > epsilon(t) ** 0.5 * size[:, 0] + resting)
         joints = mechanics.bilateral
         beyond = jnp.where(joints, off & moved, beyond)
-        return Touch(
-            here, free, size, push, extent, joined(resting, slip), touching | joints, beyond
-        )
+        return Touch(here, free, size, push, extent, still, touching | joints, beyond)
 
     @property
     def rising(self) -> PerBlock:
