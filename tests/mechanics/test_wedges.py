@@ -1,8 +1,9 @@
-"""A contact whose gap and slip become one row at a singular pose, against a closed form.
+"""A contact whose gap and slip become one row at a singular pose, against its equations by hand.
 
-The gap is y, which gravity closes, and the slip is k ẏ + x (ż + c ẋ). With μ k > 1, the forces
-N = k and T = −1 lie inside the cone, and at x = 0 they have no resultant. The slip passes through
-zero there, and cannot go on. The jam stops ż + c ẋ, by an impulse along (c, 0, 1).
+The gap is y, which gravity closes, and the slip is k ẏ + x (ż + c ẋ). It passes through zero at
+x = 0, where the forces N = k and T = −1 have no resultant. If μ k < 1 it only reverses. Otherwise
+those lie inside the cone, and it cannot go on. A jam then stops ż + c ẋ, by an impulse along
+(c, 0, 1), and a force along z either keeps the contact wedged or draws it back.
 """
 
 import jax
@@ -14,89 +15,92 @@ from support.runs import JUMP, close, differences, kinds, times
 
 import hybrax as hx
 
-G, LEVER, FRICTION, T1 = 9.81, 4.0, 0.5, 1.0
+G, LEVER, T1 = 9.81, 4.0, 0.4
 SYSTEM = hx.MechanicalSystem(
-    lambda q, v, p: v @ v / 2 - G * q[1],
+    lambda q, v, p: v @ v / 2 - G * q[1] + p["force"] * q[2],
     [
         hx.Contact(
             lambda t, q, p: q[1],
             slip=lambda t, q, v, p: LEVER * v[1] + q[0] * (v[2] + p["c"] * v[0]),
-            friction=FRICTION,
+            friction=lambda p: p["friction"],
         )
     ],
 )
+# The friction, and the force along z.
+CASES = {"idle": (0.5, 0.0), "held": (0.5, 2.0), "drawn back": (0.5, -2.0), "reverses": (0.1, 2.0)}
 
 
-def inputs(numbers):
+def exact(numbers, friction, force):
+    """The time at which x = 0, and the last x, z, ẋ and ż."""
     c, x, vx, vz = numbers
-    return {"c": c, "x0": jnp.array([x, 0, 0, vx, 0, vz]), "t1": T1}
+    row, pull = np.array([c, 1]), np.array([0, force])
+    across = np.eye(2) - np.outer(row, row) / (row @ row)
 
-
-def exact(numbers):
-    """The time of the jam, and the last x, z, ẋ and ż. Until the jam, N = g / (1 + μ k)."""
-    c, x, vx, vz = numbers
-    row = np.array([c, 1])
-
-    def field(t, s):
-        return np.r_[s[2:], FRICTION * G / (1 + FRICTION * LEVER) * s[0] * row]
+    def slipping(sense):
+        rubs = -sense * friction * G / (1 - sense * friction * LEVER)
+        return lambda t, s: np.r_[s[2:], pull + rubs * s[0] * row]
 
     def reached(t, s):
         return s[0]
 
     reached.terminal = True
-    sol = solve_ivp(
-        field, (0, T1), [x, 0, vx, vz], "DOP853", events=reached, rtol=1e-13, atol=1e-14
-    )
-    t, (q, v) = sol.t[-1], np.split(sol.y[:, -1], 2)
-    v -= row * (row @ v) / (row @ row)
-    return np.r_[t, q + (T1 - t) * v, v]
+    options = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-14}
+    sol = solve_ivp(slipping(-1), (0, T1), [x, 0, vx, vz], events=reached, **options)
+    t, s, field = sol.t[-1], sol.y[:, -1], slipping(1)
+    if friction * LEVER > 1:
+        s[2:] = across @ s[2:]
+        field = slipping(-1) if force < 0 else lambda t, s: np.r_[s[2:], across @ pull]
+    return np.r_[t, solve_ivp(field, (t, T1), s, **options).y[:, -1]]
 
 
 @jax.jit
-def run(numbers):
+def run(numbers, friction, force):
     def ends(numbers):
-        p = inputs(numbers)
-        sol = hx.simulate(SYSTEM, p["x0"], t1=T1, params=p, throw=False)
+        c, x, vx, vz = numbers
+        p, x0 = {"c": c, "friction": friction, "force": force}, jnp.array([x, 0, 0, vx, 0, vz])
+        sol = hx.simulate(SYSTEM, x0, t1=T1, params=p, throw=False)
         t = sol.events.ts[jnp.argmax(sol.events.kinds == JUMP)]
-        return jnp.append(t, sol.xs[-1, np.array([0, 2, 3, 5])]), sol
-
-    def with_values(numbers):
-        values, sol = ends(numbers)
+        values = jnp.append(t, sol.xs[-1, np.array([0, 2, 3, 5])])
         return values, (values, sol)
 
-    return jax.jacfwd(with_values, has_aux=True)(numbers)
+    return jax.jacfwd(ends, has_aux=True)(numbers)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("seed", range(20))
-def test_a_wedge_is_a_jam_with_its_derivative(seed):
-    numbers = np.random.default_rng(seed).uniform([-0.3, -0.5, 1.5, 1.5], [0.3, -0.1, 3, 3])
-    slopes, (values, sol) = run(numbers)
-    assert sol.ok and kinds(sol).count(JUMP) == 1
+def test_a_slip_through_a_singular_pose_jams_or_reverses(seed, case):
+    numbers = np.random.default_rng(seed).uniform([-0.3, -0.3, 1.5, 1.5], [0.3, -0.1, 2, 3])
+    slopes, (values, sol) = run(numbers, *CASES[case])
+    assert sol.ok
+    close(values, exact(numbers, *CASES[case]), 1e-7)
+    # A held wedge gives way to its force of 2 for up to 1e-4, until the pose is clearly regular.
+    allowed = 2 * 1e-4 if case == "held" else 1e-5
+    close(slopes, differences(lambda own: exact(own, *CASES[case]), numbers), allowed)
     doubts = {kind: t for kind, t in sol.stats.doubts.items() if np.isfinite(t)}
-    assert doubts == {"painleve": times(sol)[kinds(sol).index(JUMP)]}
-    close(values, exact(numbers), 1e-7)
-    close(slopes, differences(exact, numbers), 1e-5)
+    jam = times(sol)[kinds(sol).index(JUMP)]
+    assert doubts == ({} if case == "reverses" else {"painleve": jam})
 
 
-def stepped(numbers, steps):
+def stepped(numbers, friction, force, steps):
     """The last x, z, ẋ and ż by Moreau's midpoint scheme, which tries each basis in each step."""
     c, x, vx, vz = numbers
     h, q, v = T1 / steps, np.array([x, 0, 0]), np.array([vx, 0, vz])
     for _ in range(steps):
-        q, v = q + h / 2 * v, v - np.array([0, h * G, 0])
+        q, v = q + h / 2 * v, v + h * np.array([0, -G, force])
         rows = np.array([[0, 1, 0], [c * q[0], LEVER, q[0]]])
-        pushes = [np.array([1, side * FRICTION]) for side in (1, -1)]
+        pushes = [np.array([1, side * friction]) for side in (1, -1)]
         tries = [push * -v[1] / (push @ rows[:, 1]) for push in pushes]
         slipping = [own for own in tries if own[0] > 0 > own[1] * rows[1] @ (v + own @ rows)]
         impulse = slipping[0] if slipping else np.linalg.solve(rows @ rows.T, -rows @ v)
-        assert abs(impulse[1]) <= FRICTION * impulse[0] * (1 + 1e-12)
+        assert abs(impulse[1]) <= friction * impulse[0] * (1 + 1e-12)
         v = v + impulse @ rows
         q = q + h / 2 * v
     return np.r_[q[::2], v[::2]]
 
 
-def test_a_time_stepper_converges_to_the_closed_form():
-    numbers = [0.3, -0.4, 2.0, 2.5]
-    for steps in (300, 3000):
-        close(stepped(numbers, steps), exact(numbers)[1:], 5 / steps)
+@pytest.mark.parametrize("case", CASES)
+def test_a_time_stepper_converges_to_those_equations(case):
+    numbers = [0.3, -0.2, 2.0, 2.5]
+    for steps in (200, 2000):
+        close(stepped(numbers, *CASES[case], steps), exact(numbers, *CASES[case])[1:], 2 / steps)

@@ -172,6 +172,7 @@ class ContactFunctions(EventFunctions):
                 rows.speeds(solution.change) + equations.b,
             )
             scale = jnp.maximum(largest(size / rows.units, basis.pushes), jnp.max(jnp.abs(forces)))
+            forces += contacts.stress * rows.units
             normal, bound = forces[:, 0], rows.friction * forces[:, 0]
             spring = jnp.where(contacts.unloaded, springs(equations, solution.stretch)[:, 0], -1)
             growth = jnp.sum(solution.headings * left[:, 1:], 1) - 2 * unmoved(x) * scale

@@ -56,7 +56,7 @@ from .state import (
     ContactSet,
 )
 from .touch import Touch
-from .wedges import Wedge, self_stress, wedged
+from .wedges import Wedge, prestress, self_stress, wedged
 
 # A gap or a slip is tried in the short step if the free forces could end it in this many δ.
 REACH = 8
@@ -271,7 +271,7 @@ def _solved(
         stress=jnp.where(wedges, stress, 0),
         struck=jnp.where(jumps, state.t, old.struck),
     )
-    kept = old._replace(stress=self_stress(basis.forces * rows.units, rows.units))
+    kept = old._replace(stress=jnp.where(locks, self_stress(rows, basis), old.stress))
     new = select(jumps | cuts | lasts, new, kept)
     # Steps vanish near a singular pose, and a cut there would take a large impulse.
     wary = jnp.where(cuts, ~strikes, ~jumps & (old.stage == STRAINED))
@@ -398,6 +398,8 @@ def _lasting(
         rank=span.rank,
         unloaded=unloaded & span.contains(rows.jacobian[:, 0]),
         stuck=stuck,
+        # Without one, the last flow may have ended at once.
+        stress=jnp.where(slack > 1, prestress(rows, span, basis), 0),
         tied=jnp.where(jnp.sum(basis.pushes) > 1, jnp.stack([basis.pushes, stuck], 1), old.tied),
         reversed=slipped & basis.pushes & ~stuck & turned,
         lasted=basis.headings,

@@ -100,7 +100,8 @@ class ContactSet(NamedTuple):
         stage: How far the instant has got.
         bounces: The contacts whose restitution counts in the impact that is due.
         kick: About the change of v that this impact makes.
-        stress: About the self-stress of a wedge whose impact is due, or else zero.
+        stress: About the self-stress of a wedge, for its impact or for the flow that leaves it. It
+            is zero anywhere else.
         struck: The time of the last impact.
         pace: The time in which the free forces at the last instant would change the speeds by their
             own size.

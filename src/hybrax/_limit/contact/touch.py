@@ -52,7 +52,8 @@ class Touch(NamedTuple):
         places = own.per_speed(jnp.maximum(own.q(state.size), jnp.abs(own.q(x))))
         extent = jnp.sum(jnp.abs(here.jacobian[:, 0]) * places[None], 1) + h * size[:, 0]
         extent += jnp.abs(t) * (jnp.abs(here.speeds) + drift)[:, 0]
-        near = state.slack * rounding(t) * extent
+        # A tie between forces may widen the tolerances without end, but must close no open gap.
+        near = jnp.minimum(state.slack * rounding(t), loose(t)) * extent
 
         # A closed gap is only as exact as the last projection. It opens if the state was moved.
         moved, closed = (
@@ -73,10 +74,12 @@ class Touch(NamedTuple):
         # An impact passes the rounding of its normal speed on to the slip.
         slip = jnp.sum(noise, 1, keepdims=True) + 0 * noise[:, 1:]
 
-        # A cut leaves what no small impulse can remove, as near a singular pose. The flow ends it.
-        was_cut = contacts.basis.held & ~mechanics.bilateral[:, None] & (contacts.stage == CUT)
+        # Near a singular pose a flow or a cut takes rows for redundant that are not quite. What
+        # that leaves of their speeds is for the next projection, and is no impact and no slip.
+        projected = (contacts.stage == CUT) | (~moved & (iteration.jumps == 0))
+        held = contacts.basis.held & ~mechanics.bilateral[:, None] & projected
         left = joined(jnp.abs(here.speeds[:, 0]), lengths(here.speeds[:, 1:])[:, None] + 0 * slip)
-        still = joined(resting, slip) + jnp.where(was_cut, 2 * left, 0)
+        still = joined(resting, slip) + jnp.where(held, 2 * left, 0)
 
         # A start must keep the constraints, to half the digits. A reset may kick against them.
         starts = iteration.reset & (iteration.jumps == 0) & ~iteration.resumed

@@ -11,6 +11,9 @@ time-stepper finds. Its limit is a plastic impact in which they hold as joints d
     J + σ (J̇ᵀ σ)ᵀ
 
 in place of J. The size of the second term does not matter, since both must then give no speed.
+
+If the contacts stay wedged, a free force F along J̇ᵀ σ then takes the self-stress F / τ. That is
+too large to solve for while τ is negligible, so the flow is given the search's as a *prestress*.
 """
 
 from typing import NamedTuple
@@ -28,6 +31,7 @@ from ..._model.tolerances import loose, negligible
 from ..audit import gross
 from ..event_sensitivity import HIGHEST_DERIVATIVE
 from .rows import Blocks, Rows, Span
+from .state import Basis
 
 
 class Wedge(NamedTuple):
@@ -40,15 +44,27 @@ class Wedge(NamedTuple):
     locked: Blocks
 
 
-def self_stress(scaled: PerRow, units: PerRow) -> PerRow:
-    """About that in the `scaled` forces of a search whose rows had to yield, in the user's units.
+def self_stress(rows: Rows, basis: Basis) -> PerRow:
+    """About that in the forces of a `basis` whose `rows` have had to yield, in the user's units.
 
     They yield if the pose is singular to a `gross` share, so any other force is about that share
     of the self-stress. The blocks that carry it are told apart half way, in orders of magnitude.
     """
+    scaled = basis.forces * rows.units
     shares = divide(scaled, jnp.max(jnp.abs(scaled)))
     carries = jnp.max(jnp.abs(shares), 1, keepdims=True) > gross(scaled) ** 0.5
-    return jnp.where(carries, shares / units, 0)
+    return jnp.where(carries, shares / rows.units, 0)
+
+
+def prestress(rows: Rows, span: Span, basis: Basis) -> PerRow:
+    """The self-stress in the forces of a `basis` that a search has found, if there is a gross one.
+
+    A flow has none of its own, since it takes the held rows to have no more than their `span`.
+    """
+    forces = basis.forces * rows.units
+    stress = _without_resultant(rows, span, basis.held, forces)
+    is_gross = jnp.max(jnp.abs(stress)) > gross(forces) * jnp.max(jnp.abs(forces))
+    return jnp.where(is_gross, stress / rows.units, 0)
 
 
 def wedged(
@@ -68,7 +84,11 @@ def _wedged(
 ) -> Wedge:
     own, locked = mechanics.coordinates, jnp.any(stress != 0, 1)
     rows = Rows.of(here, mechanics.friction, locked)
-    exact = _without_resultant(rows, locked, stress * rows.units)
+    rubs = (jnp.arange(mechanics.rows) == 0)[None] | (rows.friction > 0)[:, None]
+    # Rows that yield by `loose` give way grossly where a pivot is under `loose` / `gross`.
+    held, least = locked[:, None] & rubs, 16 * loose(x) / gross(x)
+    span = Span.of(lax.stop_gradient(rows), held, own.dof, least / negligible(x))
+    exact = _without_resultant(rows, span, held, stress * rows.units)
     sigma = unit(exact.ravel()).reshape(exact.shape)
 
     along = jnp.ones_like(t), own.in_state(x, dq=own.rates(own.q(x), own.v(x)))
@@ -92,21 +112,19 @@ def _wedged(
     return Wedge(changed, locked & driven)
 
 
-def _without_resultant(rows: Rows, locked: Blocks, forces: PerRow) -> PerRow:
-    """What is left of the `forces` on the `locked` blocks, once springs have balanced them.
+def _without_resultant(
+    rows: Rows, span: Span, held: Bool[Array, "blocks rows"], forces: PerRow
+) -> PerRow:
+    """What is left of the `forces` on the `held` rows, once springs in their `span` balance them.
 
-    Rows that yield by `loose` give way grossly where a pivot is under `loose` / `gross`, so those
-    do not count. Each pass after the first gives one order of derivative.
+    Each pass after the first gives one order of derivative.
     """
-    rubs = (jnp.arange(forces.shape[1]) == 0)[None] | (rows.friction > 0)[:, None]
-    held, least = locked[:, None] & rubs, 16 * loose(forces) / gross(forces)
-    span = Span.of(lax.stop_gradient(rows), held, len(rows.mass), least / negligible(forces))
 
     def balanced(now: PerRow, _: None) -> tuple[PerRow, None]:
         springs = rows.stiffness * rows.speeds(matvec(span.inverse, rows.generalised(now)))
         return now - jnp.where(held, springs, 0), None
 
-    return lax.scan(balanced, forces, length=1 + HIGHEST_DERIVATIVE)[0]
+    return lax.scan(balanced, jnp.where(held, forces, 0), length=1 + HIGHEST_DERIVATIVE)[0]
 
 
 def _length(values: Array) -> Array:
