@@ -272,6 +272,10 @@ class EventFunctions(Tree):
         """The longest that the next step may be, whatever its error, if there is such a bound."""
         return None
 
+    def time_scale(self, t: Time, longest: Array, tau: Array | float = 0.0) -> Array:
+        """That of the model for judging a graze, `tau` into a step from `t`."""
+        return self.model.time_scale(longest, tau)
+
     def constrained_field(self, t: Time, x: Vector) -> Vector:
         """The field on the active guards."""
         return self._working()[0].held(t, x).velocity

@@ -155,7 +155,7 @@ def locate(
             after = _refine(widened, found, peak, dt, *resolution)
             grazed = (after.clear.tau == found.tau) & jnp.any(
                 sharp
-                & grazes(search.clear, found, events.model.time_scale(longest, found.tau))[:count]
+                & grazes(search.clear, found, events.time_scale(t, longest, found.tau))[:count]
                 & (search.start[0] < -4 * search.window)[:count]
             )
             after = after._replace(grazed=search.grazed | grazed)

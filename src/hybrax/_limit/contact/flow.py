@@ -108,6 +108,10 @@ class ContactFunctions(EventFunctions):
     def longest_step(self) -> Array | None:
         return self.contacts.slipping.longest if self.mechanics.cones.any() else None
 
+    def time_scale(self, t: Time, longest: Array, tau: Array | float = 0.0) -> Array:
+        """An impact begins a new motion, whose gaps and slips may be as small as it is short."""
+        return jnp.minimum(super().time_scale(t, longest, tau), t + tau - self.contacts.struck)
+
     def guards(self, t: Time, x: Vector, switches: bool = True) -> Values:
         guards, mechanics, basis = (
             super().guards(t, x, switches),

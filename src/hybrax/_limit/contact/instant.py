@@ -187,6 +187,10 @@ def _posed(
     hops = ~touch.resting & (mechanics.restitution < 1) & jumped
     hops &= jnp.abs(touch.rising) <= REACH * delta * strongest[:, 0]
     hops &= touch.touching | (here.gaps <= REACH * delta**2 * strongest[:, 0])
+    if scales.chosen:
+        # A hard impact has another outcome if it finds a gap closed that should still be bouncing.
+        hard = ~touch.touching & (touch.rising < -REACH * delta * strongest[:, 0])
+        hops &= ~jnp.any(hard & (here.gaps <= -REACH * delta * touch.rising))
     creeps = touch.slipping & (lengths(here.speeds[:, 1:]) <= REACH * delta * strongest[:, 1])
     steps = ~strikes & (stage == UNSOLVED) & jnp.any(hops | (creeps & touch.resting))
     hops, delta = hops & steps, jnp.where(steps, delta, scales.stop / FAST)
@@ -290,8 +294,8 @@ def _solved(
     felt = epsilon(least) ** 0.25 * largest(touch.size / rows.units, used)
     hard = jnp.max(jnp.abs(outcome.change)) * duration > felt
     folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
-    # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
-    window = jnp.minimum(REACH * scales.stop, (state.t - old.struck) / FAST)
+    # In a clatter the time since the last impact is the scale of the motion, if it is the shorter.
+    window = REACH * scales.stop * jnp.minimum((state.t - old.struck) / scales.motion, 1)
     disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
     doubts = {
         "grazing": jnp.any(located & _grazes(events, state, touch, f)),
@@ -321,8 +325,7 @@ def _grazes(events: ContactFunctions, state: LimitState, touch: Touch, f: Vector
     """The closing gaps that the flow would soon have opened again, under the free field `f`."""
     reaction = events.mechanics.coordinates.v(_velocity(state) - f)
     opening = touch.free[:, 0] + matvec(touch.here.jacobian[:, 0], reaction)
-    since = state.t - events.contacts.struck
-    flown = jnp.minimum(events.model.time_scale(state.monitor.longest), since)
+    flown = events.time_scale(state.t, state.monitor.longest)
     return -touch.rising <= GRAZING * flown * opening
 
 
