@@ -55,17 +55,6 @@ class Touch(NamedTuple):
         # A tie between forces may widen the tolerances without end, but must close no open gap.
         near = jnp.minimum(state.slack * rounding(t), loose(t)) * extent
 
-        # A closed gap is only as exact as the last projection. It opens if the state was moved.
-        moved, closed = (
-            iteration.reset | iteration.switched,
-            contacts.basis.pushes | contacts.unloaded,
-        )
-        located = iteration.located & (mechanics.slots[:, 0] == iteration.slot)
-        touching = here.gaps <= jnp.maximum(negligible(t) * extent, near)
-        touching |= located | (closed & (~moved | (here.gaps <= epsilon(t) ** 0.5 * extent)))
-        deepest = jnp.where(moved & ~closed, loose(t), gross(t)) * extent
-        beyond = (here.gaps < -jnp.maximum(deepest, 4 * near)) & ~located
-
         noise = negligible(x) * (size + h * push) + rounding(t) * jnp.abs(t) * push
         # The other contacts may drive a gap that the free forces leave alone, such as a wall's.
         assert state.slope is not None
@@ -73,6 +62,20 @@ class Touch(NamedTuple):
         resting = least_speed(noise[:, 0], jnp.maximum(push[:, 0], driven), near)
         # An impact passes the rounding of its normal speed on to the slip.
         slip = jnp.sum(noise, 1, keepdims=True) + 0 * noise[:, 1:]
+
+        # A closed gap is only as exact as the last projection. It opens if the state was moved.
+        moved, closed = (
+            iteration.reset | iteration.switched,
+            contacts.basis.pushes | contacts.unloaded,
+        )
+        located = iteration.located & (mechanics.slots[:, 0] == iteration.slot)
+        # Gaps that close together are parted by the rounding of their flight. One that opens needs
+        # no such allowance, which would end a quick clatter while the gaps still tell its order.
+        allowed = jnp.where(here.speeds[:, 0] > resting, 4 * rounding(t), negligible(t))
+        touching = here.gaps <= jnp.maximum(allowed * extent, near)
+        touching |= located | (closed & (~moved | (here.gaps <= epsilon(t) ** 0.5 * extent)))
+        deepest = jnp.where(moved & ~closed, loose(t), gross(t)) * extent
+        beyond = (here.gaps < -jnp.maximum(deepest, 4 * near)) & ~located
 
         # Near a singular pose a flow or a cut takes rows for redundant that are not quite. What
         # that leaves of their speeds is for the next projection, and is no impact and no slip.
