@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.tree import Tree, static
 from .coordinates import Coordinates
-from .linalg import definite_inverse, matmul
+from .linalg import definite_inverse, matmul, matvec
 from .outcomes import Result
 from .switches.lifted import Lifted, Sides
 from .traced import Traced
@@ -128,24 +128,11 @@ class Mechanics(Tree):
 
     def values(self, t: Time, x: Vector, sides: Sides | None = None) -> PerRow:
         """The gaps and the slips, as written or on given `sides` of their switches."""
-        guards, start = [x[:0]], 0
-        for part in (*self.gaps, *self.slips):
-            if sides is None or part.lifted is None:
-                guards.append(part.guards(t, x).ravel())
-            else:
-                guards.append(part.lifted(sides[start : start + part.lifted.count], t, x).ravel())
-                start += part.lifted.count
-        constraints = jnp.pad(self.constraints(t, x)[:, None], ((0, 0), (0, self.rows - 1)))
-        return jnp.concatenate([self.from_guards(jnp.concatenate(guards)), constraints])
+        return _side_by_side(self._gaps(t, x, sides), self._slips(t, x, sides))
 
     def from_guards(self, guards: Float[Array, " guards"]) -> Float[Array, "contacts rows"]:
         """The gaps and the slips of the contacts, from the guards of their edges."""
-        k, tangents = self.contacts, self.rows - 1
-        slips = [guards[:0].reshape(tangents, 0)] + [
-            guards[k + tangents * own.start : k + tangents * own.stop].reshape(tangents, -1)
-            for own in self._owned()
-        ]
-        return jnp.concatenate([-guards[None, :k], jnp.concatenate(slips, 1)]).T
+        return _side_by_side(-guards[: self.contacts], self._by_contact(guards[self.contacts :]))
 
     def in_slots(self, gaps: Array, slips: Array, others: Array) -> Array:
         """`others`, which is for all slots, with the entries of each contact in its two.
@@ -183,17 +170,27 @@ class Mechanics(Tree):
         """The rates of the gaps, and the slips."""
         own = self.coordinates
         along = jnp.ones_like(t), own.in_state(x, dq=own.rates(own.q(x), own.v(x)))
-        values, rates = jax.jvp(lambda t, x: self.values(t, x, sides), (t, x), along)
-        return jnp.concatenate([rates[:, :1], values[:, 1:]], 1)
+        rates = jax.jvp(lambda t, x: self._gaps(t, x, sides), (t, x), along)[1]
+        return _side_by_side(rates, self._slips(t, x, sides))
 
     def at(self, t: Time, x: Vector, sides: Sides | None = None) -> Kinematics:
-        """The kinematics at a point."""
+        """The kinematics at a point.
 
-        def speeds(dv: Array) -> tuple[PerRow, PerRow]:
-            return (self.speeds(t, x + self.coordinates.in_state(x, dv=dv), sides),) * 2
+        Each function is differentiated only once, since these are a third of what is compiled.
+        """
+        own, zeros = self.coordinates, jnp.zeros(1 + self.coordinates.dof, x.dtype)
 
-        jacobian, own = jax.jacfwd(speeds, has_aux=True)(jnp.zeros(self.coordinates.dof, x.dtype))
-        return Kinematics(self.values(t, x, sides)[:, 0], own, jacobian, self.mass(x))
+        def moved(move: Array) -> tuple[PerBlock, PerBlock]:
+            dx = own.in_state(x, dq=own.rates(own.q(x), move[1:]))
+            return (self._gaps(t + move[0], x + dx, sides),) * 2
+
+        def sped(dv: Array) -> tuple[Array, Array]:
+            return (self._slips(t, x + own.in_state(x, dv=dv), sides),) * 2
+
+        slopes, gaps = jax.jacfwd(moved, has_aux=True)(zeros)
+        tangents, slips = jax.jacfwd(sped, has_aux=True)(zeros[1:])
+        speeds = _side_by_side(slopes[:, 0] + matvec(slopes[:, 1:], own.v(x)), slips)
+        return Kinematics(gaps, speeds, _side_by_side(slopes[:, 1:], tangents), self.mass(x))
 
     def diagnosed(self, result: Array, x: Vector, x0: Vector) -> Array:
         """`result`, with a name for a failure at a singular mass."""
@@ -211,6 +208,23 @@ class Mechanics(Tree):
         parts = -gaps[:k], jnp.abs(gaps[k:]), jnp.abs(rates[k:])
         return jnp.stack([jnp.max(part, initial=0) for part in parts])
 
+    def _gaps(self, t: Time, x: Vector, sides: Sides | None) -> PerBlock:
+        return jnp.concatenate([-_guards(self.gaps, t, x, sides), self.constraints(t, x)])
+
+    def _slips(self, t: Time, x: Vector, sides: Sides | None) -> Float[Array, "blocks tangents"]:
+        start = sum(part.lifted.count for part in self.gaps if part.lifted is not None)
+        guards = _guards(self.slips, t, x, None if sides is None else sides[start:])
+        return jnp.pad(self._by_contact(guards), ((0, self.blocks - self.contacts), (0, 0)))
+
+    def _by_contact(self, slips: Float[Array, " guards"]) -> Float[Array, "contacts tangents"]:
+        """The guards of the `slips`, with a row for each contact."""
+        tangents = self.rows - 1
+        parts = [
+            slips[tangents * own.start : tangents * own.stop].reshape(tangents, -1)
+            for own in self._owned()
+        ]
+        return jnp.concatenate([slips[:0].reshape(tangents, 0), *parts], 1).T
+
     def _for_each_block(self, coefficients: Sequence[Array]) -> PerBlock:
         shapes = zip(coefficients, self.pieces, self.sizes, strict=True)
         parts = [jnp.broadcast_to(own, shape).ravel() for own, *shape in shapes]
@@ -221,3 +235,21 @@ class Mechanics(Tree):
         """The blocks of each `Contact`."""
         ends = np.cumsum([0, *np.multiply(self.sizes, self.pieces)]).astype(int).tolist()
         return [*map(slice, ends, ends[1:])]
+
+
+def _guards(
+    parts: Sequence[ContactPart], t: Time, x: Vector, sides: Sides | None
+) -> Float[Array, " guards"]:
+    """Those of all the `parts`, as written or on the first of the `sides`."""
+    guards, start = [x[:0]], 0
+    for part in parts:
+        if sides is None or part.lifted is None:
+            guards.append(part.guards(t, x).ravel())
+        else:
+            guards.append(part.lifted(sides[start : start + part.lifted.count], t, x).ravel())
+            start += part.lifted.count
+    return jnp.concatenate(guards)
+
+
+def _side_by_side(normal: Array, tangential: Array) -> Array:
+    return jnp.concatenate([normal[:, None], tangential], 1)
