@@ -9,7 +9,7 @@ import pytest
 from support.runs import close
 
 from hybrax._limit.contact import forces
-from hybrax._limit.contact.complementarity import Problem, search
+from hybrax._limit.contact.complementarity import Problem, search, search_widely
 from hybrax._limit.contact.rows import Rows
 from hybrax._limit.contact.state import Basis
 from hybrax._model.mechanics import Kinematics
@@ -101,8 +101,35 @@ def test_a_contact_that_lifts_off_is_ambiguous_if_it_could_push_and_slip_on():
         speeds = np.array([[random.uniform(0, 1), random.normal(0, 10)]])
         here = Kinematics(np.zeros(1), speeds, random.normal(size=(1, 2, DOF)), np.eye(DOF))
         friction = random.uniform(1, 6, 1)
-        ambiguous = solved(here, friction, np.zeros(1, bool))[0].could_push
+        ambiguous = solved(here, friction, np.zeros(1, bool))[0].ambiguous
         slipping = np.abs(outcomes(here, friction)[:, 1]) > 1e-9
         assert ambiguous == (np.sum(slipping) > 1), seed
         doubted += bool(ambiguous)
     assert doubted > 20
+
+
+@pytest.mark.slow
+def test_further_searches_find_most_second_solutions_of_an_impact():
+    @jax.jit
+    def ambiguous(here, friction, checked):
+        every = jnp.ones(len(friction), bool)
+        rows = Rows.of(here, friction, every)
+        b = here.speeds / rows.units
+        problem = Problem(rows, b, jnp.max(jnp.abs(b)), every, ~every, every)
+        guess = Basis(b[:, 0] < 0, every, jnp.sign(b[:, 1:]), 0 * b)
+        return search_widely(problem, guess, ~every, checked).ambiguous
+
+    doubts = []
+    for seed in range(1500):
+        random = np.random.default_rng(seed)
+        jacobian, friction = random.normal(size=(3, 2, DOF)), random.uniform(0, 2.5, 3)
+        here = Kinematics(np.zeros(3), jacobian @ random.normal(size=DOF), jacobian, np.eye(DOF))
+        if np.all(here.speeds[:, 0] >= 0):  # Nothing strikes.
+            continue
+        once, checked = (bool(ambiguous(here, friction, own)) for own in (False, True))
+        if np.ptp(outcomes(here, friction), axis=0).max() > 1e-6:
+            doubts.append((once, checked))
+        else:
+            assert checked == once, seed
+    once, checked = np.mean(doubts, axis=0)
+    assert once < 1 / 2 and checked > 2 / 3

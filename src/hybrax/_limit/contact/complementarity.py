@@ -27,6 +27,7 @@ from ..._model.linalg import divide, matvec
 from ..._model.mechanics import Mechanics, PerBlock, PerRow
 from ..._model.model import Index, Scalar
 from ..._model.tolerances import loose, rounding
+from ..audit import gross
 from .rows import (
     Blocks,
     Change,
@@ -73,14 +74,14 @@ class Problem(NamedTuple):
 class Outcome(NamedTuple):
     """A `basis` with its forces in the user's units, their `change` a, and the `speeds` w.
 
-    A contact that `could_push` lifts off in this solution, and pushes in another.
+    It is `ambiguous` if the problem is known to have another solution.
     """
 
     basis: Basis
     change: Change
     speeds: PerRow
     solved: Bool[Array, ""]
-    could_push: Bool[Array, ""]
+    ambiguous: Bool[Array, ""]
 
 
 class _Iterate(NamedTuple):
@@ -149,15 +150,34 @@ def search(problem: Problem, guess: Basis) -> Outcome:
     )
 
 
-def search_sparing(problem: Problem, guess: Basis, spared: Blocks) -> Outcome:
-    """`search`, which gives the `spared` contacts no force if it can do without them."""
+def search_widely(problem: Problem, guess: Basis, spared: Blocks, checked: Array) -> Outcome:
+    """`search`, which gives the `spared` contacts no force if it can do without them.
+
+    If it is `checked`, two more start from contacts that all push and slip on, and from none that
+    push. They find most second solutions, which make the outcome `ambiguous`.
+    """
+    none, headings = jnp.zeros_like(problem.used), directions(problem.b[:, 1:], guess.headings)
 
     def attempt(number: Index, last: Outcome) -> Outcome:
-        return search(problem._replace(used=problem.used & ~(spared & (number == 0))), last.basis)
+        own = problem._replace(used=problem.used & ~(spared & (number == 0)))
+        other = Basis(problem.used & (number == 2), none, headings, guess.forces)
+        found = search(own, select(number >= 2, other, last.basis))
+        apart, size = (jnp.max(jnp.abs(a)) for a in (found.change - last.change, last.change))
+        allowed = gross(size) * jnp.maximum(size, problem.scale)
+        rival = found.solved & (apart > allowed) & (overlap(problem, found) <= allowed)
+        return select(number >= 2, last._replace(ambiguous=last.ambiguous | rival), found)
 
     no = jnp.array(False)
     start = Outcome(guess, jnp.zeros_like(problem.rows.per_dof), 0 * problem.b, no, no)
-    return lax.fori_loop((~jnp.any(spared)).astype(jnp.int32), jnp.int32(2), attempt, start)
+    begin, end = (~jnp.any(spared)).astype(jnp.int32), jnp.where(checked, jnp.int32(4), 2)
+    return lax.fori_loop(begin, end, attempt, start)
+
+
+def overlap(problem: Problem, outcome: Outcome) -> Scalar:
+    """The most by which a row has had to yield, which is large if they cannot all be satisfied."""
+    rising = outcome.speeds[:, 0]
+    yielded = jnp.where(problem.bilateral, jnp.abs(rising), -rising)
+    return jnp.max(jnp.where(problem.used, yielded, 0))
 
 
 def _newton(

@@ -36,7 +36,7 @@ from ..._model.tolerances import GRAZING, negligible
 from ..audit import gross
 from ..event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
 from ..state import CROSSED, LET_GO, NOTHING, LimitState
-from .complementarity import Outcome, Problem, search_sparing
+from .complementarity import Outcome, Problem, overlap, search_widely
 from .flow import FOLDED, ContactFunctions, contacts_of, largest, unmoved
 from .impacts import with_restitution
 from .order import order_matters
@@ -238,14 +238,16 @@ def _solved(
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
     # An impact may be able to jam a contact that it could as well lift off.
     spared = strikes & touch.resting & rough & ~joints
-    outcome = search_sparing(posed.problem, _guess(mechanics, state, touch, posed), spared)
+    # A smaller change of the speeds is the end of a Zeno sequence, and not worth a doubt.
+    felt = epsilon(pace) ** 0.25 * largest(touch.size / rows.units, used)
+    checked = strikes & (posed.problem.scale > felt) & (jnp.sum(used) > 1) & jnp.any(used & rough)
+    outcome = search_widely(posed.problem, _guess(mechanics, state, touch, posed), spared, checked)
     basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~mechanics.bilateral
 
     changed = lengths((speeds - lead)[:, 1:]) > lengths(lead[:, 1:]) / REACH
     jamming = ~strikes & basis.pushes & posed.fast & changed
     jams = jnp.any(jamming & ~posed.slow)  # A slow slip that jams is only cut, short of a wedge.
-    # Rows that cannot all be satisfied show by how much they have had to yield.
-    yielded = jnp.max(jnp.where(used, jnp.where(joints, jnp.abs(speeds[:, 0]), -speeds[:, 0]), 0))
+    yielded = overlap(posed.problem, outcome)
     gives = ~jams & (yielded > gross(yielded) * (posed.scale + largest(lead, jamming)))
     crushed = gives & ~jnp.any(jamming)
     # Restitution may ask for more than a wedge allows.
@@ -290,8 +292,6 @@ def _solved(
 
     crossed = _stopped_by(mechanics, state, CROSSED)
     located, overlaps = closing & crossed[:, 0], touch.beyond & ~mechanics.bilateral
-    # A smaller change of the speeds is the end of a Zeno sequence, and not worth a doubt.
-    felt = epsilon(least) ** 0.25 * largest(touch.size / rows.units, used)
     hard = jnp.max(jnp.abs(outcome.change)) * duration > felt
     folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
     # In a clatter the time since the last impact is the scale of the motion, if it is the shorter.
@@ -300,7 +300,7 @@ def _solved(
     doubts = {
         "grazing": jnp.any(located & _grazes(events, state, touch, f)),
         "order": disordered & (old.stage != PLASTIC) & (old.stage != WEDGED),
-        "ambiguous": ((lasts | (strikes & hard)) & outcome.could_push) | folded,
+        "ambiguous": ((lasts | (strikes & hard)) & outcome.ambiguous) | folded,
         "painleve": (jams | wedges) & hard,
     }
     struck = jnp.where(jnp.any(located), located, closing)
