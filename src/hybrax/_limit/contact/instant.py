@@ -39,7 +39,7 @@ from ..state import CROSSED, LET_GO, NOTHING, LimitState
 from .complementarity import Outcome, Problem, overlap, search_widely
 from .flow import FOLDED, ContactFunctions, contacts_of, largest, unmoved
 from .impacts import with_restitution
-from .order import order_matters
+from .order import merges_clatter, order_matters
 from .rows import Blocks, Rows, Span, directions, joined, lengths
 from .slipping import TimeScales
 from .state import (
@@ -297,6 +297,7 @@ def _solved(
     # In a clatter the time since the last impact is the scale of the motion, if it is the shorter.
     window = REACH * scales.stop * jnp.minimum((state.t - old.struck) / scales.motion, 1)
     disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
+    disordered |= hard & merges_clatter(mechanics, touch, rows, basis, state.t - old.struck)
     doubts = {
         "grazing": jnp.any(located & _grazes(events, state, touch, f)),
         "order": disordered & (old.stage != PLASTIC) & (old.stage != WEDGED),

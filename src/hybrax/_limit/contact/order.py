@@ -18,13 +18,13 @@ from jaxtyping import Array, Bool
 from ..._jax.arrays import first, only
 from ..._model.mechanics import Mechanics, PerRow
 from ..._model.model import Index, Scalar
-from ..._model.tolerances import loose
+from ..._model.tolerances import loose, rounding
 from ..audit import gross
 from .complementarity import Problem, search
 from .flow import largest
 from .impacts import with_restitution
 from .rows import Blocks, Change, Rows, Span, joined
-from .state import ContactSet
+from .state import Basis, ContactSet
 from .touch import Touch
 
 # A sequence of single impacts is followed this far. What is then left to do counts as its error.
@@ -105,3 +105,20 @@ def order_matters(
         return lax.cond(ranks[1] > ranks[0] + 1, differ, lambda: jnp.array(False))
 
     return lax.cond(jnp.any(strikes) & (jnp.sum(involved) > 1), test, lambda: jnp.array(False))
+
+
+def merges_clatter(
+    mechanics: Mechanics, touch: Touch, rows: Rows, basis: Basis, since: Scalar
+) -> Bool[Array, ""]:
+    """Whether an impact with this `basis` takes some impacts of a clatter for one, but not all.
+
+    A gap that it counts as touching would strike later if it is over its rounding, and not small
+    beside its travel `since` the last impact. With friction the outcome then keeps a trace of the
+    order, which shows if another gap is almost as small, and the clatter goes on.
+    """
+    gaps, extent = touch.here.gaps, touch.extent
+    least = jnp.maximum(4 * rounding(since) * extent, -gross(since) * since * touch.rising)
+    merged = touch.closing & ~mechanics.bilateral & (gaps > least)
+    left_out = ~touch.touching & (gaps < loose(since) * extent)
+    rubs = basis.pushes & mechanics.rough & (rows.friction > 0)
+    return jnp.any(merged) & jnp.any(left_out) & jnp.any(rubs)
