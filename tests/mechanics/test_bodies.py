@@ -229,3 +229,26 @@ def test_a_clatter_on_several_corners_is_followed_as_far_as_one_on_a_single_corn
     with jax.numpy_dtype_promotion("standard"):  # Its corners are complex numbers.
         usual, tight = (BOXES.simulate(p, rtol=rtol).xs[-1] for rtol in (1e-8, 1e-12))
     close(usual, tight, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("member", "doubted"), [(20, False), (109, False), (324, True), (366, True)]
+)
+def test_a_hard_clatter_does_not_depend_on_the_tolerance_or_says_so(member, doubted):
+    """In the first a hard impact falls among the last bounces. The others near a collapse."""
+    p = TRIALS["boxes/differences"].inputs(0, member)
+    with jax.numpy_dtype_promotion("standard"):
+        usual, tight = (BOXES.simulate(p, rtol=rtol) for rtol in (1e-8, 1e-12))
+    if doubted:
+        assert np.isfinite(usual.stats.doubts["order"])
+    else:
+        close(usual.xs[-1], tight.xs[-1], 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("member", [203, 870])
+def test_a_soft_impact_on_a_fast_slip_has_its_friction_against_that(member):
+    """The search starts from a corner that sticks, with impulses that are far too large."""
+    _, found = next(TRIALS["die/floor"].members(8, "full", member))
+    assert found.value.value == "right", found

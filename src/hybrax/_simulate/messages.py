@@ -35,8 +35,7 @@ _MESSAGES = {
     "speeds that keep both at zero.",
     Result.PAINLEVE: "At t = {t}, no forces or impulses obey the gaps, the constraints and "
     "Coulomb's law. The mechanism is crushed: check whether moving surfaces leave it any room, "
-    "and that it has no body under one that is a million times heavier, or 500 times in float32. "
-    "Or friction wedges bodies that span a passage exactly: then lower the friction.",
+    "and that it has no body under one that is a million times heavier, or 500 times in float32.",
     Result.SINGULAR_MASS: "The mass matrix ∂²L/∂v² is singular or not positive at t = {t}. Give "
     "every coordinate some inertia, or choose coordinates that are regular there.",
 }

@@ -267,7 +267,9 @@ def _classified(
     turns = pushes & ~sticks & (size > jnp.where(old.slips, slack, 0))
     headings = jnp.where(turns[:, None], -divide(pull, size[:, None]), old.headings)
     turned = jnp.where(old.slips, bound * lengths(headings - old.headings), 0)
-    # The force across an old heading is the next one's share of the turn.
+    # The force across an old heading is the next one's share of the turn, unless N has collapsed.
+    astray = jnp.abs(jnp.sum(across(old.headings) * old.forces, 1))
+    turned = jnp.maximum(turned, jnp.where(old.slips & turns, astray, 0))
     same = (pushes == old.pushes) & (sticks == old.sticks) & (turned <= epsilon(z) ** 0.35 * scale)
     share = jnp.minimum(divide(bound, size), 1)
     return _Iterate(Basis(pushes, sticks, headings, old.forces), share), jnp.all(same)
