@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.outcomes import BALANCED, LAWS, MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, Result
+from .._model.outcomes import LAWS, MOST_ACTIVE, REQUIREMENTS, SWITCH_DOUBTS, Result
 
 _MESSAGES = {
     Result.SUCCESS: "Reached t = {t}.",
@@ -35,8 +35,7 @@ _MESSAGES = {
     "speeds that keep both at zero.",
     Result.PAINLEVE: "At t = {t}, no forces or impulses obey the gaps, the constraints and "
     "Coulomb's law. The mechanism is crushed: check whether moving surfaces leave it any room, "
-    "and that it has no body under one that is a million times heavier, or 500 times in float32. "
-    "Or friction wedges bodies that span a passage exactly: then lower the friction.",
+    "and that it has no body under one that is a million times heavier, or 500 times in float32.",
     Result.SINGULAR_MASS: "The mass matrix ∂²L/∂v² is singular or not positive at t = {t}. Give "
     "every coordinate some inertia, or choose coordinates that are regular there.",
 }
@@ -76,8 +75,10 @@ def switches_in_doubt(stats: Any) -> str:
 
 
 def law_broken(breach: int, edge_names: Sequence[str]) -> str:
-    """The words for a breach of the audit. One with no code comes from a mechanism's instant."""
-    edge, law = divmod(breach, len(LAWS)) if breach >= 0 else (0, BALANCED)
+    """The words for a breach of the audit, or none if its code is negative."""
+    if breach < 0:
+        return ""
+    edge, law = divmod(breach, len(LAWS))
     name = repr(edge_names[edge]) if 0 <= edge < len(edge_names) else "a switch in its code"
     return LAWS[law].format(edge=name)
 

@@ -108,6 +108,10 @@ class ContactFunctions(EventFunctions):
     def longest_step(self) -> Array | None:
         return self.contacts.slipping.longest if self.mechanics.cones.any() else None
 
+    def time_scale(self, t: Time, longest: Array, tau: Array | float = 0.0) -> Array:
+        """An impact begins a new motion, whose gaps and slips may be as small as it is short."""
+        return jnp.minimum(super().time_scale(t, longest, tau), t + tau - self.contacts.struck)
+
     def guards(self, t: Time, x: Vector, switches: bool = True) -> Values:
         guards, mechanics, basis = (
             super().guards(t, x, switches),
@@ -172,6 +176,7 @@ class ContactFunctions(EventFunctions):
                 rows.speeds(solution.change) + equations.b,
             )
             scale = jnp.maximum(largest(size / rows.units, basis.pushes), jnp.max(jnp.abs(forces)))
+            forces += contacts.stress * rows.units
             normal, bound = forces[:, 0], rows.friction * forces[:, 0]
             spring = jnp.where(contacts.unloaded, springs(equations, solution.stretch)[:, 0], -1)
             growth = jnp.sum(solution.headings * left[:, 1:], 1) - 2 * unmoved(x) * scale

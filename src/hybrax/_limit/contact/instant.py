@@ -4,6 +4,7 @@ A move solves at most one problem, which is the first of these that is due:
 
 | Problem    | Is due if                      | Its w is          | The move is                   |
 |------------|--------------------------------|-------------------|-------------------------------|
+| Wedge      | The last problem locked rows   | The speed after   | A JUMP: see `wedges.py`       |
 | Impact     | A touching contact is closing  | The speed after   | A JUMP                        |
 | Short step | A gap or a slip is nearly zero | The speed after δ | A projection, if it ends them |
 | Forces     | Neither is                     | The acceleration  | The basis of the next flow    |
@@ -35,10 +36,10 @@ from ..._model.tolerances import GRAZING, negligible
 from ..audit import gross
 from ..event_iteration import DONE, JUMP, PIVOT, RELEASE, Move
 from ..state import CROSSED, LET_GO, NOTHING, LimitState
-from .complementarity import Outcome, Problem, search_sparing
+from .complementarity import Outcome, Problem, overlap, search_widely
 from .flow import FOLDED, ContactFunctions, contacts_of, largest, unmoved
 from .impacts import with_restitution
-from .order import order_matters
+from .order import merges_clatter, order_matters
 from .rows import Blocks, Rows, Span, directions, joined, lengths
 from .slipping import TimeScales
 from .state import (
@@ -48,11 +49,14 @@ from .state import (
     PLASTIC,
     SOLVED,
     STRAINED,
+    UNCUT,
     UNSOLVED,
+    WEDGED,
     Basis,
     ContactSet,
 )
 from .touch import Touch
+from .wedges import Wedge, prestress, self_stress, wedged
 
 # A gap or a slip is tried in the short step if the free forces could end it in this many δ.
 REACH = 8
@@ -61,7 +65,7 @@ FAST = 1e3
 # Steps vanish as the forces grow without bound on the way to a jam. This much more friction is past
 # the singularity, and shows whether the contact jams or lifts off.
 OVER_THE_BRINK = 1.01
-DOUBTS = ("order", "ambiguous", "painleve", "audit")  # Those that a move can raise, beside grazing.
+DOUBTS = ("order", "ambiguous", "painleve")  # Those that a move can raise, beside grazing.
 
 
 class _Decision(NamedTuple):
@@ -75,6 +79,7 @@ class _Decision(NamedTuple):
     transversal: Bool[Array, ""]  # The guard that stopped the flow was crossed with a speed...
     speed: Scalar  # ...which is this.
     doubts: dict[str, Array]
+    solved: Bool[Array, ""]
 
 
 def decide(events: ContactFunctions, state: LimitState, flight: Scalar, scales: TimeScales) -> Move:
@@ -85,7 +90,7 @@ def decide(events: ContactFunctions, state: LimitState, flight: Scalar, scales: 
     decision = lax.cond(
         old.stage < LOGGING,
         lambda: _solved(events, state, flight, scales),
-        lambda: _Decision(old, no, zero, no, zero, no, 0 * flight, doubts),
+        lambda: _Decision(old, no, zero, no, zero, no, 0 * flight, doubts, ~no),
     )
     contacts, logs = decision.contacts, decision.contacts.stage == LOGGING
     now = jnp.stack([contacts.basis.pushes, contacts.stuck], 1)
@@ -124,6 +129,7 @@ def decide(events: ContactFunctions, state: LimitState, flight: Scalar, scales: 
         grazing=doubts.pop("grazing"),
         result=decision.result,
         doubts=doubts,
+        balanced=decision.solved,
     )
 
 
@@ -166,20 +172,25 @@ def _posed(
     mechanics: Mechanics,
     state: LimitState,
     touch: Touch,
+    wedge: Wedge,
     rows: Rows,
     flight: Scalar,
     scales: TimeScales,
 ) -> _Posed:
     """The first problem of the table that is due."""
     old = contacts_of(state)
-    here, stage, jumped = touch.here, old.stage, state.iteration.jumps > 0
+    here, stage, jumped = wedge.here, old.stage, state.iteration.jumps > 0
     strongest = touch.strongest(rows, touch.touching)
-    strikes = jnp.any(touch.closing | (mechanics.bilateral & ~touch.resting))
+    strikes = jnp.any(touch.closing | (mechanics.bilateral & ~touch.resting) | wedge.locked)
 
     delta = jnp.maximum(jnp.where(jumped, flight / 2, 0), 4 * scales.stop)
     hops = ~touch.resting & (mechanics.restitution < 1) & jumped
     hops &= jnp.abs(touch.rising) <= REACH * delta * strongest[:, 0]
     hops &= touch.touching | (here.gaps <= REACH * delta**2 * strongest[:, 0])
+    if scales.chosen:
+        # A hard impact has another outcome if it finds a gap closed that should still be bouncing.
+        hard = ~touch.touching & (touch.rising < -REACH * delta * strongest[:, 0])
+        hops &= ~jnp.any(hard & (here.gaps <= -REACH * delta * touch.rising))
     creeps = touch.slipping & (lengths(here.speeds[:, 1:]) <= REACH * delta * strongest[:, 1])
     steps = ~strikes & (stage == UNSOLVED) & jnp.any(hops | (creeps & touch.resting))
     hops, delta = hops & steps, jnp.where(steps, delta, scales.stop / FAST)
@@ -196,7 +207,8 @@ def _posed(
     # Its infinitely many impacts add up to a plastic one.
     leaves = touch.touching & ~touch.resting & ~touch.closing
     collapses = jnp.any(leaves) & (state.t - old.struck <= gross(delta) * scales.motion)
-    bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC) & ~collapses
+    bounces = touch.closing & ~mechanics.bilateral & (stage != PLASTIC) & (stage != WEDGED)
+    bounces &= ~collapses
     impact = with_restitution(mechanics, here.speeds, bounces) / rows.units
     b = jnp.where(strikes, impact, touch.free / rows.units + lead)
     scale = largest(jnp.where(strikes, b, touch.push / rows.units), used)
@@ -204,6 +216,7 @@ def _posed(
     problem = Problem.of(
         mechanics, rows, b, jnp.where(strikes, largest(b[:, :1], used), scale), used
     )
+    problem = problem._replace(bilateral=problem.bilateral | wedge.locked)
     posed = _Posed(problem, strikes, steps, delta, bounces, hops, slow, lead, scale)
     friction = rows.friction * jnp.where(posed.fast & (stage == STRAINED), OVER_THE_BRINK, 1)
     return posed._replace(problem=problem._replace(rows=rows._replace(friction=friction)))
@@ -216,25 +229,32 @@ def _solved(
     mechanics, old = events.mechanics, events.contacts
     f = events.free_field(state.t, state.x)
     touch = Touch.of(events.model, mechanics, state, f)
-    rows = Rows.of(touch.here, mechanics.friction, touch.touching)
+    stress = jnp.where(old.stage == WEDGED, old.stress, 0)
+    wedge = wedged(mechanics, touch.here, stress, state.t, state.x, state.active_set.mode.sides)
+    rows = Rows.of(wedge.here, mechanics.friction, touch.touching)
     pace = touch.pace(rows, scales.motion)
-    scales = scales.within(state.t, pace) if scales.chosen else scales
-    posed = _posed(mechanics, state, touch, rows, flight, scales)
+    scales = scales.within(state.t, pace)
+    posed = _posed(mechanics, state, touch, wedge, rows, flight, scales)
     (rows, _, _, used, joints, rough), strikes, lead = posed.problem, posed.strikes, posed.lead
     # An impact may be able to jam a contact that it could as well lift off.
-    spared = strikes & touch.resting & rough
-    outcome = search_sparing(posed.problem, _guess(mechanics, state, touch, posed), spared)
-    basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~joints
+    spared = strikes & touch.resting & rough & ~joints
+    # A smaller change of the speeds is the end of a Zeno sequence, and not worth a doubt.
+    felt = epsilon(pace) ** 0.25 * largest(touch.size / rows.units, used)
+    checked = strikes & (posed.problem.scale > felt) & (jnp.sum(used) > 1) & jnp.any(used & rough)
+    outcome = search_widely(posed.problem, _guess(mechanics, state, touch, posed), spared, checked)
+    basis, speeds, closing = outcome.basis, outcome.speeds, touch.closing & ~mechanics.bilateral
 
     changed = lengths((speeds - lead)[:, 1:]) > lengths(lead[:, 1:]) / REACH
     jamming = ~strikes & basis.pushes & posed.fast & changed
-    jams = jnp.any(jamming & ~posed.slow)  # A slow slip that jams is only cut.
-    # Rows that cannot all be satisfied show by how much they have had to yield.
-    yielded = jnp.max(jnp.where(used, jnp.where(joints, jnp.abs(speeds[:, 0]), -speeds[:, 0]), 0))
-    crushed = ~jnp.any(jamming) & (yielded > gross(yielded) * posed.scale)
+    jams = jnp.any(jamming & ~posed.slow)  # A slow slip that jams is only cut, short of a wedge.
+    yielded = overlap(posed.problem, outcome)
+    gives = ~jams & (yielded > gross(yielded) * (posed.scale + largest(lead, jamming)))
+    crushed = gives & ~jnp.any(jamming)
     # Restitution may ask for more than a wedge allows.
-    retries = (crushed | ~outcome.solved) & jnp.any(posed.bounces & (mechanics.restitution > 0))
-    jumps = (jams | jnp.any(closing)) & ~retries
+    softens = (crushed | ~outcome.solved) & jnp.any(posed.bounces & (mechanics.restitution > 0))
+    locks = gives & ~softens & (old.stage != WEDGED)
+    retries, wedges = softens | locks, jnp.any(wedge.locked)
+    jumps = (jams | wedges | jnp.any(closing)) & ~retries
 
     least = unmoved(yielded) ** 0.5 * posed.scale
     closed = used & (basis.pushes | (speeds[:, 0] <= least))
@@ -243,7 +263,7 @@ def _solved(
     stops |= jamming
     cuts = strikes | jnp.any((posed.hops & closed) | (stops & touch.slipping))
     cuts &= ~jumps & ~retries & ((old.stage != STRAINED) | jnp.any(jamming))
-    lasts = ~(strikes | posed.steps | jumps | cuts) & (old.stage != STRAINED)
+    lasts = ~(strikes | posed.steps | jumps | cuts | retries) & (old.stage != STRAINED)
 
     duration = jnp.where(jams, posed.delta, 1)
     acting = basis._replace(forces=basis.forces * duration)
@@ -254,33 +274,38 @@ def _solved(
         unloaded=jnp.zeros_like(used),
         bounces=posed.bounces,
         kick=rows.per_dof * outcome.change * duration,
+        stress=jnp.where(wedges, stress, 0),
         struck=jnp.where(jumps, state.t, old.struck),
     )
+    kept = old._replace(stress=jnp.where(locks, self_stress(rows, basis), old.stress))
+    new = select(jumps | cuts | lasts, new, kept)
+    # Steps vanish near a singular pose, and a cut there would take a large impulse.
+    wary = jnp.where(cuts, ~strikes, ~jumps & (old.stage == STRAINED))
     new = lax.cond(
         lasts,
         lambda: _lasting(mechanics, old, new, touch, rows, outcome, least, state.slack),
-        lambda: select(jumps | cuts, new, old._replace(rank=_rank_if_strained(old, rows))),
+        lambda: new._replace(rank=jnp.where(wary, _lowered_rank(new, rows), new.rank)),
     )
-    stage = jnp.where(lasts | ((old.stage == STRAINED) & ~cuts), LOGGING, CUT)
-    stage = jnp.where(retries, PLASTIC, jnp.where(jumps, UNSOLVED, stage))
+    stages = {PLASTIC: softens, WEDGED: locks, UNSOLVED: jumps, CUT: cuts}
+    stages[LOGGING] = lasts | (old.stage == STRAINED)
+    stage = jnp.select([*stages.values()], [*map(jnp.int32, stages)], UNCUT)
 
     crossed = _stopped_by(mechanics, state, CROSSED)
-    located, overlaps = closing & crossed[:, 0], touch.beyond & ~joints
-    # A smaller change of the speeds is the end of a Zeno sequence, and not worth a doubt.
-    felt = epsilon(least) ** 0.25 * largest(touch.size / rows.units, used)
+    located, overlaps = closing & crossed[:, 0], touch.beyond & ~mechanics.bilateral
     hard = jnp.max(jnp.abs(outcome.change)) * duration > felt
     folded = (state.iteration.cause == LET_GO) & (state.iteration.slot == FOLDED)
-    # In an inelastic collapse each impact follows the last as closely, and that is no coincidence.
-    window = jnp.minimum(REACH * scales.stop, (state.t - old.struck) / FAST)
+    # In a clatter the time since the last impact is the scale of the motion, if it is the shorter.
+    window = REACH * scales.stop * jnp.minimum((state.t - old.struck) / scales.motion, 1)
     disordered = order_matters(mechanics, touch, rows, old, window, jnp.any(posed.bounces))
+    disordered |= hard & merges_clatter(mechanics, touch, rows, basis, state.t - old.struck)
     doubts = {
         "grazing": jnp.any(located & _grazes(events, state, touch, f)),
-        "order": disordered & (old.stage != PLASTIC),
-        "ambiguous": ((lasts | (strikes & hard)) & outcome.could_push) | folded,
-        "painleve": jams & hard,
-        "audit": ~outcome.solved & ~retries,
+        "order": disordered & (old.stage != PLASTIC) & (old.stage != WEDGED),
+        "ambiguous": ((lasts | (strikes & hard)) & outcome.ambiguous) | folded,
+        "painleve": (jams | wedges) & hard,
     }
-    block = first(jnp.where(jams, jamming, jnp.where(jnp.any(located), located, closing)))
+    struck = jnp.where(jnp.any(located), located, closing)
+    block = first(jnp.where(wedges, wedge.locked, jnp.where(jams, jamming, struck)))
     result = _result(touch, overlaps, crushed & ~retries)
     speed = at(rate(events.guards, state.t, state.x, _velocity(state))[1], state.iteration.slot)
     slowest = touch.still[:, :2] / jnp.stack([jnp.ones_like(speed), events.model.h])[None]
@@ -293,6 +318,7 @@ def _solved(
         transversal=jnp.any(crossed & (speed > slowest)),
         speed=speed,
         doubts=doubts,
+        solved=outcome.solved | retries,
     )
 
 
@@ -300,8 +326,7 @@ def _grazes(events: ContactFunctions, state: LimitState, touch: Touch, f: Vector
     """The closing gaps that the flow would soon have opened again, under the free field `f`."""
     reaction = events.mechanics.coordinates.v(_velocity(state) - f)
     opening = touch.free[:, 0] + matvec(touch.here.jacobian[:, 0], reaction)
-    since = state.t - events.contacts.struck
-    flown = jnp.minimum(events.model.time_scale(state.monitor.longest), since)
+    flown = events.time_scale(state.t, state.monitor.longest)
     return -touch.rising <= GRAZING * flown * opening
 
 
@@ -347,10 +372,9 @@ def _most_slack(like: Array) -> float:
     return 16 * epsilon(like) ** 0.5 / negligible(like)
 
 
-def _rank_if_strained(old: ContactSet, rows: Rows) -> Index:
-    """That of the held rows, which is lowered if the steps have vanished near a singular pose."""
-    lowered = Span.of(rows, old.basis.held, old.rank, _most_slack(rows.mass)).rank
-    return jnp.where(old.stage == STRAINED, lowered, old.rank)
+def _lowered_rank(contacts: ContactSet, rows: Rows) -> Index:
+    """That of the held rows, if a pose that is nearly singular is taken to be so."""
+    return Span.of(rows, contacts.basis.held, contacts.rank, _most_slack(rows.mass)).rank
 
 
 def _lasting(
@@ -378,6 +402,8 @@ def _lasting(
         rank=span.rank,
         unloaded=unloaded & span.contains(rows.jacobian[:, 0]),
         stuck=stuck,
+        # Without one, the last flow may have ended at once.
+        stress=jnp.where(slack > 1, prestress(rows, span, basis), 0),
         tied=jnp.where(jnp.sum(basis.pushes) > 1, jnp.stack([basis.pushes, stuck], 1), old.tied),
         reversed=slipped & basis.pushes & ~stuck & turned,
         lasted=basis.headings,

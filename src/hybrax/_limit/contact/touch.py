@@ -15,6 +15,7 @@ from ..guard_model import GuardModel
 from ..state import LimitState
 from .flow import accelerations, largest, magnitudes_in
 from .rows import Blocks, Rows, joined, lengths
+from .state import CUT
 
 
 class Touch(NamedTuple):
@@ -51,18 +52,8 @@ class Touch(NamedTuple):
         places = own.per_speed(jnp.maximum(own.q(state.size), jnp.abs(own.q(x))))
         extent = jnp.sum(jnp.abs(here.jacobian[:, 0]) * places[None], 1) + h * size[:, 0]
         extent += jnp.abs(t) * (jnp.abs(here.speeds) + drift)[:, 0]
-        near = state.slack * rounding(t) * extent
-
-        # A closed gap is only as exact as the last projection. It opens if the state was moved.
-        moved, closed = (
-            iteration.reset | iteration.switched,
-            contacts.basis.pushes | contacts.unloaded,
-        )
-        located = iteration.located & (mechanics.slots[:, 0] == iteration.slot)
-        touching = here.gaps <= jnp.maximum(negligible(t) * extent, near)
-        touching |= located | (closed & (~moved | (here.gaps <= epsilon(t) ** 0.5 * extent)))
-        deepest = jnp.where(moved & ~closed, loose(t), gross(t)) * extent
-        beyond = (here.gaps < -jnp.maximum(deepest, 4 * near)) & ~located
+        # A tie between forces may widen the tolerances without end, but must close no open gap.
+        near = jnp.minimum(state.slack * rounding(t), loose(t)) * extent
 
         noise = negligible(x) * (size + h * push) + rounding(t) * jnp.abs(t) * push
         # The other contacts may drive a gap that the free forces leave alone, such as a wall's.
@@ -72,15 +63,34 @@ class Touch(NamedTuple):
         # An impact passes the rounding of its normal speed on to the slip.
         slip = jnp.sum(noise, 1, keepdims=True) + 0 * noise[:, 1:]
 
+        # A closed gap is only as exact as the last projection. It opens if the state was moved.
+        moved, closed = (
+            iteration.reset | iteration.switched,
+            contacts.basis.pushes | contacts.unloaded,
+        )
+        located = iteration.located & (mechanics.slots[:, 0] == iteration.slot)
+        # Gaps that close together are parted by the rounding of their flight. One that opens needs
+        # no such allowance, which would end a quick clatter while the gaps still tell its order.
+        allowed = jnp.where(here.speeds[:, 0] > resting, 4 * rounding(t), negligible(t))
+        touching = here.gaps <= jnp.maximum(allowed * extent, near)
+        touching |= located | (closed & (~moved | (here.gaps <= epsilon(t) ** 0.5 * extent)))
+        deepest = jnp.where(moved & ~closed, loose(t), gross(t)) * extent
+        beyond = (here.gaps < -jnp.maximum(deepest, 4 * near)) & ~located
+
+        # Near a singular pose a flow or a cut takes rows for redundant that are not quite. What
+        # that leaves of their speeds is for the next projection, and is no impact and no slip.
+        projected = (contacts.stage == CUT) | (~moved & (iteration.jumps == 0))
+        held = contacts.basis.held & ~mechanics.bilateral[:, None] & projected
+        left = joined(jnp.abs(here.speeds[:, 0]), lengths(here.speeds[:, 1:])[:, None] + 0 * slip)
+        still = joined(resting, slip) + jnp.where(held, 2 * left, 0)
+
         # A start must keep the constraints, to half the digits. A reset may kick against them.
         starts = iteration.reset & (iteration.jumps == 0) & ~iteration.resumed
         off = jnp.abs(here.gaps) > jnp.where(starts, epsilon(t) ** 0.5, gross(t)) * extent
         off |= starts & (jnp.abs(here.speeds[:, 0]) > epsilon(t) ** 0.5 * size[:, 0] + resting)
         joints = mechanics.bilateral
         beyond = jnp.where(joints, off & moved, beyond)
-        return Touch(
-            here, free, size, push, extent, joined(resting, slip), touching | joints, beyond
-        )
+        return Touch(here, free, size, push, extent, still, touching | joints, beyond)
 
     @property
     def rising(self) -> PerBlock:
