@@ -155,3 +155,22 @@ def test_the_derivative_of_a_relaxed_bounce_to_rest_warns():
 
     with pytest.warns(hx.AccuracyWarning, match="comes to rest"):
         jax.block_until_ready(jax.jacfwd(height)(jnp.array([1.0, 0.0])))
+
+
+def test_a_graze_is_doubted_however_far_chosen_steps_close_in_on_it():
+    # x = sin t comes to a wall at 1 + gap. An idle `sign` puts the run on the constrained path.
+    wall = hx.Edge(
+        "m", "m", lambda t, x, gap: x[0] - 1 - gap, lambda t, x, gap: x.at[1].multiply(-0.8)
+    )
+    system = hx.HybridSystem(
+        {"m": lambda t, x, u, p: jnp.array([x[1], -x[0] * jnp.sign(x[0] + 5)])}, [wall]
+    )
+
+    def doubt(gap):
+        return hx.simulate(
+            system, [0.0, 1.0], t1=3.0, params=gap, rtol=1e-10, save="final"
+        ).stats.doubts["grazing"]
+
+    for gap in np.outer([1, -1], 10.0 ** np.arange(-13, -6.9, 0.5)).ravel():
+        assert doubt(gap) == pytest.approx(np.pi / 2, abs=0.01), gap
+    assert doubt(0.01) == doubt(-0.01) == np.inf

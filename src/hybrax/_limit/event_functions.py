@@ -274,7 +274,7 @@ class EventFunctions(Tree):
 
     def time_scale(self, t: Time, longest: Array, tau: Array | float = 0.0) -> Array:
         """That of the model for judging a graze, `tau` into a step from `t`."""
-        return self.model.time_scale(longest, tau)
+        return self.model.grazing_scale(longest, tau)
 
     def constrained_field(self, t: Time, x: Vector) -> Vector:
         """The field on the active guards."""

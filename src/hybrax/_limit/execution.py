@@ -289,8 +289,11 @@ class Limit(Execution):
         self, active_set: ActiveSet, piece: Index, controller: Controller | None = None
     ) -> EventFunctions:
         """The motion on one piece of the control, while `active_set` lasts."""
-        h = self.model.h if controller is None else lax.stop_gradient(controller.dt)
-        return EventFunctions(replace(self.model, piece=piece, h=h), self.integrator, active_set)
+        model = replace(self.model, piece=piece)
+        if controller is not None:
+            h, unhurried = lax.stop_gradient((controller.dt, controller.unhurried))
+            model = replace(model, h=h, unhurried=unhurried)
+        return EventFunctions(model, self.integrator, active_set)
 
     @property
     def _reads_control(self) -> bool:
@@ -606,7 +609,7 @@ class Limit(Execution):
     ) -> LimitState:
         active_set, iteration = state.active_set, state.iteration
         mode, x, ends = self.model.jump(active_set.mode, slot, state.t, state.x, tick)
-        switch = slot >= self.model.bound.slots + self.model.bound.signs
+        switch = lookup(self.model.is_switch, slot)
         kink = at(self.model.is_kink(active_set.mode), slot)  # It must not move a Zeno cut.
         finite = jnp.all(jnp.isfinite(x))
         result = jnp.where(ends, jnp.int32(Result.TERMINATED), state.result)

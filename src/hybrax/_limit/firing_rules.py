@@ -188,9 +188,13 @@ class FiringRules:
 
     @property
     def grazing(self) -> Flags:
-        """The guard that stopped the flow, if it would have turned back at once."""
+        """The guard that stopped the flow, if it would have turned back at once.
+
+        Only a field with an infinite slope brings neighbouring runs to a guard with no speed too.
+        """
         sharp = ~self.model.is_kink(self.state.active_set.mode)
-        return self.caused(CROSSED) & self.armed & self.now.grazing & sharp
+        causes = (CROSSED,) if self.model.capabilities.steep else (CROSSED, REACHED)
+        return self.caused(*causes) & self.armed & self.now.grazing & sharp
 
     @property
     def beyond_regular_path(self) -> Flags:

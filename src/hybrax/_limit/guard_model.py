@@ -148,6 +148,7 @@ class GuardModel(Tree):
     piece: Index
     capabilities: Capabilities = static()
     working_set: Int[Array, " working"] | None = None
+    unhurried: Float[Array, ""] | None = None  # See `Controller`.
 
     @property
     def edge_slots(self) -> int:
@@ -155,13 +156,22 @@ class GuardModel(Tree):
         return self.capabilities.slots - self.bound.signs - self.bound.switches
 
     def time_scale(self, longest: Array, tau: Array | float = 0.0) -> Array:
-        """The time over which the motion changes, `tau` into a step, for judging a graze.
+        """The time over which the motion changes, `tau` into a step.
 
         That is `h`, unless no step so far has been as `longest`. The first may be a share of a far
         horizon, and tells nothing of the motion.
         """
         known = jnp.maximum(longest, tau)
         return jnp.where(known > 0, jnp.minimum(self.h, known), self.h)
+
+    def grazing_scale(self, longest: Array, tau: Array | float = 0.0) -> Array:
+        """The same for judging a graze, on which the steps may have closed in."""
+        scale = self.time_scale(longest, tau)
+        return (
+            scale
+            if self.unhurried is None
+            else jnp.clip(jnp.minimum(self.unhurried, longest), scale)
+        )
 
     def places(self, mode: Mode) -> Int[Array, " slots"]:
         """Where each slot lies among all those of `mode`. A mode with few keeps them all."""

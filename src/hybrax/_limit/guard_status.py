@@ -63,7 +63,7 @@ def guard_status(
     rising = (speed > jnp.where(located, 0, speed_noise)) | turning
     rising |= located & (iteration.cause >= REACHED)
     # The guard would turn back at once, or before it is clear of zero.
-    soon = GRAZING * model.time_scale(state.monitor.longest)
+    soon = GRAZING * model.grazing_scale(state.monitor.longest)
     grazing = (push < -push_noise) & (speed <= jnp.maximum(-soon * push, still))
 
     previous = state.speeds[jnp.maximum(model.numbers(state.active_set.mode), 0)]

@@ -467,7 +467,9 @@ class Regular(Execution):
         scale = model.time_scale(now.monitor.longest, b.tau)
         turning = (b.slopes < a.slopes) & (speeds <= GRAZING * scale * seen.push)
         grazing = fires & at(turning & ~kink, slot)
-        grazing |= clears & jnp.any(grazes(a, b, scale) & (a.values < 0) & seen.enabled[1] & ~kink)
+        grazing |= clears & jnp.any(
+            grazes(a, b, scale, h) & (a.values < 0) & seen.enabled[1] & ~kink
+        )
         steep = jnp.zeros_like(due)
         if self.tolerances is None:
             error = jnp.where(kink, 0, seen.error)

@@ -155,7 +155,7 @@ def locate(
             after = _refine(widened, found, peak, dt, *resolution)
             grazed = (after.clear.tau == found.tau) & jnp.any(
                 sharp
-                & grazes(search.clear, found, events.time_scale(t, longest, found.tau))[:count]
+                & grazes(search.clear, found, events.time_scale(t, longest, found.tau), h)[:count]
                 & (search.start[0] < -4 * search.window)[:count]
             )
             after = after._replace(grazed=search.grazed | grazed)
@@ -248,10 +248,14 @@ def _nearing(probe: Probe, dt: Array) -> Bool[Array, ""]:
     return jnp.any((probe.slopes > 0) & (probe.values + 2 * dt * probe.slopes > 0))
 
 
-def grazes(a: Probe, b: Probe, h: Array) -> Bool[Array, " functions"]:
-    """Which functions peak just under zero. The search has closed in on such a peak."""
+def grazes(a: Probe, b: Probe, h: Array, step: Array) -> Bool[Array, " functions"]:
+    """Which functions peak just under zero, for a motion with the time scale `h`.
+
+    The search has closed in on such a peak, until it is about as deep as the probes' width makes it
+    bend. If the `step` has closed in too, it may have gone on to a quarter of that width.
+    """
     width = b.tau - a.tau
-    near = a.values + 4 * width * (a.slopes - b.slopes) > 0
+    near = a.values + jnp.where(step < h, 64, 4) * width * (a.slopes - b.slopes) > 0
     near &= jnp.all(jnp.isfinite(b.velocity))  # Past its guard, a field may give no slope.
     return (a.slopes > 0) & (b.slopes <= 0) & near & (width < 2 * GRAZING * h)
 

@@ -178,7 +178,14 @@ def judged_flow(
     )
     stop, dt = select(accepted, stop, refused), after.limited(tolerances, longest).dt
     if stop.approach is not None:
-        stop, dt = at_singularity(stop, dt, accepted, tolerances.rtol, longest)
+        stop, closing = at_singularity(stop, dt, accepted, tolerances.rtol, longest)
+        # The steps close in on a graze too, and are then no measure of how near it is. The last
+        # one before that is remembered for about its own length.
+        fading = jnp.maximum(before.unhurried - stop.tau, 0)
+        after = after._replace(
+            unhurried=jnp.where(closing < dt, jnp.maximum(before.unhurried, dt), fading)
+        )
+        dt = closing
     after = after._replace(dt=jnp.maximum(dt, shortest_step(stop.t)))
 
     budget = jnp.where(state.monitor.stiff | (state.note >= 0), MOST_STIFF_STEPS, MOST_STEPS)

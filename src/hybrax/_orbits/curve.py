@@ -131,7 +131,7 @@ class Curve(Arclength):
     onward = ""
     stalled = (
         "The curve ends at {}, beyond which that bifurcation was not found. It may meet another "
-        "there, as where a complex pair of multipliers turns real."
+        "there, such as grazing, or a complex pair of multipliers may turn real."
     )
 
     @property

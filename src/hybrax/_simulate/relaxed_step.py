@@ -11,8 +11,7 @@ and the scan keeps little but its carry.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 from jax import lax
@@ -24,21 +23,15 @@ from .._jax.internals import unvmap_any
 from .._jax.program import merge, pick
 from .._jax.scan import scan
 from .._relaxed.scheme import Scheme
+from .._solvers.integrator import recomputed
 from .timetable import Ticks
 
 if TYPE_CHECKING:
     from .stepper import OneStep
 
-T = TypeVar("T")
 End = tuple[PyTree, Ticks]
 
-_KEPT = "eventful"
-
-
-def recomputed(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, of whose work reverse mode keeps only which branch a step has taken."""
-    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
-    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+BRANCH = "eventful"  # Which one a step has taken, which is all that reverse mode keeps of it.
 
 
 def _plain(loop: "OneStep") -> tuple[End, Array]:
@@ -69,10 +62,11 @@ def _differentiated(primals: tuple["OneStep"], tangents: tuple["OneStep"]) -> tu
     wrt, fixed = [not isinstance(c, SymbolicZero) for c in changes], lax.stop_gradient(primals[0])
     running = unvmap_any(fixed.running(fixed.start()))
     needed = lax.cond(running, lambda: unvmap_any(~_plain(fixed)[1]), lambda: ~running)
-    needed = checkpoint_name(needed, _KEPT)
+    needed = checkpoint_name(needed, BRANCH)
 
     def end(*varied: Array) -> End:
         loop = jax.tree.unflatten(structure, merge(varied, wrt, leaves))
-        return lax.cond(needed, recomputed(_eventful), recomputed(lambda o: _plain(o)[0]), loop)
+        branches = _eventful, lambda own: _plain(own)[0]
+        return lax.cond(needed, *(recomputed(own, BRANCH) for own in branches), loop)
 
     return jax.jvp(end, pick(leaves, wrt), pick(changes, wrt))

@@ -27,7 +27,7 @@ from .._model.traced import are_pure
 from .._relaxed.relax import Relaxed
 from .._relaxed.scheme import Scheme
 from .._relaxed.switches import Observed
-from .._solvers.integrator import Integrator
+from .._solvers.integrator import Integrator, recomputed
 from .._solvers.tableaus import RK4
 from . import arguments
 from .arguments import System
@@ -37,7 +37,7 @@ from .driver import fail
 from .escalation import ALL_AT_ONCE, first_that_suffices
 from .lowering import first_mode, first_violation, lowered
 from .record import Flags, Record
-from .relaxed_step import recomputed, relaxed_step
+from .relaxed_step import BRANCH, relaxed_step
 from .solution import Stats
 from .state import StepperState, fitted, require_same_system, resumed, state_at, with_tree
 from .states import flattened, with_layout
@@ -244,7 +244,7 @@ def _step(
         return end.result, (after, here, execution.stats(end))
 
     if isinstance(executions[0], Scheme):
-        after, here, own = recomputed(lambda: first_that_suffices(executions, attempt))()
+        after, here, own = recomputed(lambda: first_that_suffices(executions, attempt), BRANCH)()
     else:
         after, here, own = first_that_suffices(executions, attempt)
     none, running = jnp.int32(-1), state.result == Result.SUCCESS

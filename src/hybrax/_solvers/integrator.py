@@ -36,12 +36,13 @@ class Estimate(NamedTuple):
     response: Vector
 
 
-def recomputed(body: Callable[..., T]) -> Callable[..., T]:
-    """Makes reverse mode run a loop's body again, and not store what it computes.
+def recomputed(body: Callable[..., T], *kept: str) -> Callable[..., T]:
+    """Makes reverse mode run a loop's body again, and store only the values with the `kept` names.
 
     The code that stores hundreds of small values takes far longer to compile than the body.
     """
-    return jax.checkpoint(body, prevent_cse=False)
+    policy = jax.checkpoint_policies.save_only_these_names(*kept) if kept else None
+    return jax.checkpoint(body, prevent_cse=False, policy=policy)
 
 
 class Integrator(eqx.Module):

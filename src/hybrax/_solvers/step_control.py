@@ -89,6 +89,7 @@ class Controller(NamedTuple):
 
     dt: Scalar  # The next step to try.
     ideal: Scalar  # What the error of the last step asked for, or zero if that was cut short.
+    unhurried: Scalar  # The step from which a run has lately closed in on a guard, or zero.
     accepted: Index
     rejected: Index
     stalled: Index  # The steps in a row that have hardly moved the state...
@@ -100,11 +101,11 @@ class Controller(NamedTuple):
     def new(x: Vector, dt: Scalar) -> "Controller":
         """That at the start of a run."""
         zero = jnp.int32(0)
-        return Controller(dt, 0 * dt, zero, zero, zero, 0 * dt, 0 * x, Perturbation.new(x))
+        return Controller(dt, 0 * dt, 0 * dt, zero, zero, zero, 0 * dt, 0 * x, Perturbation.new(x))
 
     def reseeded(self, size: Vector) -> "Controller":
         """After an event, among states of this `size`."""
-        return self._replace(perturbation=self.perturbation.reseeded(size))
+        return self._replace(unhurried=0 * self.dt, perturbation=self.perturbation.reseeded(size))
 
     def reaches(self, room: Scalar) -> Bool[Array, ""]:
         """Whether the next step ends on a target that is `room` away."""
