@@ -103,7 +103,7 @@ def test_kicks_to_a_block_that_sticks_and_slips():
         log = hx.simulate(
             nonsmooth.belt, x, t1=3 * orbit.period, params=params, rtol=1e-11
         ).switches
-        return log.ts[np.flatnonzero(log.kinds == hx.EventKind.RELEASE)[1]]
+        return log.ts[(log.kinds == hx.EventKind.RELEASE) & (log.ts > orbit.period)][0]
 
     expected = [
         [(release(x - d) - release(x + d)) / 2e-5 for d in 1e-5 * np.eye(2)] for x in along.xs

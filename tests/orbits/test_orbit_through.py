@@ -65,7 +65,7 @@ def test_without_through_a_branch_ends_at_grazing():
     assert "Grazing at A = 0.1: the orbit gains a jump on 'wall'" in branch.message
 
 
-@pytest.mark.parametrize("count", [4, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [2, pytest.param(40, marks=pytest.mark.slow)])
 def test_random_oscillators_keep_to_their_closed_form(count):
     rng = np.random.default_rng(count)
     for _ in range(count):

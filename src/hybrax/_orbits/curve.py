@@ -161,7 +161,8 @@ class Curve(Arclength):
 
     def step(self, here: Corrected, length: float, onto: float | None) -> Trial | None:
         point = self._across(here, length, REACHES, onto)
-        return self._aimed(point, -self.nudge, (1,)) if isinstance(point, Corrected) else point
+        reaches = FIRST_REACHES[: 1 if onto is None else None]  # A slice `onto` a value is oblique.
+        return self._aimed(point, -self.nudge, reaches) if isinstance(point, Corrected) else point
 
     def between(
         self, here: Corrected, point: Corrected, length: float

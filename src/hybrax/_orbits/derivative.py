@@ -247,7 +247,7 @@ def _changed_runs(
     doffset = jnp.where(section.kind == LEVEL, in_level, doffset)
     dtail = push(tail, dxs[k], doffset, dstarts[k])
     symmetric = slopes.images is not None
-    dhead_start = dstarts[k] + doffset - symmetric * dperiod if forced else dstarts[k]
+    dhead_start = dstarts[k] + doffset - int(symmetric) * dperiod if forced else dstarts[k]
     dhead = push(head, dtail.end, ddurations[k] - doffset, dhead_start)
     druns = jax.tree.map(
         lambda rows, *more: jnp.concatenate([rows, jnp.stack(more)]), dshots, dtail, dhead

@@ -6,6 +6,7 @@ jumps. At one *base* time, clear of all events, Z is the left eigenvector of the
 for the multiplier 1, scaled so that Z·ẋ = 1. Each time then takes a run to the base's next return.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -28,7 +29,7 @@ from .._simulate.solution import Stats, joined_stats, on_vectors
 from .arguments import options_of, prepare
 from .drift import TURN
 from .result import Orbit
-from .segment import Flow, Segment, can_wait, explicit, shot_of
+from .segment import Flow, Segment, Simulator, can_wait, explicit, shot_of
 
 # The run must return to the base within this share of each state's range. One of another system
 # misses by far more, and one of this system by its error times the largest multiplier.
@@ -86,7 +87,10 @@ def phase_response(
             )
     given = search | {"params": params, "symmetry": symmetry, "mode": orbit.mode, "segments": 1}
     setup = prepare(system, orbit.x0, 1.0, options_of("phase_response", given))
-    flow = explicit(setup.flow, Segment.blank(setup.guess.x))
+    assert isinstance(setup.flow, Simulator)
+    # Only a branch gives an orbit with several turns, and that is never traced.
+    turns = 1 if is_traced(orbit._nodes) else int(orbit._nodes.turns)
+    flow = explicit(dataclasses.replace(setup.flow, most_turns=turns), Segment.blank(setup.guess.x))
     attempt = functools.partial(
         _responses, flow, orbit, setup.guess.mode, times.ravel(), setup.problem.steps
     )

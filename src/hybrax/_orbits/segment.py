@@ -151,6 +151,7 @@ class Simulator(Tree):
     symmetry: Callable[[PyTree], PyTree] | None
     steps: int = static()
     variation: Variation | None = None
+    most_turns: int | None = static(default=None)  # Reverse mode needs such a bound.
 
     def __call__(self, segment: Segment) -> Run:
         if whole := whole_entries(self._layout):
@@ -163,7 +164,10 @@ class Simulator(Tree):
             return Run(solution, end, levels, None)
 
         def turned(x: Array) -> Array:
-            return jax.lax.fori_loop(0, segment.turns, lambda _, x: self._image(x), x)
+            def turn(k: Array, x: Array) -> Array:
+                return jnp.where(k.astype(jnp.int32) < segment.turns, self._image(x), x)
+
+            return jax.lax.fori_loop(0, self.most_turns or segment.turns, turn, x)
 
         events = solution.events
         states = jax.lax.stop_gradient((solution.xs, events.before, events.after))
