@@ -168,6 +168,28 @@ def test_the_boost_converter_is_followed_into_continuous_conduction():
     assert places(branch) == pytest.approx([brentq(least_current, 10, 20)], abs=1e-6)
 
 
+@pytest.mark.slow
+def test_a_pulse_that_vanishes_at_the_drop_of_a_sawtooth_is_no_grazing():
+    def ramp(t, x, p):
+        return jnp.mod(t, 1) - p["level"] - x[0]
+
+    def off(t, x, u, p):
+        return jnp.cos(2 * np.pi * t) / 10 - x
+
+    modes = {"off": off, "on": lambda t, x, u, p: 0.2 + off(t, x, u, p)}
+    edges = [hx.Edge("off", "on", ramp), hx.Edge("on", "off", lambda t, x, p: -ramp(t, x, p))]
+    run = {
+        "params": {"level": 0.7},
+        "parameter": "level",
+        "to": 1.23,
+        "forced": True,
+        "period": 1.0,
+    }
+    branch = hx.continuation(hx.HybridSystem(modes, edges), [0.05], t0=0.3, through=True, **run)
+    assert kinds(branch) == ["border collision"]
+    assert places(branch) == pytest.approx([1 - 0.1 / (1 + 4 * np.pi**2)], abs=1e-8)
+
+
 def _pushed(t, x, u, p):
     """A state that sticks while the push on it is under 1, beside one that keeps moving."""
     return jnp.array([0.5 + p["A"] * jnp.sin(t) - jnp.sign(x[0]), jnp.cos(t) - x[1]])

@@ -40,6 +40,7 @@ MOST_TRIES = 80
 DEPARTURES, NEWBORN = 5, 0.3
 CLOSED = "The branch closes on itself at {}."
 MERGED = "It merges into an orbit of shorter period at {}."
+UNSOUND = "Beyond {} there is no sound orbit. "
 STALLED = (
     "No orbit was found beyond {}, however short the step. Raise steps, or segments if the orbit "
     "has become very unstable."
@@ -222,7 +223,7 @@ class Arclength:
         if unrecorded and (orbit := self.orbit(here)).ok:
             self._record(here, orbit)
         if isinstance(obstacle, Orbit):
-            raise End(str(obstacle.reason), "Beyond {} there is no sound orbit. ", obstacle.message)
+            raise End(str(obstacle.reason), UNSOUND, obstacle.message)
         raise End("stalled", self.stalled)
 
     def _corner(self, here: Corrected, length: float, obstacle: Trial) -> Corner | None:
@@ -255,7 +256,9 @@ class Arclength:
             raise End("grazing", opening, rest)
         if not self._is_inside(point):
             raise End("bound", "Reached {}.")
-        self._record_if_sound(point)
+        if not (orbit := self.orbit(point, singular=True)).ok:
+            raise End(str(orbit.reason), UNSOUND, orbit.message)
+        self._record(point, orbit)
         self.travelled = 0.0
         return corrector.placed(point), float(np.linalg.norm(corrector.offset(inside, point)))
 

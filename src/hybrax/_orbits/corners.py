@@ -17,25 +17,27 @@ from .sequence import Change, change
 
 # A corner is located to this share of the tolerance, which is about the error of a run.
 FINEST = 1e-3
-MOST_PROBES, STREAK, DEPTHS = 100, 6, 4
+# Bisection takes some 25 probes. Six in a row fall short of the corner once in 64 by chance.
+MOST_PROBES, STREAK = 100, 6
+# The runs that show what lies beyond are at up to so many depths, each ten times the last.
+DEPTHS = 4
 # The lengths to try for the first step beyond it, in roots of the tolerance. A longer one may pass
 # a fold. After a shorter one a grazing orbit penetrates by its square, which is near the error.
 DEPARTURES = (1, 0.1, 10)
 
 
 class Corner(NamedTuple):
-    """The last orbit `inside` a sequence, and runs that are about a `depth` `outside` it."""
+    """The last orbit `inside` a sequence, runs just `outside` it, and the `depths` of both."""
 
     inside: Corrected
     outside: Trial
-    depth: float
+    depths: tuple[float, float]
 
     @property
     def change(self) -> Change:
         """What happens between the two."""
-        # A tangency amplifies by the inverse root of the depth, and a corner by 1.
-        tangent = max(self.inside.gain, self.outside.gain) > self.depth**-0.25
-        return change(self.inside.sequence, self.outside.sequence, self.depth, tangent)
+        gain = max(self.inside.gain, self.outside.gain)
+        return change(self.inside.sequence, self.outside.sequence, self.depths, gain)
 
 
 def located(
@@ -74,7 +76,7 @@ def located(
         nearer, depth = None if trial.sequence.matches(inside.sequence) else trial, 10 * depth
     back = prober.step(inside, -2 * finest, onto)
     inside = back if isinstance(back, Corrected) else inside
-    return None if outside is None else Corner(inside, outside, depth / 10)
+    return None if outside is None else Corner(inside, outside, (2 * finest, depth / 10))
 
 
 def beyond(corrector: Corrector, corner: Corner) -> Corrected | None:

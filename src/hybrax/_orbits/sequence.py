@@ -124,12 +124,14 @@ class Change(NamedTuple):
     words: str
 
 
-def change(here: Sequence, beyond: Sequence, depth: float, tangent: bool) -> Change:
-    """The change between two runs from nodes that are about a `depth` apart.
+def change(here: Sequence, beyond: Sequence, depths: tuple[float, float], gain: float) -> Change:
+    """The change between two runs whose nodes are about these `depths` from it, on either side.
 
-    An arc that vanishes there is then at most the root of that long. `tangent` says whether the
-    runs are as sensitive as those that all but touch a guard.
+    Where an arc is tangent to a surface, its events are the root of the depth apart, and a single
+    one amplifies by the inverse of that. Where it meets a corner, they are the depth itself apart,
+    and the `gain` is about 1. The two are told apart half way, in orders of magnitude.
     """
+    depth = max(depths)
     moment = 10 * depth**0.5
     pairs = zip(*((*own.entries, None) for own in (here, beyond)), strict=False)
     first = next(
@@ -158,8 +160,9 @@ def change(here: Sequence, beyond: Sequence, depth: float, tangent: bool) -> Cha
     kind = NAMES.get((kinds[0], kinds[1]), BORDER_COLLISION)
     if len({entry.surface for entry in fewer + more}) > 1:
         kind = BORDER_COLLISION
-    elif len(more) == 1 and not tangent:
-        kind = BORDER_COLLISION  # The orbit meets the edge of a guard, and at an angle.
+    tangent = gain > depth**-0.25 or np.ptp(phases) > depths[len(gained) > len(lost)] ** 0.75
+    if not (fewer or tangent):
+        kind = BORDER_COLLISION  # The orbit meets a corner of one guard, as of a sawtooth.
     return Change(kind, _in_words(lost, gained))
 
 
