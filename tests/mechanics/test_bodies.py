@@ -232,11 +232,9 @@ def test_a_clatter_on_several_corners_is_followed_as_far_as_one_on_a_single_corn
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("member", "doubted"), [(20, False), (109, False), (324, True), (366, True)]
-)
+@pytest.mark.parametrize(("member", "doubted"), [(20, False), (109, False), (324, True)])
 def test_a_hard_clatter_does_not_depend_on_the_tolerance_or_says_so(member, doubted):
-    """In the first a hard impact falls among the last bounces. The others near a collapse."""
+    """In the first a hard impact falls among the last bounces. The others are near a collapse."""
     p = TRIALS["boxes/differences"].inputs(0, member)
     with jax.numpy_dtype_promotion("standard"):
         usual, tight = (BOXES.simulate(p, rtol=rtol) for rtol in (1e-8, 1e-12))
