@@ -92,7 +92,7 @@ def test_a_member_of_a_family_has_none():
 def test_kicks_to_a_block_that_sticks_and_slips():
     params = {"b": 0.5, "c": 0.1}
     orbit = hx.periodic_orbit(nonsmooth.belt, [0.5, 0.5], period=8.0, params=params)
-    times = np.linspace(0.03, 0.97, 12) * orbit.period
+    times = np.linspace(0.01, 0.97, 12) * orbit.period  # None so near a release as to cause it.
     along = hx.simulate(
         nonsmooth.belt, orbit.x0, t1=orbit.period, params=params, save=times, rtol=1e-11
     )
