@@ -154,6 +154,6 @@ def test_the_gradient_of_the_spectral_radius_leads_to_a_more_stable_gait():
     def radius(mass):
         return _step({"hip_mass": mass}).spectral_radius
 
-    before, slope = jax.value_and_grad(radius)(0.5)
-    assert slope == pytest.approx((radius(0.5005) - radius(0.4995)) / 0.001, rel=1e-3)
-    assert radius(0.5 - 0.01 * float(np.sign(slope))) < before - 0.005 * abs(slope)
+    before, slope = map(float, jax.value_and_grad(radius)(0.5))
+    assert slope == pytest.approx(float(radius(0.5005) - radius(0.4995)) / 0.001, rel=1e-3)
+    assert radius(0.5 - 0.01 * np.sign(slope).item()) < before - 0.005 * abs(slope)

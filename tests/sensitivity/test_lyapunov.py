@@ -133,3 +133,13 @@ def test_a_run_that_ends_or_fails_has_none():
 def test_bad_input(change, words):
     with pytest.raises(ValueError, match=words):
         hx.lyapunov(linear, [1.0, 0.0], params=np.eye(2), **{"t1": 1.0} | change)
+
+
+@pytest.mark.slow
+def test_a_batch_in_which_one_member_comes_to_rest():
+    def exponents(amplitude):
+        params = nonsmooth.IMPACTOR_PARAMS | {"A": amplitude, "w": 0.05, "e": 0.3}
+        return hx.lyapunov(nonsmooth.IMPACTOR, jnp.zeros(2), t1=600.0, params=params).exponents
+
+    found = jax.vmap(exponents)(np.array([0.3, 3.0]))
+    np.testing.assert_allclose(found, [[-0.05, -0.05], [-np.inf, -np.inf]], atol=1e-3)

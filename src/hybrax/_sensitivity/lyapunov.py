@@ -163,8 +163,14 @@ def lyapunov(
         x0, arguments.starting_mode(base, mode), jnp.asarray(frame), t0, t0 + transient, t1
     )
 
-    def attempt(actives: Actives) -> tuple[Array, tuple[Array, Array, Solution]]:
-        return _exponents(unwarned(system), start, options, count, actives)
+    earlier: _Found | None = None
+
+    def attempt(actives: Actives) -> tuple[Array, _Found]:
+        """Of a batch, only the members that have outgrown the last kernel are run again."""
+        nonlocal earlier
+        own = actives if actives == ALL_AT_ONCE else actives[-1:]
+        earlier = _exponents(unwarned(system), start, options, count, own, earlier)
+        return earlier.solution.result, earlier
 
     exponents, error, solution = attempt(ALL_AT_ONCE)[1] if under_jit() else as_needed(attempt)
     assert solution.state is not None
@@ -212,11 +218,25 @@ class _Progress(NamedTuple):
     intervals: Int[Array, " 2"]
 
 
+class _Found(NamedTuple):
+    """The `solution` is that of the last interval."""
+
+    exponents: Array
+    error: Array
+    solution: Solution
+
+
 @compiled
 def _exponents(
-    system: System, start: _Start, options: dict[str, PyTree], count: int, actives: Actives
-) -> tuple[Array, tuple[Array, Array, Solution]]:
-    """The result of the run, and the exponents, their errors and its end."""
+    system: System,
+    start: _Start,
+    options: dict[str, PyTree],
+    count: int,
+    actives: Actives,
+    earlier: _Found | None,
+) -> _Found:
+    """Those of a run that allows these `actives`, unless an `earlier` one has sufficed."""
+    wanted = True if earlier is None else earlier.solution.result == int(Result.MAX_ACTIVE)
     dtype = start.x.dtype
     t0, settled, t1 = (jnp.asarray(t).astype(dtype) for t in start[3:])
     longest = lax.stop_gradient(t1 - settled) / (BLOCKS * FEWEST_INTERVALS)
@@ -237,7 +257,8 @@ def _exponents(
         end = jnp.minimum(t + lax.stop_gradient(length), jnp.where(counts, t1, settled))
 
         def onward(x: Array) -> tuple[Array, Solution]:
-            solution = run(replace(state, x=x), end)
+            # In a batch, the members that have ended or are not wanted go through the motions.
+            solution = run(replace(state, x=x), jnp.where(running(now), end, t))
             return solution.xs[-1], solution
 
         def carried(row: Array) -> tuple[Array, Array, Solution]:
@@ -267,7 +288,7 @@ def _exponents(
         return select(too_long, now._replace(length=lax.stop_gradient(end - t) / 4), after)
 
     def running(now: _Progress) -> Bool[Array, ""]:
-        return (now.solution.stats.t < t1) & (now.solution.result == int(Result.SUCCESS))
+        return wanted & (now.solution.stats.t < t1) & (now.solution.result == int(Result.SUCCESS))
 
     valid = (t0 <= settled) & (settled < t1) & jnp.isfinite(t1)
     first = run(start.x, jnp.where(valid, t0, jnp.nan), t0=t0, mode=start.mode)
@@ -286,7 +307,8 @@ def _exponents(
     doubts = dict(solution.stats.doubts or {})
     doubts["grazing"] = jnp.where(grazed * RARELY > intervals, doubts["grazing"], jnp.inf)
     solution = replace(solution, stats=replace(solution.stats, doubts=doubts))
-    return solution.result, (exponents, jnp.where(exponents == -jnp.inf, 0, error), solution)
+    found = _Found(exponents, jnp.where(exponents == -jnp.inf, 0, error), solution)
+    return found if earlier is None else select(jnp.asarray(wanted), found, earlier)
 
 
 def _weights(share: Array) -> Float[Array, " blocks+1"]:
