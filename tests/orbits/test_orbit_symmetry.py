@@ -157,3 +157,22 @@ def test_the_gradient_of_the_spectral_radius_leads_to_a_more_stable_gait():
     before, slope = map(float, jax.value_and_grad(radius)(0.5))
     assert slope == pytest.approx(float(radius(0.5005) - radius(0.4995)) / 0.001, rel=1e-3)
     assert radius(0.5 - 0.01 * np.sign(slope).item()) < before - 0.005 * abs(slope)
+
+
+@pytest.mark.slow
+def test_a_curve_of_symmetric_orbits_whose_state_is_a_tree():
+    def field(t, x, u, p):
+        rates = ring(t, jnp.append(x["xy"], x["z"]), u, p | {"a": p["a"] - p["w"] ** 2})
+        return {"xy": rates[:2], "z": rates[2]}
+
+    def opposite(x):
+        return jax.tree.map(jnp.negative, x)
+
+    run = {"params": PARAMS | {"a": 0.9}, "parameter": "a", "symmetry": opposite}
+    branch = hx.continuation(
+        field, {"xy": jnp.array([1.0, 0]), "z": 0.0}, period=3.0, to=1.13, **run
+    )
+    curve = hx.bifurcation_curve(field, branch.bifurcations[0], along="w", to=1.5, **run)
+    assert curve.ok and abs(curve.x0s["xy"][:, 0] - 1).max() < 0.01
+    np.testing.assert_allclose(curve.critical, curve.values**2, atol=1e-7)
+    np.testing.assert_allclose(curve.periods, np.pi / curve.values, atol=1e-8)

@@ -143,3 +143,18 @@ def test_a_batch_in_which_one_member_comes_to_rest():
 
     found = jax.vmap(exponents)(np.array([0.3, 3.0]))
     np.testing.assert_allclose(found, [[-0.05, -0.05], [-np.inf, -np.inf]], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_quaternion_adds_no_direction_and_a_contact_has_its_saltation():
+    def lagrangian(q, v, p):
+        return (v @ v - q[4] ** 2) / 2
+
+    def force(t, q, v, u, p):
+        return jnp.append(-0.5 * v[:3], jnp.cos(t) - 0.1 * v[3])
+
+    wall = hx.Contact(lambda t, q, p: 1 - q[4], restitution=0.8)
+    system = hx.MechanicalSystem(lagrangian, [wall], force=force, quaternions=[0])
+    found = hx.lyapunov(system, [1.0, 0, 0, 0, 0, 0.3, 0.2, 0.1, 0], t1=2000.0, transient=200.0)
+    impacting = np.log(0.8) / (2 * np.pi) - 0.05
+    np.testing.assert_allclose(found.exponents, [0] * 3 + [impacting] * 2 + [-0.5] * 3, atol=1e-3)

@@ -100,7 +100,7 @@ def multipliers(
 
 def bifurcation(
     branch: Branch,
-    quantity: int | str | Callable[[Orbit], ArrayLike | Sequence[float]] | None = None,
+    quantity: int | str | Callable[[Orbit], ArrayLike | Sequence[float]] = "period",
     *,
     attractor: tuple[ArrayLike, Solution | ArrayLike] | None = None,
     labels: Sequence[str] | None = None,
@@ -117,8 +117,8 @@ def bifurcation(
     Args:
         branch: The result of `continuation` or of `bifurcation_curve`.
         quantity: "period", a state of `x0` by number or label, or a function of an `Orbit`. That
-            may return several values, such as one for each step of a gait. The default is the
-            period, or for a curve its `critical` values.
+            may return several values, such as one for each step of a gait. A curve has its
+            `critical` values in place of "period".
         attractor: What simulation finds, to draw as dots under the branch: some values of the
             parameter, and a row of samples of `quantity` for each. If that is a state, the second
             may be the batch of runs, whose saved rows are the samples.
@@ -212,7 +212,7 @@ def _state(branch: Branch, state: int | str, labels: Sequence[str] | None) -> tu
 
 def _heights(
     branch: Branch,
-    quantity: int | str | Callable[[Orbit], object] | None,
+    quantity: int | str | Callable[[Orbit], object],
     labels: Sequence[str] | None,
 ) -> tuple[str, np.ndarray]:
     """The name of `quantity`, and a row of its values for each orbit."""
@@ -223,9 +223,9 @@ def _heights(
             height[: len(row)] = row
         name = getattr(quantity, "__name__", "")
         return name.replace("_", " ") if name.isidentifier() else "", heights
-    if quantity is None and branch._curve and branch.critical is not None:
+    if quantity == "period" and branch._curve and branch.critical is not None:
         return branch._curve[1], branch.critical[:, None]
-    if quantity is None or quantity == "period":
+    if quantity == "period":
         return "period", branch.periods[:, None]
     name, state = _state(branch, quantity, labels)
     return name, np.array([[member._vector[state]] for member in branch.orbits])
