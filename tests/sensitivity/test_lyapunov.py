@@ -158,3 +158,17 @@ def test_a_quaternion_adds_no_direction_and_a_contact_has_its_saltation():
     found = hx.lyapunov(system, [1.0, 0, 0, 0, 0, 0.3, 0.2, 0.1, 0], t1=2000.0, transient=200.0)
     impacting = np.log(0.8) / (2 * np.pi) - 0.05
     np.testing.assert_allclose(found.exponents, [0] * 3 + [impacting] * 2 + [-0.5] * 3, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_lorenz_in_float32():
+    def lorenz(t, x, u, p):
+        return jnp.array(
+            [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+        )
+
+    found = hx.lyapunov(lorenz, np.ones(3, np.float32), t1=3000.0, transient=20.0)
+    # The sum is the field's divergence, and the first has a well-known value.
+    assert found.exponents.dtype == np.float32
+    assert float(found.exponents.sum()) == pytest.approx(-41 / 3, abs=1e-2)
+    np.testing.assert_allclose(found.exponents[:2], [0.9056, 0], atol=0.02)

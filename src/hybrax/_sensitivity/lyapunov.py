@@ -24,7 +24,6 @@ from .._jax.internals import under_jit
 from .._model.layout import Layout
 from .._model.mechanical import Mechanism
 from .._model.outcomes import Result
-from .._model.tolerances import loose
 from .._relaxed.relax import unwarned
 from .._simulate import arguments
 from .._simulate.arguments import System
@@ -36,6 +35,7 @@ from .._simulate.state import StepperState, with_tree
 from .._simulate.states import flattened, per_entry
 from .._simulate.throw import failure_of
 from .._solvers.integrator import Integrator
+from .._solvers.step_control import shortest_step
 
 # The error is the scatter of the exponents of this many equal blocks of the run, each of which has
 # at least so many intervals.
@@ -253,7 +253,8 @@ def _exponents(
         state = now.solution.state
         assert state is not None
         t, counts = lax.stop_gradient(state.t), state.t >= settled
-        length = now.length if step is None else step * jnp.maximum(now.length // step, 1)
+        shortest = jnp.maximum(SHORTEST * now.usual, 4 * shortest_step(t)) if step is None else step
+        length = jnp.maximum(now.length if step is None else now.length // step * step, shortest)
         end = jnp.minimum(t + lax.stop_gradient(length), jnp.where(counts, t1, settled))
 
         def onward(x: Array) -> tuple[Array, Solution]:
@@ -266,8 +267,7 @@ def _exponents(
 
         _, rows, solution = jax.vmap(carried, out_axes=(None, 0, None))(now.frame)
         frame, logs, loss = _orthonormal(now.frame, rows)
-        shortest = jnp.maximum(SHORTEST * now.usual, loose(t) * jnp.abs(t))
-        too_long = ~(loss <= LIMIT) & (length > (shortest if step is None else step))
+        too_long = ~(loss <= LIMIT) & (length > shortest)
         too_long &= solution.result == int(Result.SUCCESS)
 
         weights = jnp.where(counts, _weights(((t + end) / 2 - settled) / (t1 - settled)), 0)
