@@ -25,6 +25,7 @@ from .family import Family, number, value_in
 from .result import Orbit
 from .sequence import KINDS
 from .shooting import Nodes
+from .symmetry import require_same
 
 Reaches: TypeAlias = tuple[float, ...]
 
@@ -97,8 +98,7 @@ def bifurcation_curve(
     options = dataclasses.replace(options, mode=orbit.mode)
     where = f"{name} = {value:.8g} and {along} = {start:.8g}"
     nodes = Nodes(*map(np.asarray, orbit._nodes))
-    if bool(nodes.turns) != (options.symmetry is not None):
-        raise ValueError("Pass the same symmetry as for the branch, or none if that had none.")
+    require_same(nodes, options.symmetry)
     period_at, laps = _forcing(period if options.forced else None, values, float(orbit.period))
     setup = prepare(system, orbit.x0, orbit.period, options)
     family = Family.of(setup, params_at, period_at, values, course.bounds)

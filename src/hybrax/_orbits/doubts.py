@@ -26,8 +26,8 @@ def report_doubts_along(system: System, branches: Sequence[Branch]) -> None:
 
 
 def _has_change(branch: Branch) -> bool:
-    kinds = [kind for kind, *_ in (*branch.bifurcations, branch._curve or [None])]
-    return branch.reason in KINDS or any(kind in KINDS for kind in kinds)
+    kinds = {branch.reason, *(point.kind for point in branch.bifurcations)}
+    return not kinds.isdisjoint(KINDS) or (branch._curve is not None and branch._curve[0] in KINDS)
 
 
 def _where(flags: np.ndarray, branches: Sequence[Branch]) -> str:

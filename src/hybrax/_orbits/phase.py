@@ -30,6 +30,7 @@ from .arguments import options_of, prepare
 from .drift import TURN
 from .result import Orbit
 from .segment import Flow, Segment, Simulator, can_wait, explicit, shot_of
+from .symmetry import require_same
 
 # The run must return to the base within this share of each state's range. One of another system
 # misses by far more, and one of this system by its error times the largest multiplier.
@@ -73,8 +74,7 @@ def phase_response(
         raise ValueError("A forced orbit has no phase response: the forcing holds its phase.")
     if not is_traced(orbit.ok) and not orbit.ok:
         raise ValueError(f"There is no orbit to kick. {orbit.message}")
-    if not is_traced(orbit._nodes) and bool(orbit._nodes.turns) != (symmetry is not None):
-        raise ValueError("Pass the same symmetry as for the orbit, or none if that had none.")
+    require_same(orbit._nodes, symmetry)
     times = arguments.numbers("times", times).astype(orbit.period.dtype)
     if not is_traced(times, orbit.period):
         beyond = symmetry is not None and np.any(

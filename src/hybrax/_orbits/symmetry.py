@@ -8,12 +8,19 @@ import collections
 
 import numpy as np
 
+from .._jax.arrays import is_traced
 from .._shooting.driver import Steps
 from .._shooting.joining import stacked, take
 from . import newton
 from .newton import Iterate
 from .segment import Segment, Shot, shoot, shoot_each
 from .shooting import Nodes, OrbitFit, OrbitProblem
+
+
+def require_same(nodes: Nodes, symmetry: object) -> None:
+    """Raises unless a `symmetry` is given just if the orbit with these `nodes` has one."""
+    if not is_traced(nodes) and bool(nodes.turns) != (symmetry is not None):
+        raise ValueError("Pass the same symmetry as for the orbit, or none if that had none.")
 
 
 def following(earlier: Shot, like: Segment) -> Segment:
