@@ -84,6 +84,12 @@ def test_random_oscillators_keep_to_their_closed_form(count):
             assert places(branch)[kinds(branch).index("fold")] == pytest.approx(least.fun, rel=1e-6)
 
 
+def test_a_far_bound_at_which_params_are_undefined_is_not_tried():
+    run = CLOCK | {"parameter": lambda value: IMPACTOR_PARAMS | {"A": 1 / value}, "start": 20.0}
+    branch = hx.continuation(IMPACTOR, nonsmooth.free_start(IMPACTOR_PARAMS), to=0.0, **run)
+    assert branch.reason == "grazing" and branch.values[-1] == pytest.approx(10, abs=1e-6)
+
+
 def test_a_parameter_may_be_a_function_that_cannot_be_traced():
     def params(value):
         return IMPACTOR_PARAMS | {"A": float(np.exp(value))}

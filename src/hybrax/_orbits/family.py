@@ -54,7 +54,8 @@ class Family:
         clock, t0 = period if setup.problem.forced else None, np.asarray(setup.problem.t0)
         units = np.append(np.where(values[:-1], abs(values[:-1]), 1), bounds[1] - bounds[0])
         family = Family(setup.flow, params, clock, bounds, units, (), False, t0)
-        probes = [[*values[:-1].tolist(), value] for value in np.linspace(*bounds, 7).tolist()]
+        inner = np.linspace(*bounds, 9)[1:-1]  # A bound may be singular, as a frequency of 0 is.
+        probes = [[*values[:-1].tolist(), value] for value in inner.tolist()]
         probes += [point for pair in family._pairs(values) for point in pair]
         columns = zip(*(jax.tree.leaves(params(*probe)) for probe in probes), strict=True)
         varied = [i for i, own in enumerate(columns) if _differ(own)]
